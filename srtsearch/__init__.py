@@ -1,0 +1,33 @@
+"""Cross-validated Poisson deconvolution of a faint nebula beside a bright point source.
+
+The names in `__all__` are the public interface; the subpackages are not. Each is imported on
+first use, so that `import srtsearch` and `--help` are quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from srtsearch.errors import InputError, SrtsearchError
+
+if TYPE_CHECKING:
+    from srtsearch.analysis.result import Result
+    from srtsearch.steps.demo import demo
+    from srtsearch.steps.fit import fit
+    from srtsearch.steps.run import run
+    from srtsearch.steps.select import select
+    from srtsearch.steps.ui import ui
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "SrtsearchError", "demo", "fit", "run", "select", "ui"]
+
+_ELSEWHERE = {"Result": "analysis.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'srtsearch' has no attribute {name!r}")
+    return getattr(import_module(f"srtsearch.{_ELSEWHERE.get(name, f'steps.{name}')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The observation, the response and the cost. Arrays only."""

@@ -1,0 +1,50 @@
+"""The array library that a computation runs on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.fft
+
+from srtsearch.errors import SrtsearchError
+
+# An array of the back end's own type. Host arrays are annotated np.ndarray.
+Array: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array namespace, its SciPy-like FFT module, and the way back to the host.
+
+    `to_host` is the only place where numerical code may wait for the device.
+    """
+
+    name: str
+    xp: Any
+    fft: Any
+    to_host: Callable[[Array], np.ndarray]
+
+    def scalars(self, *values: Array) -> list[float]:
+        """Fetch several reductions in one round trip."""
+        return [float(value) for value in self.to_host(self.xp.stack(values))]
+
+
+CPU = Backend("cpu", np, scipy.fft, np.asarray)
+
+
+def gpu_backend(memory_share: float = 1.0) -> Backend:
+    """CuPy on the first visible GPU, with its memory pool held to a share of that GPU."""
+    try:
+        import cupy
+        import cupyx.scipy.fft
+    except ImportError as error:
+        raise SrtsearchError(
+            "the GPU needs CuPy: install srtsearch with the extra [cuda12] or [cuda13]"
+        ) from error
+    if not cupy.cuda.is_available():
+        raise SrtsearchError(
+            "CuPy finds no usable GPU: check the driver, or set compute.device=cpu"
+        )
+    cupy.get_default_memory_pool().set_limit(fraction=memory_share)
+    return Backend("gpu", cupy, cupyx.scipy.fft, cupy.asnumpy)

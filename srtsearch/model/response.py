@@ -1,0 +1,189 @@
+"""How the sky appears on the detectors: by FFT convolution, or by a dense matrix.
+
+A response holds host arrays and describes the raw `T[c, v, u]`. Its `operator` applies
+`t = T / efficiency` on a back end, in a given precision.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.fft import next_fast_len
+
+from srtsearch.model.backend import CPU, Array, Backend
+
+# Below this share of the best efficiency a sky pixel counts as unseen: dividing by less
+# would amplify the FFT's rounding errors into the image.
+NEGLIGIBLE_EFFICIENCY = 1e-6
+
+
+class Operator(Protocol):
+    """A linear map from the sky `[Y, X]` to the detectors `[c, y, x]`, with its transpose."""
+
+    def forward(self, sky: Array) -> Array: ...
+
+    def adjoint(self, images: Array) -> Array: ...
+
+
+class Response(Protocol):
+    """What the solvers need to know about the telescopes."""
+
+    @property
+    def efficiency(self) -> np.ndarray:
+        """The detected share of each sky pixel, `[Y, X]`; exactly 0 where negligible."""
+
+    def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
+        """Multiplication by `t`."""
+
+    def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
+        """Multiplication by the element-wise square of `t`, which gives Hessian diagonals."""
+
+    def column(self, y: int, x: int) -> np.ndarray:
+        """The image `[c, y, x]` of one sky pixel, summing to 1 (0 if it is unseen)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    """The share of a source's photons in each pixel, and the index `(y, x)` of the source."""
+
+    image: np.ndarray
+    centre: tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class ConvolutionResponse:
+    """`T[c, v, u] = mask[c, v] * psf_c(v - u) * exposure[c, u]`.
+
+    `mask` is `[c, y, x]`; `exposure` is `[c, Y, X]`, larger by the margin on each side.
+    """
+
+    psfs: Sequence[Psf]
+    mask: np.ndarray
+    exposure: np.ndarray
+
+    @cached_property
+    def efficiency(self) -> np.ndarray:
+        raw = _Convolution(self._kernels, self.mask, self.exposure, CPU, np.float64)
+        return _drop_negligible(raw.adjoint(np.ones(self.mask.shape)))
+
+    def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
+        return _Convolution(self._kernels, self.mask, self._gain, backend, dtype)
+
+    def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
+        return _Convolution(self._kernels**2, self.mask, self._gain**2, backend, dtype)
+
+    def column(self, y: int, x: int) -> np.ndarray:
+        # Placed, not convolved: a bright source must not leak rounding errors into zeros.
+        height, width = self.mask.shape[1:]
+        placed = np.roll(self._kernels, (y, x), axis=(1, 2))[:, :height, :width]
+        return placed * self.mask * self._gain[:, y, x, None, None]
+
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        return self.exposure * _reciprocal(self.efficiency)
+
+    @cached_property
+    def _kernels(self) -> np.ndarray:
+        """The PSFs on the smallest fast circular grid that is exact in the detector window."""
+        (rows, height), (columns, width) = (self._wrap(axis) for axis in (0, 1))
+        kernels = np.zeros((len(self.psfs), height, width))
+        for kernel, psf, (ys, to_y), (xs, to_x) in zip(
+            kernels, self.psfs, rows, columns, strict=True
+        ):
+            kernel[np.ix_(to_y % height, to_x % width)] = psf.image[np.ix_(ys, xs)]
+        return kernels
+
+    def _wrap(self, axis: int) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
+        """Each PSF's usable indices along an axis with their shifts, and the grid's length."""
+        window, sky = self.mask.shape[1 + axis], self.exposure.shape[1 + axis]
+        margin = (sky - window) // 2
+        reach = window + margin - 1
+        placements, widest = [], 0
+        for psf in self.psfs:
+            offsets = np.arange(psf.image.shape[axis]) - psf.centre[axis]
+            usable = np.flatnonzero(np.abs(offsets) <= reach)
+            widest = max(widest, int(np.abs(offsets[usable]).max()))
+            # Shifting by the margin puts the detector window at the grid's origin.
+            placements.append((usable, offsets[usable] - margin))
+        return placements, next_fast_len(max(sky, reach + 1 + widest), real=True)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseResponse:
+    """Any `T`, as an array `[c, Y, X, y, x]` with masks and exposures already applied."""
+
+    matrix: np.ndarray
+
+    @cached_property
+    def efficiency(self) -> np.ndarray:
+        return _drop_negligible(self.matrix.sum(axis=(0, 3, 4), dtype=np.float64))
+
+    def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
+        return _Matrix(self.matrix, _reciprocal(self.efficiency), backend, dtype)
+
+    def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
+        squares = np.square(self.matrix, dtype=dtype)
+        return _Matrix(squares, _reciprocal(self.efficiency) ** 2, backend, dtype)
+
+    def column(self, y: int, x: int) -> np.ndarray:
+        return self.matrix[:, y, x] * _reciprocal(self.efficiency)[y, x]
+
+
+class _Convolution:
+    """Transforms one axis at a time, so that padding and cropped rows cost nothing."""
+
+    def __init__(
+        self,
+        kernels: np.ndarray,
+        mask: np.ndarray,
+        gain: np.ndarray,
+        backend: Backend,
+        dtype: DTypeLike,
+    ) -> None:
+        xp = backend.xp
+        spectra = np.fft.rfft2(kernels).astype(np.result_type(dtype, np.complex64))
+        self._fft = backend.fft
+        self._grid = kernels.shape[1:]
+        self._spectra, self._conjugates = xp.asarray(spectra), xp.asarray(spectra.conj())
+        self._mask, self._gain = xp.asarray(mask, dtype=dtype), xp.asarray(gain, dtype=dtype)
+
+    def forward(self, sky: Array) -> Array:
+        return self._filter(self._gain * sky, self._spectra, self._mask)
+
+    def adjoint(self, images: Array) -> Array:
+        return self._filter(self._mask * images, self._conjugates, self._gain).sum(axis=0)
+
+    def _filter(self, images: Array, spectra: Array, window: Array) -> Array:
+        fft, (height, width) = self._fft, self._grid
+        waves = fft.fft(fft.rfft(images, width, axis=2), height, axis=1, overwrite_x=True)
+        waves *= spectra
+        rows = fft.ifft(waves, axis=1, overwrite_x=True)[:, : window.shape[1]]
+        return fft.irfft(rows, width, axis=2)[:, :, : window.shape[2]] * window
+
+
+class _Matrix:
+    def __init__(
+        self, matrix: np.ndarray, gain: np.ndarray, backend: Backend, dtype: DTypeLike
+    ) -> None:
+        detectors, *_, height, width = matrix.shape
+        self._images = (detectors, height, width)
+        self._matrix = backend.xp.asarray(matrix.reshape(detectors, gain.size, -1), dtype=dtype)
+        self._gain = backend.xp.asarray(gain, dtype=dtype)
+
+    def forward(self, sky: Array) -> Array:
+        return ((self._gain * sky).ravel() @ self._matrix).reshape(self._images)
+
+    def adjoint(self, images: Array) -> Array:
+        sky = self._matrix @ images.reshape(self._images[0], -1, 1)
+        return sky.sum(axis=0).reshape(self._gain.shape) * self._gain
+
+
+def _drop_negligible(efficiency: np.ndarray) -> np.ndarray:
+    return np.where(efficiency > NEGLIGIBLE_EFFICIENCY * efficiency.max(), efficiency, 0.0)
+
+
+def _reciprocal(efficiency: np.ndarray) -> np.ndarray:
+    return np.divide(1.0, efficiency, out=np.zeros_like(efficiency), where=efficiency > 0)

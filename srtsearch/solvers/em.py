@@ -1,0 +1,60 @@
+"""The paper's EM-MM solver: slow, and simple enough to check the fast one."""
+
+from srtsearch.model.backend import Array, Backend
+from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
+from srtsearch.model.smoothness import laplacian
+from srtsearch.solvers.solution import Solution
+
+MAX_STEPS = 10_000
+HELLINGER_TOLERANCE = 1e-7
+
+
+def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
+    """Step from the paper's start until its stopping rule, or `max_steps`, ends the run.
+
+    `converged` says that the steps became small, which need not mean that the optimum is near.
+    """
+    problem = cost.problem
+    backend, xp = problem.backend, problem.backend.xp
+    unknowns = flat_start(problem)
+    shape = xp.sqrt(unknowns / unknowns.sum())
+    steps, stopped = 0, False
+    while steps < max_steps and not stopped:
+        unknowns = step(cost, unknowns)
+        steps += 1
+        previous, shape = shape, xp.sqrt(unknowns / unknowns.sum())
+        (distance,) = backend.scalars(xp.sqrt(((shape - previous) ** 2).sum()))
+        stopped = distance < HELLINGER_TOLERANCE
+    (value,) = backend.scalars(cost.value(unknowns, problem.rate(unknowns)))
+    return Solution(backend.to_host(unknowns), value, stopped, steps)
+
+
+def flat_start(problem: Problem) -> Array:
+    """Half of the photons spread over the sky, and half over the phases."""
+    xp, half = problem.backend.xp, float(problem.observation.counts.sum()) / 2
+    fluxes = problem.pulsed_flux.shape
+    return problem.join(
+        xp.full(problem.optics.shape, half / problem.pixels), xp.full(fluxes, half / fluxes[1])
+    )
+
+
+def step(cost: Cost, unknowns: Array) -> Array:
+    """Minimise a separable upper bound on the cost: one quadratic equation per unknown."""
+    problem = cost.problem
+    backend, neighbours = problem.backend, problem.optics.neighbours
+    intensity, flux = problem.split(unknowns)
+    own_and_neighbours = 2 * neighbours * intensity - laplacian(intensity, backend)
+    quadratic = problem.join(4 * cost.mu * neighbours, backend.xp.full_like(flux, 2 * cost.gamma))
+    pull = problem.join(2 * cost.mu * own_and_neighbours, 2 * cost.gamma * problem.pulsed_flux)
+    photons = unknowns * problem.back_project(problem.counts / problem.rate(unknowns))
+    return _root(quadratic, problem.sensitivity - pull, backend.xp.maximum(photons, 0.0), backend)
+
+
+def _root(a: Array, b: Array, c: Array, backend: Backend) -> Array:
+    """The non-negative root of `a x**2 + b x - c`, in the form that does not cancel."""
+    xp = backend.xp
+    total = xp.abs(b) + xp.sqrt(b * b + 4 * a * c)
+    numerator, denominator = xp.where(b > 0, 2 * c, total), xp.where(b > 0, total, 2 * a)
+    # An unseen pixel with no smoothing has no equation; it becomes 0.
+    return numerator / xp.where(denominator > 0, denominator, xp.inf)

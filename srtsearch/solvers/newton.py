@@ -1,0 +1,99 @@
+"""The default solver: Newton's method with non-negative unknowns."""
+
+import numpy as np
+
+from srtsearch.model.backend import Array
+from srtsearch.model.cost import Cost, Hessian
+from srtsearch.solvers import em
+from srtsearch.solvers.progress import Progress
+from srtsearch.solvers.quadratic import newton_step
+from srtsearch.solvers.solution import Solution
+
+TOLERANCE = 0.01
+MAX_PASSES = 20_000
+OPENING_EM_STEPS = 6
+
+
+def solve(
+    cost: Cost,
+    start: np.ndarray | None = None,
+    tolerance: float = TOLERANCE,
+    max_passes: int = MAX_PASSES,
+) -> Solution:
+    """Minimise the cost to within `tolerance`, from `start` if there is one.
+
+    The fit has converged when progress has settled, a whole Newton step is worth less than the
+    tolerance, and no single unknown could gain that much.
+    """
+    backend = cost.problem.backend
+    progress = Progress(tolerance, max_passes)
+    unknowns, rate = _begin(cost, start, progress)
+    (value,) = backend.scalars(cost.value(unknowns, rate))
+    converged = exact = False
+    while not converged and progress.passes < max_passes:
+        gradient, hessian = cost.gradient(unknowns, rate), Hessian(cost, rate, exact)
+        progress.other_passes += 2
+        progress.begin_step(value)
+        target = newton_step(hessian, unknowns, gradient, progress)
+        promised, before = progress.step_gain(), value
+        converged = (
+            progress.has_settled()
+            and promised < tolerance
+            and _leftover(hessian, unknowns, gradient) < tolerance
+        )
+        unknowns, rate, value, length = _line_search(cost, unknowns, rate, value, gradient, target)
+        if not before - value > 0.1 * length * promised:
+            # The model misled, so rounding is the suspect. In double precision that is the end.
+            if exact and length == 0:
+                break
+            exact = True
+    return Solution(backend.to_host(unknowns), value, converged, progress.passes)
+
+
+def _begin(cost: Cost, start: np.ndarray | None, progress: Progress) -> tuple[Array, Array]:
+    """A point from which Newton's method is safe: it expects something of every photon."""
+    problem = cost.problem
+    unknowns = em.flat_start(problem)
+    if start is not None:
+        warm = problem.backend.xp.asarray(start, dtype=np.float64)
+        rate = problem.rate(warm)
+        (surprise,) = problem.backend.scalars((problem.counts / (rate * problem.weight)).max())
+        if surprise < 1e8:
+            return warm, rate
+    for _ in range(OPENING_EM_STEPS):
+        unknowns = em.step(cost, unknowns)
+    progress.other_passes += OPENING_EM_STEPS
+    return unknowns, problem.rate(unknowns)
+
+
+def _leftover(hessian: Hessian, unknowns: Array, gradient: Array) -> float:
+    """The most that moving one unknown alone would gain: a check that cannot be jammed."""
+    backend = hessian.cost.problem.backend
+    move = backend.xp.minimum(gradient / hessian.diagonal, unknowns)
+    return backend.scalars((move * (gradient - move * hessian.diagonal / 2)).max())[0]
+
+
+def _line_search(
+    cost: Cost, unknowns: Array, rate: Array, value: float, gradient: Array, target: Array
+) -> tuple[Array, Array, float, float]:
+    """Back off from `target` until the cost falls: the new point, rate, cost and step length."""
+    problem = cost.problem
+    backend = problem.backend
+    new, new_rate = target, problem.rate(target)
+    slope, collapse, new_value = backend.scalars(
+        gradient @ (target - unknowns),
+        ((problem.counts > 0) * rate / new_rate).max(),
+        cost.value(new, new_rate),
+    )
+    if collapse < 10 and new_value <= value + 1e-4 * slope:
+        return new, new_rate, new_value, 1.0
+    # Stopping short of the target keeps a tenth of what each photon was expected from.
+    for length in 0.9 * 0.5 ** np.arange(20):
+        new, between = (
+            unknowns + float(length) * (target - unknowns),
+            rate + float(length) * (new_rate - rate),
+        )
+        (new_value,) = backend.scalars(cost.value(new, between))
+        if new_value < value + 1e-4 * length * slope:
+            return new, between, new_value, float(length)
+    return unknowns, rate, value, 0.0

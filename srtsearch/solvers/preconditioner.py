@@ -1,0 +1,93 @@
+"""An approximate inverse of the Hessian on the unknowns that are off their bound."""
+
+import numpy as np
+
+from srtsearch.model.backend import Array
+from srtsearch.model.cost import Hessian
+from srtsearch.model.smoothness import laplacian
+
+# Free pixels are "scattered" when more than this share of their neighbours is at zero.
+SCATTERED = 0.05
+# Holes only matter when the flat mode is this much stiffer than the finest one.
+BLURRED = 10
+# The largest ratio between the strongest mode of the data and the weakest that is boosted.
+CONTRAST = 1e4
+# Scattered pixels only support modes smoother than this Laplacian eigenvalue.
+FINEST_MODE = 0.2
+
+
+class Preconditioner:
+    """`own * g + scale * filter(scale * g)` on the sky, with the filter a cosine transform.
+
+    Where the free pixels form solid regions, the filter inverts the Hessian's mean spectrum.
+    Where they are scattered, that inverse creates flux at every hole, which the data punish.
+    There a graph Laplacian serves better: it only moves flux between nearby free pixels.
+    """
+
+    def __init__(self, hessian: Hessian, free: Array) -> None:
+        cost = hessian.cost
+        problem = self._problem = cost.problem
+        backend, xp, optics = problem.backend, problem.backend.xp, problem.optics
+        self._flux_diagonal = problem.split(hessian.diagonal)[1]
+        sky = problem.split(free)[0]
+        count = xp.maximum(sky.sum(), 1)
+
+        curvature = xp.maximum(hessian.data_diagonal, 1e-3 * hessian.data_diagonal.mean())
+        typical = xp.exp((xp.log(curvature) * (sky + 1e-9)).sum() / (sky + 1e-9).sum())
+        data = typical * (optics.power + optics.power[0, 0] / CONTRAST)
+        spectrum = data + 2 * cost.mu * optics.roughness
+        holes, blur, weakest = backend.scalars(
+            (sky * laplacian(sky, backend)).sum() / (4 * count),
+            spectrum[0, 0] / spectrum[-1, -1],
+            optics.roughness.ravel()[spectrum.argmin()].astype(hessian.dtype),
+        )
+        if holes < SCATTERED or blur < BLURRED:
+            data_share = (data / spectrum).mean()
+            self._filter = 1 / spectrum
+            self._scale = (1 - data_share + data_share * curvature / typical) ** -0.5
+            self._own = xp.zeros_like(curvature)
+        else:
+            finest = min(weakest + 1e-3, FINEST_MODE)
+            self._filter = -xp.exp(-optics.roughness / finest)
+            level = xp.where(optics.roughness <= finest, spectrum, xp.inf).min()
+            local = (curvature / typical) ** -0.35 / xp.sqrt(level)
+            links = sky / xp.sqrt(xp.maximum(-self._filtered(sky), 1e-3))
+            self._scale = local * links
+            self._own = local**2 * (10 * level / spectrum[0, 0] - links * self._filtered(links))
+        self._trades = [
+            self._trade(hessian, free, source) for source in range(self._flux_diagonal.shape[0])
+        ]
+
+    def times(self, gradient: Array) -> Array:
+        sky, flux = self._problem.split(gradient)
+        result = self._problem.join(
+            self._own * sky + self._scale * self._filtered(self._scale * sky),
+            flux / self._flux_diagonal,
+        )
+        for trade in self._trades:
+            result += trade * (trade @ gradient)
+        return result
+
+    def _filtered(self, image: Array, spectrum: Array = None) -> Array:
+        fft = self._problem.backend.fft
+        waves = fft.dctn(image, norm="ortho") * (self._filter if spectrum is None else spectrum)
+        return fft.idctn(waves, norm="ortho", overwrite_x=True)
+
+    def _trade(self, hessian: Hessian, free: Array, source: int) -> Array:
+        """The direction that moves flux from the nebula into a source, at unit curvature.
+
+        The data hardly tell the two apart, so this is by far the slowest mode.
+        """
+        problem = self._problem
+        xp, optics = problem.backend.xp, problem.optics
+        y, x = np.rint(problem.observation.sources[source]).astype(int).tolist()
+        point = xp.zeros(optics.shape, dtype=hessian.dtype)
+        point[y, x] = 1
+        data = hessian.data_diagonal[y, x] * optics.power + 1e-30
+        blob = self._filtered(point, data / (data + 2 * hessian.cost.mu * optics.roughness))
+        flux = xp.zeros_like(self._flux_diagonal)
+        flux[source] = 1
+        direction = problem.join(-blob, flux) * free
+        # Rounding makes a curvature far below the source's own meaningless.
+        least = 1e-6 * self._flux_diagonal[source].sum()
+        return direction / xp.sqrt(xp.maximum(direction @ hessian.times(direction), least))

@@ -1,0 +1,54 @@
+"""The record of a fit's progress, from which it judges how far the optimum still is."""
+
+from dataclasses import dataclass, field
+
+# Gains are judged over the last quarter of the passes, and never over fewer than this.
+SHORTEST_WINDOW = 8
+# A fit has settled when the tolerance would cover this many such windows, and also
+# this many passes at the window's pace. The second guards against a short plateau.
+WINDOWS_AHEAD = 30
+PASSES_AHEAD = 4000
+# Far from the optimum a Newton step ends once the window holds only this share of its gain.
+ROUGH_SHARE = 0.03
+
+
+@dataclass
+class Progress:
+    """The decrease of the quadratic model at each pass, and the passes spent otherwise."""
+
+    tolerance: float
+    max_passes: int
+    gains: list[float] = field(default_factory=list)
+    other_passes: int = 0
+    step_start: int = 0
+    cost: float = 0.0
+
+    @property
+    def passes(self) -> int:
+        return len(self.gains) + self.other_passes
+
+    def begin_step(self, cost: float) -> None:
+        self.step_start, self.cost = len(self.gains), cost
+
+    def step_gain(self) -> float:
+        return sum(self.gains[self.step_start :])
+
+    def has_settled(self) -> bool:
+        window = _window(len(self.gains))
+        ahead = max(WINDOWS_AHEAD, PASSES_AHEAD / window)
+        return len(self.gains) >= window and ahead * sum(self.gains[-window:]) < self.tolerance
+
+    def step_is_done(self) -> bool:
+        length, gain = len(self.gains) - self.step_start, self.step_gain()
+        # The cost cannot fall below 0, so a far larger gain is rounding that has run away.
+        if self.passes >= self.max_passes or gain > 10 * self.cost + 1:
+            return True
+        if length < SHORTEST_WINDOW:
+            return False
+        far = gain > 100 * self.tolerance
+        rough = far and sum(self.gains[-_window(length) :]) < ROUGH_SHARE * gain
+        return rough or self.has_settled()
+
+
+def _window(passes: int) -> int:
+    return max(SHORTEST_WINDOW, passes // 4)
