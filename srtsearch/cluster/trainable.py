@@ -1,0 +1,53 @@
+"""The worker's side of a Tune trial."""
+
+from typing import Any
+
+import ray
+from ray import tune
+from threadpoolctl import threadpool_limits
+
+from srtsearch.model.backend import CPU, gpu_backend
+from srtsearch.search.evaluator import Evaluator, Workload
+
+
+class Parcel:
+    """Carries an image through Tune, which would otherwise copy it, print it and keep it."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Parcel":
+        return self
+
+    def __repr__(self) -> str:
+        return "parcel"
+
+
+class FoldTrial(tune.Trainable):
+    """One step is one whole trial. Actors are reused, so the evaluator's caches last."""
+
+    def setup(  # type: ignore[override]
+        self, config: dict[str, Any], workload: Workload, gpu_share: float
+    ) -> None:
+        threadpool_limits(1)
+        self._workload, self._gpu_share = workload, gpu_share
+        self._evaluator: Evaluator | None = None
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        return True
+
+    def step(self) -> dict[str, Any]:
+        task, start = self.config["job"].content
+        try:
+            self._evaluator = self._evaluator or self._make_evaluator()
+            trial, unknowns = self._evaluator.run(task, start)
+        except Exception as error:
+            # Raising would cost the actor and its caches.
+            return {"failure": " ".join(f"{type(error).__name__}: {error}".split())}
+        return {"rmse": trial.rmse, "outcome": Parcel((trial, unknowns))}
+
+    def _make_evaluator(self) -> Evaluator:
+        if not self._gpu_share:
+            return Evaluator(self._workload, CPU)
+        device = f"gpu:{ray.get_gpu_ids()[0]}"
+        return Evaluator(self._workload, gpu_backend(self._gpu_share), device)

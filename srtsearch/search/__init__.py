@@ -1,0 +1,1 @@
+"""Cross-validation: folds, trials, proposals and selection. No Ray and no MLflow."""

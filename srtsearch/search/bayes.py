@@ -1,0 +1,126 @@
+"""Bayesian search: Optuna explores the lattice, then the deciding line in mu is completed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import optuna
+from optuna.distributions import BaseDistribution, FloatDistribution
+from optuna.samplers import BaseSampler, TPESampler
+from optuna.trial import TrialState, create_trial
+
+from srtsearch.search.grid import Lattice, Proposal, log_axis
+from srtsearch.search.rules import RULES, Curve
+from srtsearch.search.trial import Pair, Trial
+
+# The share of the budget, and the least number of pairs, kept for the line in mu.
+LINE_SHARE = 0.25
+LINE_PAIRS = 4
+
+
+def default_sampler(seed: int) -> BaseSampler:
+    """Chosen with benchmarks/samplers.py."""
+    return TPESampler(seed=seed, n_startup_trials=6, multivariate=False)
+
+
+class BayesSearch:
+    """Proposes at most `budget` different pairs, counting the `started` ones of earlier runs.
+
+    Each proposal uses the results of all but the latest `in_flight - 1` pairs, no more and no
+    fewer. Workers therefore stay busy, and timing does not change the search.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        budget: int,
+        seed: int,
+        started: Sequence[Pair] = (),
+        in_flight: int = 3,
+        sampler: BaseSampler | None = None,
+    ) -> None:
+        self._lattice, self._in_flight = lattice, in_flight
+        self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
+        self.planned = max(min(budget, len(lattice)), len(self._resumed))
+        line = min(max(round(LINE_SHARE * budget), LINE_PAIRS), len(lattice.mu) - 1)
+        self._exploring = self.planned if budget >= len(lattice) else max(budget - line, 1)
+        self._proposed: list[Pair] = []
+        self._results: dict[Pair, Sequence[Trial] | None] = {}
+        self._told = 0
+        self._axes = {"mu": log_axis(lattice.mu), "gamma": log_axis(lattice.gamma)}
+        self._space: dict[str, BaseDistribution] = {
+            name: _span(axis) for name, axis in self._axes.items()
+        }
+        verbosity = optuna.logging.get_verbosity()
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+        sampler = sampler or default_sampler((seed + len(self._resumed)) % 2**32)
+        self._study = optuna.create_study(sampler=sampler)
+        optuna.logging.set_verbosity(verbosity)
+
+    def propose(self) -> list[Proposal]:
+        if self._resumed:
+            pairs, self._resumed = self._resumed, []
+        elif len(self._proposed) < self._exploring:
+            pairs = self._explore()
+        else:
+            pairs = self._complete_line()
+        self._proposed += pairs
+        return [Proposal(pair) for pair in pairs]
+
+    def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
+        self._results[pair] = trials
+
+    def _explore(self) -> list[Pair]:
+        due = self._proposed[self._told : max(len(self._proposed) - self._in_flight + 1, 0)]
+        if any(pair not in self._results for pair in due):
+            return []
+        for pair in due:
+            if trials := self._results[pair]:
+                mean = float(np.mean([trial.rmse for trial in trials]))
+                params = self._coordinates(pair)
+                self._study.add_trial(
+                    create_trial(params=params, distributions=self._space, value=mean)
+                )
+        self._told += len(due)
+        # Optuna learns from the lattice point that is really evaluated, not from its own wish.
+        wish = self._study.ask(self._space)
+        self._study.tell(wish, state=TrialState.FAIL)
+        return [self._nearest_unspent(wish.params)]
+
+    def _coordinates(self, pair: Pair) -> dict[str, float]:
+        return {
+            "mu": float(self._axes["mu"][self._lattice.mu.index(pair.mu)]),
+            "gamma": float(self._axes["gamma"][self._lattice.gamma.index(pair.gamma)]),
+        }
+
+    def _nearest_unspent(self, wish: dict[str, float]) -> Pair:
+        lattice = self._lattice
+        distance = np.hypot(
+            (self._axes["mu"] - wish["mu"])[:, None], self._axes["gamma"] - wish["gamma"]
+        )
+        for pair in self._proposed:
+            distance[lattice.mu.index(pair.mu), lattice.gamma.index(pair.gamma)] = np.inf
+        row, column = np.unravel_index(distance.argmin(), distance.shape)
+        return Pair(lattice.mu[row], lattice.gamma[column])
+
+    def _complete_line(self) -> list[Pair]:
+        """First the points that some rule still needs, then the rest of the line, nearest first."""
+        if len(self._results) < len(self._proposed):
+            return []
+        wanted: list[Pair] = []
+        if scored := {pair: trials for pair, trials in self._results.items() if trials}:
+            curve, values = Curve.through_best(scored), self._lattice.mu
+            lowest = values.index(curve.mu[curve.lowest])
+            needed = [mu for rule in RULES for mu in curve.undecided(values, rule)]
+            rest = sorted(values, key=lambda mu: abs(values.index(mu) - lowest - 0.1))
+            for candidates in (needed, rest):
+                pairs = (Pair(mu, curve.gamma) for mu in dict.fromkeys(candidates))
+                wanted = wanted or [pair for pair in pairs if pair not in self._results]
+        if not wanted:
+            self.planned = len(self._proposed)
+        return wanted[: self.planned - len(self._proposed)]
+
+
+def _span(axis: np.ndarray) -> FloatDistribution:
+    """Half a step beyond each end, so that the end points are as likely as the others."""
+    half_step = float(np.diff(axis).mean() / 2) if len(axis) > 1 else 0.0
+    return FloatDistribution(float(axis[0]) - half_step, float(axis[-1]) + half_step)

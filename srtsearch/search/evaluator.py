@@ -1,0 +1,83 @@
+"""Runs trials in one worker, keeping each fold's data on the back end between them."""
+
+import os
+import pickle
+import socket
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from srtsearch.model.backend import Backend
+from srtsearch.model.cost import Cost
+from srtsearch.model.observation import Observation
+from srtsearch.model.problem import Optics, Problem
+from srtsearch.search import folds
+from srtsearch.search.trial import Task, Trial
+from srtsearch.solvers import solve
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """All that a worker needs for any trial of a sweep."""
+
+    observations: Mapping[str, Observation]
+    folds: int
+    seed: int
+    solver: str
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the arrays, found without copying them."""
+        buffers: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(self, protocol=5, buffer_callback=buffers.append)
+        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+class Evaluator:
+    def __init__(self, workload: Workload, backend: Backend, device: str = "cpu") -> None:
+        self._workload, self._backend, self._device = workload, backend, device
+        self._held_out: dict[str, np.ndarray] = {}
+        self._optics: dict[str, Optics] = {}
+        self._problems: dict[tuple[str, int], Problem] = {}
+
+    def run(self, task: Task, start: np.ndarray | None) -> tuple[Trial, np.ndarray]:
+        """The trial's record, and its solution for a neighbour to start from."""
+        began = time.perf_counter()
+        problem = self._problem(task.band, task.fold)
+        solution = solve(Cost(problem, *task.pair), self._workload.solver, start)
+        rmse, deviance = folds.score(
+            problem.expected(solution.unknowns),
+            self._held_out[task.band][task.fold],
+            problem.observation.mask,
+            self._workload.folds,
+        )
+        if not np.isfinite([rmse, solution.cost]).all():
+            raise FloatingPointError("the fit is not finite")
+        trial = Trial(
+            mu=task.pair.mu,
+            gamma=task.pair.gamma,
+            fold=task.fold,
+            rmse=rmse,
+            deviance=deviance,
+            cost=solution.cost,
+            converged=solution.converged,
+            seconds=round(time.perf_counter() - began, 5),
+            worker=f"{socket.gethostname()}:{os.getpid()}",
+            device=self._device,
+            passes=solution.passes,
+            ended=round(time.time(), 3),
+        )
+        return trial, solution.unknowns
+
+    def _problem(self, band: str, fold: int) -> Problem:
+        if (band, fold) not in self._problems:
+            work = self._workload
+            observation = work.observations[band]
+            if band not in self._held_out:
+                self._held_out[band] = folds.deal(observation.counts, work.folds, work.seed)
+            training = folds.training(observation, self._held_out[band][fold], work.folds)
+            problem = Problem(training, self._backend, self._optics.get(band))
+            self._problems[band, fold], self._optics[band] = problem, problem.optics
+        return self._problems[band, fold]

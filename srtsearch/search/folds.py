@@ -1,0 +1,44 @@
+"""Photon-level folds, and the scores of a model on held-out photons."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import kl_div
+
+from srtsearch.model.observation import Observation
+
+# A held-out photon where the model expects nothing would make the deviance infinite.
+LEAST_EXPECTED = 1e-10
+
+
+def deal(counts: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Give each photon to one fold at random. The result has a leading axis of folds."""
+    # Unlike Generator, RandomState promises the same stream in every NumPy release, so
+    # workers and resumed sweeps agree on the folds.
+    random = np.random.RandomState(seed)
+    left = counts.astype(np.int64)
+    dealt = np.empty((folds, *counts.shape), dtype=np.int64)
+    for fold in range(folds):
+        dealt[fold] = random.binomial(left, 1 / (folds - fold))
+        left -= dealt[fold]
+    return dealt
+
+
+def training(observation: Observation, held_out: np.ndarray, folds: int) -> Observation:
+    """The observation without one fold. What is derived from counts is derived anew."""
+    return replace(
+        observation,
+        counts=observation.counts - held_out,
+        background=observation.background * ((folds - 1) / folds),
+    )
+
+
+def score(
+    expected: np.ndarray, held_out: np.ndarray, mask: np.ndarray, folds: int
+) -> tuple[float, float]:
+    """RMSE and Poisson deviance of a training fit's expected counts, over unmasked pixels."""
+    good = np.broadcast_to(mask[:, None], held_out.shape)
+    predicted, seen = expected[good] / (folds - 1), held_out[good]
+    rmse = np.sqrt(np.mean((predicted - seen) ** 2))
+    deviance = 2 * kl_div(seen, np.maximum(predicted, LEAST_EXPECTED)).sum()
+    return float(rmse), float(deviance)

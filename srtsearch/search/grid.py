@@ -1,0 +1,70 @@
+"""What every search method offers, and the exhaustive one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from srtsearch.search.trial import Pair, Trial
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The configured values of mu and gamma, each in rising order."""
+
+    mu: tuple[float, ...]
+    gamma: tuple[float, ...]
+
+    def __contains__(self, pair: Pair) -> bool:
+        return pair.mu in self.mu and pair.gamma in self.gamma
+
+    def __len__(self) -> int:
+        return len(self.mu) * len(self.gamma)
+
+
+def log_axis(values: Sequence[float]) -> np.ndarray:
+    """Base-10 logarithms, with a weight of 0 one decade below the smallest other."""
+    least = min((value for value in values if value > 0), default=1.0)
+    return np.log10(np.maximum(values, least / 10))
+
+
+class Proposal(NamedTuple):
+    """A pair to evaluate, and the pair whose solution it would best start from."""
+
+    pair: Pair
+    parent: Pair | None = None
+
+
+class Search(Protocol):
+    """Chooses the pairs of one band."""
+
+    @property
+    def planned(self) -> int:
+        """How many pairs it expects to propose in all."""
+
+    def propose(self) -> list[Proposal]:
+        """New pairs; none if it is finished, or needs more results first."""
+
+    def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
+        """Report all folds of a proposed pair, or None if any of them failed."""
+
+
+class GridSearch:
+    """Every pair, from the strongest weights down: those fits are quick, and lead to the rest."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.planned = len(lattice)
+        self._proposals: list[Proposal] = []
+        row_start = None
+        for mu in reversed(lattice.mu):
+            row = [Pair(mu, gamma) for gamma in reversed(lattice.gamma)]
+            self._proposals += map(Proposal, row, [row_start, *row])
+            row_start = row[0]
+
+    def propose(self) -> list[Proposal]:
+        proposals, self._proposals = self._proposals, []
+        return proposals
+
+    def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
+        """Results do not change the plan."""

@@ -1,0 +1,124 @@
+"""Turns the searches' pairs into trials, and their results back into pairs."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
+
+import numpy as np
+
+from srtsearch.errors import SrtsearchError
+from srtsearch.search.grid import Search
+from srtsearch.search.trial import Pair, Task, Trial
+from srtsearch.search.warm_starts import WarmStarts
+
+ATTEMPTS = 4
+# With this many trials given up in a row, the fault lies with the set-up and not with a pair.
+HOPELESS_RUN = 25
+# How far down the queue to look for a trial whose warm start is ready.
+LOOK_AHEAD = 2000
+
+
+class TrialQueue:
+    """Hands out each (pair, fold) that `stored` lacks, and passes each result to `record`."""
+
+    def __init__(
+        self,
+        searches: Mapping[str, Search],
+        folds: int,
+        stored: Mapping[str, Iterable[Trial]],
+        record: Callable[[str, Trial], None],
+    ) -> None:
+        self._searches, self._folds, self._record = searches, folds, record
+        self._trials = {
+            Task(band, trial.pair, trial.fold): trial for band in stored for trial in stored[band]
+        }
+        self._waiting: dict[Task, Pair | None] = {}
+        self._running: dict[Task, Pair | None] = {}
+        self._settled: dict[tuple[str, Pair], int] = defaultdict(int)
+        self._attempts: Counter[Task] = Counter()
+        self._failures_in_a_row = 0
+        self._starts = WarmStarts()
+        self.failures: dict[Task, str] = {}
+        self.done = 0
+        self.best: dict[str, tuple[float, Pair]] = {}
+        self._refill()
+
+    @property
+    def planned(self) -> int:
+        return self._folds * sum(search.planned for search in self._searches.values())
+
+    @property
+    def has_work(self) -> bool:
+        """Whether `take` would give a trial now."""
+        return bool(self._waiting)
+
+    @property
+    def is_finished(self) -> bool:
+        return not self._waiting and not self._running
+
+    def take(self) -> tuple[Task, np.ndarray | None]:
+        """The next trial with its warm start. Rather than idle, a worker starts further away."""
+        task = next(filter(self._is_ready, islice(self._waiting, LOOK_AHEAD)), None)
+        task = task or next(filter(self._opens_row, self._waiting), None)
+        task = task or next(iter(self._waiting))
+        parent = self._running[task] = self._waiting.pop(task)
+        self._refill()
+        # A retry starts cold, in case the start was the trouble.
+        return task, None if self._attempts[task] else self._starts.for_task(task, parent)
+
+    def finish(self, task: Task, trial: Trial, unknowns: np.ndarray) -> None:
+        self._record(task.band, trial)
+        del self._running[task]
+        self._trials[task], self._failures_in_a_row = trial, 0
+        self._starts.add(task, unknowns)
+        self._settle(task)
+        self._refill()
+
+    def fail(self, task: Task, reason: str) -> None:
+        """Queue the trial again, or after `ATTEMPTS` give up on it and so on its pair."""
+        parent = self._running.pop(task)
+        self._attempts[task] += 1
+        if self._attempts[task] < ATTEMPTS:
+            self._waiting = {task: parent, **self._waiting}
+            return
+        self.failures[task] = reason
+        self._failures_in_a_row += 1
+        if self._failures_in_a_row >= HOPELESS_RUN:
+            raise SrtsearchError(f"{HOPELESS_RUN} trials in a row failed, the last with: {reason}")
+        self._settle(task)
+        self._refill()
+
+    def _is_ready(self, task: Task) -> bool:
+        parent = self._waiting[task]
+        needed = parent and task._replace(pair=parent)
+        return needed not in self._waiting and needed not in self._running
+
+    def _opens_row(self, task: Task) -> bool:
+        parent = self._waiting[task]
+        return parent is None or parent.mu != task.pair.mu
+
+    def _refill(self) -> None:
+        """Ask for pairs until a trial waits. Asking late lets a search use the most results."""
+        for band, search in self._searches.items():
+            while not self._waiting and (proposals := search.propose()):
+                for pair, parent in proposals:
+                    for task in (Task(band, pair, fold) for fold in range(self._folds)):
+                        if task in self._trials:
+                            self._settle(task)
+                        else:
+                            self._waiting[task] = parent
+
+    def _settle(self, task: Task) -> None:
+        band, pair = task.band, task.pair
+        self.done += 1
+        self._settled[band, pair] += 1
+        if self._settled[band, pair] < self._folds:
+            return
+        tasks = [Task(band, pair, fold) for fold in range(self._folds)]
+        trials = [self._trials[each] for each in tasks if each in self._trials]
+        if len(trials) < self._folds:
+            self._searches[band].tell(pair, None)
+            return
+        self._searches[band].tell(pair, trials)
+        result = (sum(trial.rmse for trial in trials) / self._folds, pair)
+        self.best[band] = min(self.best.get(band, result), result)

@@ -1,0 +1,61 @@
+"""The cross-validation curve, and the four rules that choose mu on it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from srtsearch.search.trial import Pair, Trial
+
+Rule = Literal["one-se", "one-sd", "paired-se", "min"]
+RULES: tuple[Rule, ...] = get_args(Rule)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Each fold's RMSE `[mu, fold]` along rising mu, at the gamma of the best pair."""
+
+    gamma: float
+    mu: tuple[float, ...]
+    rmse: np.ndarray
+
+    @classmethod
+    def through_best(cls, pairs: Mapping[Pair, Sequence[Trial]]) -> "Curve":
+        rmse = {pair: [trial.rmse for trial in trials] for pair, trials in pairs.items()}
+        gamma = min(rmse, key=lambda pair: (np.mean(rmse[pair]), pair)).gamma
+        mu = tuple(sorted(pair.mu for pair in rmse if pair.gamma == gamma))
+        return cls(gamma, mu, np.array([rmse[Pair(value, gamma)] for value in mu]))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.rmse.mean(axis=1)
+
+    @property
+    def lowest(self) -> int:
+        return int(self.mean.argmin())
+
+    def margin(self, rule: Rule) -> np.ndarray:
+        """How far above the minimum each mu's mean may lie."""
+        at_minimum, root = self.rmse[self.lowest], np.sqrt(self.rmse.shape[1])
+        margins = {
+            "one-se": at_minimum.std(ddof=1) / root,
+            "one-sd": at_minimum.std(),
+            "paired-se": (self.rmse - at_minimum).std(axis=1, ddof=1) / root,
+            "min": 0.0,
+        }
+        return np.broadcast_to(margins[rule], len(self.mu))
+
+    def choice(self, rule: Rule) -> int:
+        """The index of the largest mu within the rule's margin."""
+        return int(np.flatnonzero(self.mean <= self.mean.min() + self.margin(rule))[-1])
+
+    def pair(self, index: int) -> Pair:
+        return Pair(self.mu[index], self.gamma)
+
+    def undecided(self, lattice_mu: Sequence[float], rule: Rule) -> list[float]:
+        """Lattice values, not on the curve, that could move its minimum or the rule's choice."""
+        lowest, chosen = (lattice_mu.index(self.mu[i]) for i in (self.lowest, self.choice(rule)))
+        places = dict.fromkeys((chosen + 1, lowest + 1, lowest - 1))
+        values = [lattice_mu[place] for place in places if 0 <= place < len(lattice_mu)]
+        return [value for value in values if value not in self.mu]

@@ -1,0 +1,93 @@
+"""The selected pair of a band, with every reason to doubt it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from srtsearch.errors import SrtsearchError
+from srtsearch.search.grid import Lattice
+from srtsearch.search.rules import RULES, Curve, Rule
+from srtsearch.search.trial import Pair, Task, Trial, complete_pairs
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`rules` holds every rule's pair; `flags` maps each flag's name to advice in words."""
+
+    rule: Rule
+    curve: Curve
+    flags: Mapping[str, str]
+
+    @property
+    def pair(self) -> Pair:
+        return self.rules[self.rule]
+
+    @property
+    def rules(self) -> dict[str, Pair]:
+        return {rule: self.curve.pair(self.curve.choice(rule)) for rule in RULES}
+
+
+def select(
+    trials: Sequence[Trial], folds: int, lattice: Lattice, rule: Rule, failures: Mapping[Task, str]
+) -> Selection:
+    """Apply a rule to the lattice's pairs that have all their folds."""
+    trials = [trial for trial in trials if trial.pair in lattice]
+    pairs = complete_pairs(trials, folds)
+    if not pairs:
+        cause = next(iter(failures.values()), "run the sweep first")
+        raise SrtsearchError(f"no (mu, gamma) pair has all {folds} folds: {cause}")
+    curve = Curve.through_best(pairs)
+    flags = dict(_edge_flags(curve, pairs, lattice, rule))
+
+    deciding = range(max(curve.lowest - 1, 0), min(curve.choice(rule) + 2, len(curve.mu)))
+    if short := sum(not t.converged for index in deciding for t in pairs[curve.pair(index)]):
+        flags["unconverged_trials"] = (
+            f"{short} of the trials that decide the selection stopped short of their optimum. "
+            "Use the default solver, raise search.mu.min, or check the PSF and background."
+        )
+    left_out = ({trial.pair for trial in trials} | {task.pair for task in failures}) - pairs.keys()
+    if left_out:
+        cause = f" ({next(iter(failures.values()))})" if failures else ""
+        flags["incomplete_pairs"] = (
+            f"{len(left_out)} pair(s), such as {min(left_out)}, lack a fold{cause} and were left "
+            "out of the selection. Run the same command again to retry them."
+        )
+    if missing := curve.undecided(lattice.mu, rule):
+        flags["undecided"] = (
+            f"mu={missing[0]:.3g} has no score at the best gamma and could change the selection. "
+            "Finish the sweep, or raise search.budget."
+        )
+    return Selection(rule, curve, flags)
+
+
+def _edge_flags(
+    curve: Curve, pairs: Mapping[Pair, Sequence[Trial]], lattice: Lattice, rule: Rule
+) -> Iterator[tuple[str, str]]:
+    """A weight with a single value was fixed on purpose, so it has no edge."""
+    chosen, best = curve.pair(curve.choice(rule)), curve.pair(curve.lowest)
+    if len(lattice.mu) > 1 and chosen.mu == lattice.mu[-1]:
+        yield (
+            "mu_at_upper_edge",
+            f"The selected mu={chosen.mu:.3g} is at the upper edge of the grid. Raise "
+            "search.mu.max and run again; if it stays at the edge, the data show no structure "
+            "in the nebula.",
+        )
+    if len(lattice.mu) > 1 and best.mu == lattice.mu[0]:
+        yield (
+            "mu_at_lower_edge",
+            f"The lowest RMSE is at the lower edge of the grid, mu={best.mu:.3g}. Lower "
+            "search.mu.min and run again; if it stays at the edge, the PSF may not fit the source.",
+        )
+    if len(lattice.gamma) > 1 and best.gamma in (lattice.gamma[0], lattice.gamma[-1]):
+        # The RMSE levels off at both ends of gamma, so an edge only matters while it still falls.
+        at_top = best.gamma == lattice.gamma[-1]
+        inner = pairs.get(Pair(best.mu, lattice.gamma[-2 if at_top else 1]))
+        level = curve.mean.min() + curve.margin("one-se")[0]
+        if inner and np.mean([trial.rmse for trial in inner]) > level:
+            advice = "Raise search.gamma.max" if at_top else "Lower search.gamma.min"
+            yield (
+                "gamma_at_edge",
+                f"The RMSE is still falling at the edge of the grid, gamma={best.gamma:.3g}. "
+                f"{advice} and run again.",
+            )
