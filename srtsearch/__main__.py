@@ -1,0 +1,3 @@
+from srtsearch.cli.main import main
+
+main()

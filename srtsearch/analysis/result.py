@@ -1,0 +1,106 @@
+"""A fit, in the units and on the pixels of the input."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from astropy.wcs import WCS
+
+from srtsearch.inputs.band import Band
+from srtsearch.model.cost import Cost
+from srtsearch.solvers.solution import Solution
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """One band's deconvolved image. Axes: detector `c`, phase `p`, then `y` and `x`.
+
+    Brightness is in `unit`: counts per pixel over a whole, fully live observation at an
+    exposure of 1. Sky pixels that no detector sees, and masked detector pixels, are NaN.
+
+    Attributes:
+        band: The band's name.
+        mu, gamma: The weights of the fit.
+        cost: The cost at the solution.
+        converged: False if the solver stopped short.
+        nebula: The extended emission `[y, x]`, on the input's pixels.
+        sky, efficiency: The nebula with its margin, and the detected share of each pixel.
+        flux: The point source in each phase `[p]`; zeros without a source.
+        pulsed_flux: The count rate above that of the faintest phase `[p]`, in the same unit.
+        phases: The low and high edge of each phase `[p, 2]`.
+        total: Nebula plus point source `[y, x]`, averaged over phase.
+        model, residual: Expected counts, and `(counts - model) / sqrt(model)`, `[c, p, y, x]`.
+        wcs: The coordinates of `nebula`, or None if the input had none.
+        unit: The FITS unit of the brightness.
+        rule, rules: The rule that selected mu and gamma, and every rule's `(mu, gamma)`.
+            None and empty after a single fit.
+        flags: Reasons to doubt the image, by name, each with advice in words.
+        path: Where result.fits was written, if it was.
+    """
+
+    band: str
+    mu: float
+    gamma: float
+    cost: float
+    converged: bool
+    nebula: np.ndarray
+    sky: np.ndarray
+    efficiency: np.ndarray
+    flux: np.ndarray
+    pulsed_flux: np.ndarray
+    phases: np.ndarray
+    total: np.ndarray
+    model: np.ndarray
+    residual: np.ndarray
+    wcs: WCS | None
+    unit: str
+    rule: str | None = None
+    rules: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    flags: Mapping[str, str] = field(default_factory=dict)
+    path: Path | None = None
+
+    def __repr__(self) -> str:
+        weights = f"mu={self.mu:g}, gamma={self.gamma:g}"
+        return f"Result(band={self.band!r}, {weights}, flags={list(self.flags)})"
+
+
+def make_result(band: Band, cost: Cost, solution: Solution) -> Result:
+    observation, problem = band.observation, cost.problem
+    efficiency = observation.response.efficiency
+    intensity, detected = problem.split(solution.unknowns)
+    sky = intensity / np.where(efficiency > 0, efficiency, np.nan)
+    fluxes, pulsed = (
+        each / observation.source_efficiency[:, None]
+        for each in (detected, observation.pulsed_flux)
+    )
+    total = sky.copy()
+    for (y, x), flux in zip(observation.sources, fluxes, strict=True):
+        total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
+    expected = problem.expected(solution.unknowns)
+    model = np.where(observation.mask[:, None], expected, np.nan)
+    flags = {}
+    if not solution.converged:
+        flags["unconverged_fit"] = (
+            f"The fit stopped after {solution.passes} passes, short of its optimum, so the image "
+            "is not final. Use the default solver, raise mu, or check the PSF and background."
+        )
+    return Result(
+        band=band.name,
+        mu=cost.mu,
+        gamma=cost.gamma,
+        cost=solution.cost,
+        converged=solution.converged,
+        nebula=sky[observation.window],
+        sky=sky,
+        efficiency=efficiency,
+        flux=fluxes[:1].sum(axis=0),
+        pulsed_flux=pulsed[:1].sum(axis=0),
+        phases=band.phases,
+        total=total[observation.window],
+        model=model,
+        residual=(observation.counts - model) / np.sqrt(model),
+        wcs=band.wcs,
+        unit=band.unit,
+        flags=flags,
+    )

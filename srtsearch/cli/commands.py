@@ -1,0 +1,121 @@
+"""The commands."""
+
+import signal
+import sys
+from contextlib import AbstractContextManager, suppress
+from typing import Annotated
+
+import typer
+
+import srtsearch
+from srtsearch.cli import options, summary
+from srtsearch.cli.options import (
+    RUNS,
+    Band,
+    ConfigFile,
+    Method,
+    Name,
+    Out,
+    Port,
+    Set,
+    Solver,
+    Sweep,
+)
+
+# Plain help: importing rich would double the time that --help takes.
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """See a faint X-ray nebula beside a dazzling pulsar, by Poisson deconvolution with weights
+    chosen by cross-validation (Morii et al. 2024). Start with: srtsearch demo"""
+    if version or context.invoked_subcommand is None:
+        print(f"srtsearch {srtsearch.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@app.command()
+def demo(
+    out: Out = RUNS, name: Name = None, band: Band = None, method: Method = None, set_: Set = None
+) -> None:
+    """Simulate a Crab-like observation and sweep its soft band."""
+    changes = options.overrides(set_)
+    results = srtsearch.demo(out=out, name=name, band=band, method=method, overrides=changes)
+    summary.print_results(results)
+    summary.print_ui_hint(out)
+
+
+@app.command()
+def run(
+    config: ConfigFile,
+    out: Out = RUNS,
+    name: Name = None,
+    band: Band = None,
+    method: Method = None,
+    solver: Solver = None,
+    set_: Set = None,
+) -> None:
+    """Search, select and fit. Run again, it resumes."""
+    changes = options.overrides(set_) | ({"solver": solver} if solver else {})
+    results = srtsearch.run(config, out=out, name=name, band=band, method=method, overrides=changes)
+    summary.print_results(results)
+    summary.print_ui_hint(out)
+
+
+@app.command()
+def fit(
+    config: ConfigFile,
+    mu: Annotated[float, typer.Option(help="The smoothness weight.")],
+    gamma: Annotated[float, typer.Option(help="The flux weight.")],
+    solver: Solver = None,
+    out: Out = RUNS,
+    name: Name = None,
+    band: Band = None,
+    set_: Set = None,
+) -> None:
+    """Fit all photons once, at the given weights."""
+    changes = options.overrides(set_)
+    summary.print_results(
+        srtsearch.fit(
+            config, mu, gamma, solver=solver, out=out, name=name, band=band, overrides=changes
+        )
+    )
+
+
+@app.command()
+def select(
+    sweep: Sweep,
+    rule: Annotated[
+        str | None, typer.Option(metavar="R", help="one-se, one-sd, paired-se or min.")
+    ] = None,
+    band: Band = None,
+) -> None:
+    """Select again from the stored trials, and rewrite the results."""
+    summary.print_results(srtsearch.select(sweep, rule, band=band))
+
+
+@app.command()
+def ui(out: Out = RUNS, port: Port = None) -> None:
+    """Serve the MLflow UI for an output folder."""
+    _serve("the MLflow UI", srtsearch.ui(out, port=port))
+
+
+def _serve(what: str, server: AbstractContextManager[str]) -> None:
+    # Closing the terminal must end the server too.
+    signal.signal(signal.SIGHUP, signal.default_int_handler)
+    print(f"Starting {what}; Ctrl-C stops it.", file=sys.stderr)
+    with suppress(KeyboardInterrupt), server as link:
+        print(link, flush=True)
+        # This also returns when the server dies.
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        signal.pause()
+        raise srtsearch.SrtsearchError(f"{what} has stopped")

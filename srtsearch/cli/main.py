@@ -1,0 +1,49 @@
+"""The entry point: messages, signals and exit status."""
+
+import logging
+import signal
+import sys
+from typing import Any, NoReturn
+
+import typer
+
+from srtsearch.cli.commands import app
+from srtsearch.errors import InputError, SrtsearchError
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        label = getattr(record, "label", "warning" if record.levelno > logging.INFO else "")
+        # Looked up each time, because a progress bar swaps the stream to print above itself.
+        print(f"{label}: " * bool(label) + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def main() -> NoReturn:
+    """Exit with 0 when done, 2 for bad input, and 1 for anything else."""
+    log = logging.getLogger("srtsearch")
+    log.addHandler(_StandardError())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        status = app(prog_name="srtsearch", standalone_mode=False)
+    except InputError as error:
+        _fail(2, str(error))
+    except (SrtsearchError, OSError, MemoryError) as error:
+        _fail(1, str(error) or "out of memory")
+    except typer.TyperException as error:
+        _fail(2, f"{error.format_message()} See --help.")
+    # Typer turns Ctrl-C into this status.
+    if status == 130:
+        _fail(1, "interrupted; finished work is kept, and the same command resumes a sweep")
+    sys.exit(status or 0)
+
+
+def _fail(status: int, message: str) -> NoReturn:
+    print("error:", " ".join(message.splitlines()), file=sys.stderr)
+    sys.exit(status)
+
+
+def _interrupt(*_: Any) -> NoReturn:
+    """A batch system's SIGTERM gets the same clean stop as Ctrl-C."""
+    raise KeyboardInterrupt

@@ -1,0 +1,241 @@
+"""The configuration's schema. docs/configuration.md describes every key."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from srtsearch.inputs import limits
+from srtsearch.inputs.fields import (
+    File,
+    Files,
+    Name,
+    Number,
+    NumberOrFile,
+    Section,
+    Whole,
+    as_list,
+)
+from srtsearch.inputs.text import describe, number
+from srtsearch.search.grid import Lattice
+from srtsearch.search.rules import Rule
+
+MAX_WEIGHT = 1e12
+
+Positive = Annotated[Number, Field(gt=0)]
+Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
+Fraction = Annotated[Number, Field(gt=0, le=1)]
+NumberPair = Annotated[tuple[Number, Number], BeforeValidator(as_list)]
+
+
+class Position(Section):
+    """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees."""
+
+    x: Number | None = None
+    y: Number | None = None
+    ra: Number | None = None
+    dec: Annotated[Number, Field(ge=-90, le=90)] | None = None
+
+    @model_validator(mode="after")
+    def _one_system(self) -> Self:
+        given = {key for key in ("x", "y", "ra", "dec") if getattr(self, key) is not None}
+        if given not in ({"x", "y"}, {"ra", "dec"}):
+            raise ValueError("give either x and y, or ra and dec")
+        return self
+
+
+def _sources(given: Any) -> list[Any] | None:
+    """None stands for `auto`, and an empty list for `none`."""
+    word = given.lower() if isinstance(given, str) else given
+    if word is None or isinstance(word, str):
+        if word not in (None, "none", "auto"):
+            raise ValueError(f"expected auto, none or a position, got {describe(given)}")
+        return None if word == "auto" else []
+    if len(sources := as_list(given)) > 1:
+        raise ValueError("only one point source is supported; write it as {x: 41, y: 41}")
+    return sources
+
+
+def _equal_phases(given: Any) -> list[Any]:
+    if isinstance(given, str | int | float):
+        count = number(given)
+        if count != int(count) or not 1 <= count <= limits.PHASES:
+            raise ValueError(f"expected a whole number from 1 to {limits.PHASES}, got {count:g}")
+        return [(index / count, (index + 1) / count) for index in range(int(count))]
+    return as_list(given)
+
+
+def _disjoint(ranges: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    """A range may wrap, written as [0.85, 1.1] or as [0.85, 0.1]."""
+    ranges = tuple((low, high + 1 if high < low else high) for low, high in ranges)
+    for low, high in ranges:
+        if not 0 < high - low <= 1 + 1e-9:
+            raise ValueError(f"[{low:g}, {high:g}] must span more than 0 and at most 1 turn")
+    turns = sorted((low % 1, low % 1 + high - low) for low, high in ranges)
+    for (low, high), (next_low, _) in pairwise([*turns, (turns[0][0] + 1, 0.0)]):
+        if high > next_low + 1e-9:
+            raise ValueError(f"[{low:g}, {high:g}] overlaps the range from {next_low % 1:g}")
+    return ranges
+
+
+Phases = Annotated[
+    tuple[NumberPair, ...],
+    Field(min_length=1, max_length=limits.PHASES),
+    BeforeValidator(_equal_phases),
+    AfterValidator(_disjoint),
+]
+
+
+class PsfConfig(Section):
+    file: File
+    center: NumberPair | None = None
+
+
+def _psf(given: Any) -> Any:
+    return given if isinstance(given, Mapping) else {"file": given}
+
+
+class Detector(Section):
+    counts: Files | None = None
+    psf: Annotated[PsfConfig, BeforeValidator(_psf)] | None = None
+    response: File | None = None
+    livetime: Annotated[tuple[Fraction, ...], BeforeValidator(as_list)] = (1.0,)
+    exposure: NumberOrFile = 1.0
+    background: NumberOrFile = 0.0
+    mask: File | None = None
+
+    @model_validator(mode="after")
+    def _no_rivals(self) -> Self:
+        for rivals in _RIVALS:
+            if all(getattr(self, key) is not None for key in rivals):
+                raise ValueError(f"give {' or '.join(rivals)}, not both")
+        return self
+
+    def overridden(self, other: "Detector") -> "Detector":
+        changes = {key: getattr(other, key) for key in other.model_fields_set}
+        for rivals in _RIVALS:
+            if changes.keys() & rivals:
+                changes = dict.fromkeys(rivals) | changes
+        return self.model_copy(update=changes)
+
+
+_RIVALS = [("psf", "response")]
+
+
+def _overrides(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return given
+    if not all(isinstance(name, str) for name in as_list(given)):
+        raise ValueError("expected a list of detector names, or a mapping of their overrides")
+    return {name: {} for name in as_list(given)}
+
+
+Detectors = Annotated[dict[Name, Detector], Field(min_length=1)]
+
+
+class BandConfig(Section):
+    detectors: Annotated[Detectors, BeforeValidator(_overrides)] | None = None
+
+
+class LogRange(Section):
+    min: Positive = 1e-10
+    max: Positive = 1.0
+    per_decade: Positive = 1.0
+
+    def values(self) -> list[float]:
+        """From `min` upward, ending with `max` even if that is not a whole step away."""
+        if self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g})")
+        steps = (math.log10(self.max) - math.log10(self.min)) * self.per_decade
+        if steps >= limits.GRID_VALUES:
+            raise ValueError(f"the range has more than {limits.GRID_VALUES} values")
+        count = math.ceil(steps - 1e-6)
+        return [*(self.min * 10 ** (k / self.per_decade) for k in range(count)), self.max]
+
+
+def _axis(given: Any) -> list[Any]:
+    return LogRange.model_validate(given).values() if isinstance(given, Mapping) else as_list(given)
+
+
+def _rounded(values: tuple[float, ...]) -> tuple[float, ...]:
+    """A value reached by another range must be the same number, or its trials would repeat."""
+    return tuple(sorted({float(f"{value:.10g}") for value in values}))
+
+
+Axis = Annotated[
+    tuple[Weight, ...],
+    Field(min_length=1, max_length=limits.GRID_VALUES),
+    BeforeValidator(_axis),
+    AfterValidator(_rounded),
+]
+_PAPER_AXIS = _rounded(tuple(LogRange().values()))
+
+
+class SearchConfig(Section):
+    method: Literal["grid", "bayes"] = "grid"
+    mu: Axis = _PAPER_AXIS
+    gamma: Axis = _PAPER_AXIS
+    folds: Annotated[Whole, Field(ge=2, le=limits.FOLDS)] = 5
+    seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
+    budget: Annotated[Whole, Field(ge=1)] = 25
+    rule: Rule = "one-se"
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.mu, self.gamma)
+
+    @model_validator(mode="after")
+    def _not_too_many(self) -> Self:
+        pairs = len(self.lattice) if self.method == "grid" else min(self.budget, len(self.lattice))
+        if pairs * self.folds > limits.TRIALS:
+            raise ValueError(
+                f"{pairs * self.folds} trials are more than the limit, {limits.TRIALS}"
+            )
+        return self
+
+
+class ComputeConfig(Section):
+    address: str = "local"
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    trials_per_gpu: Annotated[Whole, Field(ge=1, le=64)] = 4
+    workers: Annotated[Whole, Field(ge=1)] | None = None
+
+
+class TrackingConfig(Section):
+    uri: str | None = None
+
+
+class Config(Section):
+    detectors: Detectors
+    name: Name = "sweep"
+    source: Annotated[tuple[Position, ...] | None, BeforeValidator(_sources)] = None
+    phases: Phases | None = None
+    margin: Annotated[Whole, Field(ge=0, le=limits.MARGIN)] = 10
+    bands: Annotated[dict[Name, BandConfig], Field(min_length=1)] = {"all": BandConfig()}
+    solver: Literal["newton", "em"] = "newton"
+    search: SearchConfig = SearchConfig()
+    compute: ComputeConfig = ComputeConfig()
+    tracking: TrackingConfig = TrackingConfig()
+
+    @model_validator(mode="after")
+    def _consistent_bands(self) -> Self:
+        taken = {"sweep.json", "report.html"}
+        for name, band in self.bands.items():
+            if name.casefold() in taken:
+                raise ValueError(f"bands: the folder of {name!r} would clash with another name")
+            taken.add(name.casefold())
+            if unknown := (band.detectors or {}).keys() - self.detectors.keys():
+                raise ValueError(
+                    f"bands.{name}.detectors: {min(unknown)!r} is not one of the detectors "
+                    f"({', '.join(self.detectors)})"
+                )
+        return self
+
+    def detectors_of(self, band: str) -> dict[str, Detector]:
+        """The detectors that take part in a band, with its overrides applied."""
+        overrides = self.bands[band].detectors
+        if overrides is None:
+            return self.detectors
+        return {name: self.detectors[name].overridden(each) for name, each in overrides.items()}

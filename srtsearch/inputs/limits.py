@@ -1,0 +1,13 @@
+"""Sizes past which input is refused before memory is allocated. See docs/inputs.md."""
+
+TEXT_BYTES = 2**20
+YAML_VALUES = 100_000
+PHASES = 256
+FOLDS = 100
+MARGIN = 1024
+GRID_VALUES = 1000
+TRIALS = 200_000
+# Detectors x phases x sky pixels of one band; also the values in one image file.
+CUBE_VALUES = 50_000_000
+# Detectors x sky pixels x detector pixels of a dense response.
+MATRIX_VALUES = 500_000_000

@@ -1,0 +1,83 @@
+"""From a file or mapping, with overrides, to a validated `Config`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+
+from srtsearch.errors import InputError
+from srtsearch.inputs.config import Config
+from srtsearch.inputs.text import describe, read_text
+from srtsearch.inputs.yaml_text import parse_yaml
+
+ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_config(given: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
+    """`overrides` maps dotted keys, such as `search.folds`, to values."""
+    if isinstance(given, Mapping):
+        origin, folder, settings = "configuration", Path.cwd(), dict(given)
+    else:
+        path = Path(given).expanduser()
+        origin, folder = str(path), path.absolute().parent
+        settings = parse_yaml(read_text(path), origin)
+        if not isinstance(settings, dict):
+            raise InputError(
+                f"{origin}: expected keys such as 'detectors', got {describe(settings)}"
+            )
+        settings.setdefault("name", path.stem.lstrip("."))
+    for key, value in (overrides or {}).items():
+        settings = _with(settings, key.split("."), value, key)
+    try:
+        return Config.model_validate(settings, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{origin}: {one_line(error)}") from None
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """The overrides that `--set KEY=VALUE` options stand for. Values are YAML."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, such as search.folds=3, got {assignment!r}")
+        overrides[key.strip()] = parse_yaml(value, f"--set {key}")
+    return overrides
+
+
+def chosen_bands(available: Sequence[str], wanted: str | Sequence[str] | None) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or available))
+    for name in names:
+        if name not in available:
+            raise InputError(f"there is no band {name!r}; choose from {', '.join(available)}")
+    return names
+
+
+def one_line(error: ValidationError) -> str:
+    """The first problem, with the key that has it."""
+    problem = error.errors()[0]
+    key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part != "[key]")
+    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if problem["type"] == "missing":
+        message = "is required" if isinstance(problem["loc"][-1], str) else "needs two numbers"
+    elif problem["type"] == "too_short":
+        message = "cannot be empty"
+    elif problem["type"] == "too_long":
+        message = f"may have {problem['ctx']['max_length']} values at most"
+    elif problem["type"] != "value_error":
+        message = message.replace("a valid dictionary", "a mapping")
+        message += f", got {describe(problem['input'])}"
+    return f"{key}: {message}" if key else message
+
+
+def _with(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
+    """A copy with one value replaced. Copying keeps the change out of YAML aliases."""
+    if not path:
+        return value
+    if settings is not None and not isinstance(settings, Mapping):
+        parent = key.rsplit(".", len(path))[0]
+        raise InputError(f"cannot set {key}: {parent} is {describe(settings)}; set it as a whole")
+    settings = dict(settings or {})
+    return settings | {path[0]: _with(settings.get(path[0]), path[1:], value, key)}

@@ -1,0 +1,28 @@
+"""What all figures share."""
+
+import io
+import warnings
+
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072b2", "#d55e00", "#009e73", "#a23b8a", "#707070"
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#e69f00", "#56b4e9")
+
+
+def plain(text: str) -> str:
+    """A user's text, which must not be read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def weights_text(mu: float, gamma: float) -> str:
+    return f"μ = {mu:.3g}, γ = {gamma:.3g}"
+
+
+def figure_bytes(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # A band's name may be in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        options = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        figure.savefig(buffer, format=kind, dpi=110, **options)  # type: ignore[arg-type]
+    return buffer.getvalue()

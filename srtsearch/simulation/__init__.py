@@ -1,0 +1,1 @@
+"""Simulated observations, for the demo, the tests and the benchmarks."""

@@ -1,0 +1,45 @@
+"""The simulated Crab as a user would have it: FITS files and a configuration."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from astropy.io import fits
+
+from srtsearch.outputs.atomic import write_files
+from srtsearch.outputs.result_fits import fits_bytes, wcs_header
+from srtsearch.simulation import crab
+
+
+def write_crab(folder: Path, seed: int = 0) -> Path:
+    """Write all three bands, with their true skies, and return the configuration's path."""
+    files = {f"psf-{name}.fits": fits_bytes(_image(crab.psf(name))) for name in crab.LIVETIME}
+    bands: dict[str, Any] = {}
+    for band, model in crab.BANDS.items():
+        simulation = crab.simulate(band, seed)
+        truth = _image(simulation.nebula, crab.MARGIN), fits.ImageHDU(simulation.flux, name="FLUX")
+        files[f"{band}-truth.fits"] = fits_bytes(*truth)
+        bands[band] = {"detectors": {}}
+        for name, counts in simulation.counts.items():
+            files[f"{band}-{name}.fits"] = fits_bytes(_image(counts.astype(np.int32)))
+            background = model.background[name] / crab.FIELD**2
+            bands[band]["detectors"][name] = {
+                "counts": f"{band}-{name}.fits",
+                "background": background,
+            }
+    detectors = {
+        name: {"psf": f"psf-{name}.fits", "livetime": list(live), "exposure": crab.EXPOSURE[name]}
+        for name, live in crab.LIVETIME.items()
+    }
+    settings = {"source": {"x": 41, "y": 41}, "detectors": detectors, "bands": bands}
+    text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
+    files["demo.yaml"] = f"# A simulated Crab-like observation.\n{text}".encode()
+    write_files({folder / name: content for name, content in files.items()})
+    return folder / "demo.yaml"
+
+
+def _image(values: np.ndarray, margin: int = 0) -> fits.PrimaryHDU:
+    hdu = fits.PrimaryHDU(values, wcs_header(crab.field_wcs(margin)))
+    hdu.header["OBJECT"] = "Crab-like nebula (simulated)"
+    return hdu

@@ -1,0 +1,1 @@
+"""The public steps, which join the lower parts. `srtsearch` re-exports them."""

@@ -1,0 +1,81 @@
+"""What the steps share."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from threadpoolctl import threadpool_limits
+
+from srtsearch.analysis.result import Result, make_result
+from srtsearch.errors import InputError
+from srtsearch.inputs.band import Band
+from srtsearch.inputs.config import Config
+from srtsearch.inputs.fields import folder_name
+from srtsearch.model.backend import CPU, Backend
+from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
+from srtsearch.outputs.folder import SweepFolder
+from srtsearch.search.trial import Pair
+from srtsearch.solvers import solve
+from srtsearch.tracking.store import ARTIFACTS, DATABASE
+
+log = logging.getLogger("srtsearch")
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Bands: TypeAlias = str | Sequence[str] | None
+Overrides: TypeAlias = Mapping[str, Any] | None
+
+# An image to be published is worth a few more passes than a trial.
+FINAL_TOLERANCE = 1e-3
+
+
+def with_options(overrides: Overrides, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The overrides, plus the keys that named arguments stand for."""
+    return {**(overrides or {}), **{k: value for k, value in options.items() if value is not None}}
+
+
+def output_folder(out: PathLike, name: str | None, config: Config, suffix: str) -> SweepFolder:
+    try:
+        name = f"{config.name}-{suffix}" if name is None else folder_name(name)
+    except ValueError as error:
+        raise InputError(f"--name: {error}") from None
+    if name in (DATABASE, ARTIFACTS):
+        raise InputError(f"--name: {name} belongs to MLflow; choose another")
+    root = Path(out).expanduser()
+    if blocker := next(
+        (path for path in (root / name, root, *root.parents) if path.is_file()), None
+    ):
+        raise InputError(f"--out: {blocker} is a file, not a folder")
+    return SweepFolder(root / name)
+
+
+def announce(band: Band) -> Band:
+    """Tell the user what was read, and what had to be changed in it."""
+    detectors, phases, height, width = band.observation.counts.shape
+    log.info(
+        "%s: %s counts in %d detector(s), %d phase(s), %d x %d pixels",
+        band.name,
+        f"{band.observation.counts.sum():,}",
+        detectors,
+        phases,
+        width,
+        height,
+    )
+    for note in band.notes:
+        log.warning("%s: %s", band.name, note, extra={"label": "note"})
+    return band
+
+
+def fit_band(band: Band, pair: Pair, solver: str, backend: Backend = CPU) -> Result:
+    """One fit to all photons."""
+    with threadpool_limits(1):
+        cost = Cost(Problem(band.observation, backend), *pair)
+        return make_result(band, cost, solve(cost, solver, tolerance=FINAL_TOLERANCE))
+
+
+def warn_of_flags(results: Mapping[str, Result]) -> None:
+    for band, result in results.items():
+        for advice in result.flags.values():
+            log.warning("%s: %s", band, advice)

@@ -1,0 +1,78 @@
+"""`fit`: one fit to all photons, without Ray or MLflow."""
+
+from dataclasses import replace
+from importlib.util import find_spec
+
+from srtsearch.analysis.result import Result
+from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.inputs.assemble import load_band
+from srtsearch.inputs.config import MAX_WEIGHT
+from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.inputs.text import number
+from srtsearch.model.backend import CPU, Backend, gpu_backend
+from srtsearch.outputs.atomic import write_files
+from srtsearch.outputs.manifest import earlier_manifest, new_manifest
+from srtsearch.outputs.products import fit_files
+from srtsearch.search.trial import Pair
+from srtsearch.steps import common
+from srtsearch.steps.common import Bands, Overrides, PathLike
+
+
+def fit(
+    config: ConfigLike,
+    mu: float,
+    gamma: float,
+    *,
+    solver: str | None = None,
+    out: PathLike | None = "runs",
+    name: str | None = None,
+    band: Bands = None,
+    overrides: Overrides = None,
+) -> dict[str, Result]:
+    """Deconvolve each band at the given weights, and return its result by name.
+
+    `solver` is "newton" or the paper's "em". The files go to `<out>/<config name>-fit`,
+    replacing those of an earlier fit; with `out=None` nothing is written. The other
+    arguments are those of `run`.
+    """
+    pair = Pair(_weight("mu", mu), _weight("gamma", gamma))
+    settings = load_config(config, common.with_options(overrides, {"solver": solver}))
+    folder = None if out is None else common.output_folder(out, name, settings, "fit")
+    earlier = earlier_manifest(folder, "fit") if folder else None
+    backend = _backend(settings.compute.device)
+    bands = [load_band(settings, each) for each in chosen_bands(list(settings.bands), band)]
+    results = {
+        each.name: common.fit_band(common.announce(each), pair, settings.solver, backend)
+        for each in bands
+    }
+    if folder:
+        files = {folder.manifest_path: new_manifest("fit", settings, bands, earlier).to_bytes()}
+        for each in bands:
+            results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
+            files |= fit_files(folder, each, results[each.name], settings.solver)
+        with folder.locked():
+            write_files(files)
+    common.warn_of_flags(results)
+    return results
+
+
+def _weight(name: str, given: float) -> float:
+    try:
+        value = number(given)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if not 0 <= value <= MAX_WEIGHT:
+        raise InputError(f"{name}: must be from 0 to {MAX_WEIGHT:g}, got {value:g}")
+    return value
+
+
+def _backend(device: str) -> Backend:
+    """A single fit runs on this machine, so here `auto` looks at this machine."""
+    if device == "cpu" or (device == "auto" and find_spec("cupy") is None):
+        return CPU
+    try:
+        return gpu_backend()
+    except SrtsearchError as error:
+        if device == "gpu":
+            raise InputError(f"compute.device is gpu, but {error}") from error
+        return CPU

@@ -1,0 +1,59 @@
+"""A sweep's progress on standard error: a bar in a terminal, otherwise occasional lines."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
+from srtsearch.search.queue import TrialQueue
+
+log = logging.getLogger("srtsearch")
+
+LINE_SECONDS = 5
+
+
+@contextmanager
+def progress_display(queue: TrialQueue) -> Iterator[Callable[[], None]]:
+    """Yield the function to call after each trial."""
+    console = Console(stderr=True)
+    clock = _Clock(queue)
+    if not (console.is_terminal or console.is_jupyter):
+        yield clock.log_now_and_then
+        return
+    text = TextColumn("{task.description}", markup=False)
+    with Progress(
+        BarColumn(20), MofNCompleteColumn(), text, console=console, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task("trials; starting workers", total=queue.planned, completed=queue.done)
+        yield lambda: bar.update(
+            task, description=clock.status(), total=queue.planned, completed=queue.done
+        )
+
+
+class _Clock:
+    def __init__(self, queue: TrialQueue) -> None:
+        self._queue = queue
+        self._first: tuple[float, int] | None = None
+        self._logged = 0.0
+
+    def status(self) -> str:
+        queue, now = self._queue, time.monotonic()
+        # The pace is measured from the first result, which leaves out the workers' start.
+        since, done_then = self._first = self._first or (now, queue.done)
+        parts = ["trials"]
+        if queue.done > done_then:
+            left = round((queue.planned - queue.done) * (now - since) / (queue.done - done_then))
+            parts.append(f"{left // 60}:{left % 60:02d} left")
+        if queue.best:
+            band, (rmse, pair) = next(reversed(queue.best.items()))
+            parts.append(f"best in {band}: {pair} rmse={rmse:.5g}")
+        return ", ".join(parts)
+
+    def log_now_and_then(self) -> None:
+        status, now = self.status(), time.monotonic()
+        if now - self._logged > LINE_SECONDS or self._queue.is_finished:
+            self._logged = now
+            log.info("%d/%d %s", self._queue.done, self._queue.planned, status)

@@ -1,0 +1,53 @@
+"""Opening a store and its experiment, which are made if they are missing."""
+
+import os
+import shutil
+from pathlib import Path
+
+from filelock import FileLock
+from mlflow import MlflowClient
+
+from srtsearch.tracking.store import DATABASE, EXPERIMENT, LOCAL_URI, artifact_root, relocate
+
+EXPERIMENT_TAGS = {
+    # Without this the UI opens in its GenAI mode.
+    "mlflow.experimentKind": "custom_model_development",
+    "mlflow.note.content": (
+        "Each top-level run is one band of a sweep: open it for the selected mu and gamma, the "
+        "RMSE of each fold, and the image. The runs nested under it are its trials."
+    ),
+}
+
+
+def connect(uri: str, out: Path) -> tuple[MlflowClient, str]:
+    """A client and the experiment's id. An empty URI means the output folder's own store."""
+    if uri:
+        client = MlflowClient(uri)
+        return client, _experiment(client, None)
+    os.chdir(out)
+    # Two sweeps may start at once, and both find no store.
+    with FileLock(".mlflow.lock"):
+        if not Path(DATABASE).exists():
+            _create_store()
+        relocate(out)
+        client = MlflowClient(LOCAL_URI)
+        return client, _experiment(client, artifact_root(out))
+
+
+def _create_store() -> None:
+    """Build it aside: a kill during MLflow's migrations would leave a store that never opens."""
+    workshop = Path(".mlflow.new")
+    shutil.rmtree(workshop, ignore_errors=True)
+    workshop.mkdir()
+    MlflowClient(f"sqlite:///{workshop}/{DATABASE}").get_experiment_by_name(EXPERIMENT)
+    (workshop / DATABASE).replace(DATABASE)
+    shutil.rmtree(workshop)
+
+
+def _experiment(client: MlflowClient, artifacts: str | None) -> str:
+    experiment = client.get_experiment_by_name(EXPERIMENT)
+    if experiment is None:
+        return str(client.create_experiment(EXPERIMENT, artifacts, EXPERIMENT_TAGS))
+    if experiment.lifecycle_stage == "deleted":
+        client.restore_experiment(experiment.experiment_id)
+    return str(experiment.experiment_id)

@@ -1,0 +1,79 @@
+"""The names, parameters, metrics and descriptions that MLflow's UI shows."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from srtsearch.outputs.folder import Manifest
+from srtsearch.search.trial import Trial
+
+# Under MLflow's limit for a tag's value. The artifact sweep.json holds everything.
+LONGEST_TAG = 5000
+
+
+def sweep_tags(sweep: str, band: str) -> dict[str, str]:
+    return {"kind": "sweep", "sweep": sweep, "band": band}
+
+
+def sweep_params(manifest: Manifest, band: str) -> dict[str, Any]:
+    """Only what cannot change when the sweep is extended: MLflow's parameters are final."""
+    record = manifest.bands[band]
+    return {
+        "method": manifest.kind,
+        "band": band,
+        "detectors": ", ".join(record.identity["detectors"])[:LONGEST_TAG],
+        "folds": record.search["folds"],
+        "seed": record.search["seed"],
+        "solver": record.solver,
+    }
+
+
+def trial_tags(trial: Trial) -> dict[str, str]:
+    return {"kind": "trial", "worker": trial.worker, "device": trial.device}
+
+
+def trial_params(trial: Trial) -> dict[str, Any]:
+    return {"mu": trial.mu, "gamma": trial.gamma, "fold": trial.fold}
+
+
+def trial_metrics(trial: Trial) -> dict[str, float]:
+    names = ("rmse", "deviance", "cost", "seconds", "passes", "converged")
+    return {name: getattr(trial, name) for name in names}
+
+
+def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
+    chosen = next(point for point in selection["curve"] if point["mu"] == selection["mu"])
+    return {
+        "selected_mu": selection["mu"],
+        "selected_gamma": selection["gamma"],
+        "selected_rmse": selection["rmse"],
+        **{f"selected_rmse_fold_{fold}": rmse for fold, rmse in enumerate(chosen["folds"])},
+    }
+
+
+def result_tags(selection: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, str]:
+    return {
+        "selected": f"mu={selection['mu']:.3g} gamma={selection['gamma']:.3g}",
+        "rule": selection["rule"],
+        "flags": ", ".join(selection["flags"]) or "none",
+        "srtsearch.input_sha256": json.dumps(sorted(inputs.values()))[:LONGEST_TAG],
+        "mlflow.note.content": _description(selection)[:LONGEST_TAG],
+    }
+
+
+def _description(selection: Mapping[str, Any]) -> str:
+    """Markdown. It holds no user's text but warnings, whose markup is escaped."""
+    chosen = next(point for point in selection["curve"] if point["mu"] == selection["mu"])
+    rules = ", ".join(f"{rule} {pair['mu']:.3g}" for rule, pair in selection["rules"].items())
+    paragraphs = [
+        f"**Selected: μ = {selection['mu']:.3g}, γ = {selection['gamma']:.3g}** by the rule "
+        f"{selection['rule']}. The image is in the **Artifacts** tab: `image.png`, `result.fits`.",
+        f"RMSE per fold: {', '.join(f'{rmse:.5g}' for rmse in chosen['folds'])} "
+        f"(mean {selection['rmse']:.5g}). μ by rule: {rules}.",
+        *(f"**Warning:** {_escaped(warning)}" for warning in selection["warnings"]),
+    ]
+    return "\n\n".join(paragraphs)
+
+
+def _escaped(text: str) -> str:
+    return "".join(f"&#{ord(char)};" if char in "<>&[]*_`\\!" else char for char in text)

@@ -1,0 +1,50 @@
+"""The output folder's own MLflow store. Nothing here imports MLflow."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+DATABASE = "mlflow.db"
+ARTIFACTS = "mlartifacts"
+EXPERIMENT = "srtsearch"
+# Relative, for a process that works in the output folder: a URI cannot hold every path.
+LOCAL_URI = f"sqlite:///{DATABASE}"
+
+# MLflow reads these on import. Without them it calls outside hosts.
+OFFLINE = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "DO_NOT_TRACK": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    "MLFLOW_ENABLE_AI_GATEWAY": "false",
+    "MLFLOW_DISABLE_AGENT_HINT": "1",
+}
+
+
+def artifact_root(out: Path) -> str:
+    return (out.resolve() / ARTIFACTS).as_uri()
+
+
+def relocate(out: Path) -> str | None:
+    """Point the artifacts at where the folder now is, and return the experiment's id.
+
+    MLflow stores absolute locations and has no call to change them. Its relative scheme,
+    `mlflow-artifacts:`, would hide the artifacts from scripts that open the store directly.
+    """
+    new = artifact_root(out)
+    with closing(sqlite3.connect(out / DATABASE, timeout=60)) as database, database:
+        query = "SELECT experiment_id, artifact_location FROM experiments WHERE name = ?"
+        if (row := database.execute(query, (EXPERIMENT,)).fetchone()) is None:
+            return None
+        experiment, old = row
+        if old != new and old.endswith(f"/{ARTIFACTS}"):
+            database.execute(
+                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                (new, experiment),
+            )
+            database.execute(
+                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
+                "WHERE experiment_id = ?",
+                (new, experiment),
+            )
+    return str(experiment)

@@ -1,0 +1,57 @@
+"""The writer process: follows a sweep's folder until its parent finishes or dies."""
+
+import os
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock
+
+from srtsearch.credentials import scrubbed
+from srtsearch.outputs.folder import SweepFolder
+from srtsearch.tracking.connection import connect
+from srtsearch.tracking.mirror import Mirror
+from srtsearch.tracking.tracker import FINISH
+
+FOLLOW_SECONDS = 1.0
+RETRY_SECONDS = 10.0
+
+
+def main(folder: SweepFolder, uri: str) -> None:
+    finishing = threading.Event()
+    threading.Thread(target=_await_parent, args=(finishing,), daemon=True).start()
+    # A dying predecessor must be gone before this one looks at what is missing.
+    with FileLock(folder.path / ".tracking.lock"):
+        mirror = None
+        while True:
+            last = finishing.is_set()
+            try:
+                mirror = mirror or Mirror(*connect(uri, folder.path.parent), folder)
+                mirror.update(finished=last)
+            except Exception as error:
+                if last:
+                    print(" ".join(scrubbed(f"{type(error).__name__}: {error}", uri).split()))
+                    _exit(1)
+                # A failed request may still have been carried out, so look afresh next time.
+                mirror = None
+            if last:
+                _exit(0)
+            finishing.wait(FOLLOW_SECONDS if mirror else RETRY_SECONDS)
+
+
+def _await_parent(finishing: threading.Event) -> None:
+    if os.read(sys.stdin.fileno(), len(FINISH)) != FINISH:
+        _exit(1)
+    finishing.set()
+
+
+def _exit(status: int) -> None:
+    """Leave at once: every write has been committed, and unloading MLflow takes a second."""
+    with suppress(OSError):
+        sys.stdout.flush()
+    os._exit(status)
+
+
+if __name__ == "__main__":
+    main(SweepFolder(Path(sys.argv[1])), os.environ["MLFLOW_TRACKING_URI"])
