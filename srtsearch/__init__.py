@@ -11,14 +11,27 @@ from srtsearch.errors import InputError, SrtsearchError
 
 if TYPE_CHECKING:
     from srtsearch.analysis.result import Result
+    from srtsearch.steps.compare import compare
     from srtsearch.steps.demo import demo
+    from srtsearch.steps.doctor import doctor
     from srtsearch.steps.fit import fit
     from srtsearch.steps.run import run
     from srtsearch.steps.select import select
     from srtsearch.steps.ui import ui
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "SrtsearchError", "demo", "fit", "run", "select", "ui"]
+__all__ = [
+    "InputError",
+    "Result",
+    "SrtsearchError",
+    "compare",
+    "demo",
+    "doctor",
+    "fit",
+    "run",
+    "select",
+    "ui",
+]
 
 _ELSEWHERE = {"Result": "analysis.result"}
 

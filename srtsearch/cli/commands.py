@@ -3,6 +3,7 @@
 import signal
 import sys
 from contextlib import AbstractContextManager, suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -101,6 +102,30 @@ def select(
 ) -> None:
     """Select again from the stored trials, and rewrite the results."""
     summary.print_results(srtsearch.select(sweep, rule, band=band))
+
+
+@app.command()
+def compare(
+    sweeps: Annotated[list[Path], typer.Argument(metavar="SWEEP SWEEP...")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default the first sweep's output folder.")
+    ] = None,
+    name: Name = None,
+    band: Band = None,
+) -> None:
+    """Compare sweeps of the same data, such as grid and Bayesian."""
+    summary.print_comparison(srtsearch.compare(*sweeps, out=out, name=name, band=band))
+
+
+@app.command()
+def doctor(
+    address: Annotated[str, typer.Option(help="A Ray cluster, as in compute.address.")] = "local",
+) -> None:
+    """List the nodes, and check each GPU against the CPU."""
+    reports = srtsearch.doctor(address)
+    summary.print_nodes(reports)
+    if count := sum(len(report.problems) for report in reports):
+        raise srtsearch.SrtsearchError(f"{count} problem(s) found")
 
 
 @app.command()

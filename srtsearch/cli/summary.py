@@ -1,12 +1,14 @@
 """What the commands print on standard output when they are done."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from srtsearch.analysis.comparison import Comparison
     from srtsearch.analysis.result import Result
+    from srtsearch.cluster.health import NodeReport
 
 
 def print_results(results: Mapping[str, "Result"]) -> None:
@@ -25,6 +27,38 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         if result.path:
             print("  image:     ", result.path)
             print("  picture:   ", result.path.with_name("image.png"))
+
+
+def print_comparison(rows: Sequence["Comparison"]) -> None:
+    print_table(
+        ["band", "sweep", "method", "trials", "compute s", "best RMSE", "rule", "mu", "gamma", "image difference"],
+        [
+            [
+                *(row.band, row.sweep, row.method, str(row.trials), f"{row.seconds:.1f}"),
+                *(f"{row.best_rmse:.7g}", row.rule, f"{row.mu:g}", f"{row.gamma:g}"),
+                f"{row.image_difference:.2%}",
+            ]
+            for row in rows
+        ],
+    )
+
+
+def print_nodes(reports: Sequence["NodeReport"]) -> None:
+    for node in reports:
+        print(f"{node.name}: {node.cpus:g} CPU core(s), {node.gpus:g} GPU(s)")
+        print(" ", ", ".join(f"{name} {has or 'missing'}" for name, has in node.versions.items()))
+        for label, lines in (("ok", node.passed), ("PROBLEM", node.problems)):
+            for line in lines:
+                print(f"  {label}: {line}")
+    if not any(node.gpus for node in reports):
+        print("No GPU: trials will run on CPU cores.")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Plain columns that are never wrapped or cut, whatever the terminal's width."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def print_ui_hint(out: Path) -> None:

@@ -28,6 +28,10 @@ CENSUS_SECONDS = 2
 NO_ROOM_SECONDS = 60
 
 
+class Finished(Exception):
+    """Ends Tune's loop. Its regular end would spend seconds on a snapshot that nothing reads."""
+
+
 class Dispatcher(tune.Callback):
     """Talks to the queue between Tune's steps, where an error ends the run as itself."""
 
@@ -45,8 +49,6 @@ class Dispatcher(tune.Callback):
         return {}
 
     def suggest(self, trial_id: str) -> Any:
-        if self._queue.is_finished:
-            return Searcher.FINISHED
         if not self._queue.has_work or len(self._tasks) + len(self._held) >= max(self._room, 1):
             return None
         task, start = self._queue.take()
@@ -86,12 +88,14 @@ class Dispatcher(tune.Callback):
             else:
                 self._queue.fail(task, result["failure"])
             self._on_progress()
+        if self._queue.is_finished:
+            raise Finished
 
     def on_step_begin(self, iteration: int, trials: Any, **info: Any) -> None:
         """Free one actor at most: Tune keeps no more than one without a trial."""
         now = time.monotonic()
         overdue = any(now - since > BOOT_SECONDS for since in self._pending.values())
-        if self._held and (self._queue.has_work or self._queue.is_finished or overdue):
+        if self._held and (self._queue.has_work or overdue):
             trial, stop = self._held.pop(0)
             stop(trial)
         if now - self._counted > CENSUS_SECONDS:

@@ -85,7 +85,7 @@ def _ray_fraction(share: float) -> float:
 
 def on_each(nodes: Sequence[Node], function: Callable[[], T], **options: Any) -> list[T]:
     """Call a function once on each node."""
-    remote = ray.remote(function)
+    remote = ray.remote(lambda: function())
     calls = [
         remote.options(
             num_cpus=0,
@@ -102,7 +102,7 @@ def on_each(nodes: Sequence[Node], function: Callable[[], T], **options: Any) ->
 
 
 def installed_versions(nodes: Sequence[Node]) -> list[dict[str, str | None]]:
-    """Each node's versions of Python, srtsearch, NumPy and CuPy; None for a missing package."""
+    """Each node's versions of Python, srtsearch, Ray, NumPy and CuPy; None if missing."""
 
     # A nested function travels by value, so this also runs where srtsearch is missing.
     def versions() -> dict[str, str | None]:
@@ -110,7 +110,7 @@ def installed_versions(nodes: Sequence[Node]) -> list[dict[str, str | None]]:
         import platform
 
         found: dict[str, str | None] = {"python": platform.python_version()}
-        for name in ("srtsearch", "numpy", "cupy"):
+        for name in ("srtsearch", "ray", "numpy", "cupy"):
             try:
                 found[name] = importlib.import_module(name).__version__
             except ImportError:

@@ -16,6 +16,7 @@ import psutil
 from srtsearch.cluster.scratch import scratch_folder
 from srtsearch.environment import variables
 from srtsearch.errors import SrtsearchError
+from srtsearch.servers import end_processes
 
 LOCAL = "local"
 # Ray reads several of these when it is imported.
@@ -64,9 +65,17 @@ def loopback_ray() -> Iterator[None]:
             # That server asks cloud metadata addresses where it runs; no setting stops it.
             self._webui_url = ""
 
+        def kill_at_once(self: Any, **options: Any) -> None:
+            kill_all(self, **options | {"allow_graceful": False})
+
+        kill_all = node.Node.kill_all_processes
         # The constants and the token are cached if the caller has imported or used Ray before.
         with (
             patch.object(node.Node, "start_api_server", no_api_server),
+            # These only cost time: nothing scales, reads logs or needs a farewell.
+            patch.object(node.Node, "start_monitor", lambda self: None),
+            patch.object(node.Node, "start_log_monitor", lambda self: None),
+            patch.object(node.Node, "kill_all_processes", kill_at_once),
             patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
         ):
@@ -138,7 +147,4 @@ def _shut_down(scratch: Path) -> None:
             if any(str(scratch) in argument for argument in child.cmdline()):
                 ours += [child, *child.children(recursive=True)]
     ray.shutdown()
-    for process in ours:
-        with suppress(psutil.Error):
-            process.kill()
-    psutil.wait_procs(ours, timeout=1)
+    end_processes(ours)

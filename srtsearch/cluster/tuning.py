@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ray import tune
 
-from srtsearch.cluster.dispatch import Dispatcher, Feeder, Scheduler
+from srtsearch.cluster.dispatch import Dispatcher, Feeder, Finished, Scheduler
 from srtsearch.cluster.resources import Layout
 from srtsearch.cluster.trainable import FoldTrial
 from srtsearch.environment import variables
@@ -53,8 +53,9 @@ def run_trials(
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
                 # No trial writes files, so they can all share one folder.
                 trial_dirname_creator=lambda trial: "trial",
-                raise_on_failed_trial=False,
                 verbose=0,
             )
+    except Finished:
+        pass
     finally:
         tune_log.setLevel(level)

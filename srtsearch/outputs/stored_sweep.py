@@ -1,10 +1,16 @@
 """Opening a sweep that an earlier run has stored."""
 
+import json
 import os
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from srtsearch.errors import InputError
 from srtsearch.inputs.config import SearchConfig
+from srtsearch.inputs.fields import Data
+from srtsearch.inputs.fits_file import read_image
 from srtsearch.outputs.folder import BandRecord, Manifest, SweepFolder
 
 
@@ -20,3 +26,14 @@ def open_sweep(path: str | os.PathLike[str]) -> tuple[SweepFolder, Manifest]:
 
 def stored_search(record: BandRecord) -> SearchConfig:
     return SearchConfig.model_validate(record.search)
+
+
+def stored_selection(folder: SweepFolder, band: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(folder.selection_path(band).read_bytes()))
+    except (OSError, ValueError):
+        raise InputError(f"{folder.path}: band {band} has no result yet; finish its run") from None
+
+
+def stored_nebula(folder: SweepFolder, band: str) -> np.ndarray:
+    return read_image(Data(folder.result_path(band))).values

@@ -3,6 +3,7 @@
 import csv
 import io
 from dataclasses import astuple, fields
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +21,14 @@ _PARSERS: dict[Any, Any] = {
 }
 
 
-def read_trials(path: Path) -> list[Trial]:
-    """The finished trials. A last line without its end was cut short, and does not count."""
+def read_trials(path: Path, skip: int = 0) -> list[Trial]:
+    """The finished trials after the first `skip`. A last line that was cut short is ignored."""
     if not path.exists():
         return []
     rows = csv.DictReader(io.StringIO(decode(path.read_bytes()).rpartition("\n")[0]))
     trials, damaged = [], None
     try:
-        for row in rows:
+        for row in islice(rows, skip, None):
             if damaged:
                 raise damaged
             try:

@@ -1,4 +1,4 @@
-"""Bayesian search: Optuna explores the lattice, then the deciding line in mu is completed."""
+"""Bayesian search: Optuna explores the lattice, then the points that decide are scored."""
 
 from collections.abc import Sequence
 
@@ -12,14 +12,14 @@ from srtsearch.search.grid import Lattice, Proposal, log_axis
 from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.trial import Pair, Trial
 
-# The share of the budget, and the least number of pairs, kept for the line in mu.
-LINE_SHARE = 0.25
+# The share of the budget that Optuna spends, and the pairs always kept for the line in mu.
+EXPLORING_SHARE = 0.56
 LINE_PAIRS = 4
 
 
 def default_sampler(seed: int) -> BaseSampler:
     """Chosen with benchmarks/samplers.py."""
-    return TPESampler(seed=seed, n_startup_trials=6, multivariate=False)
+    return TPESampler(seed=seed, n_startup_trials=4, multivariate=False)
 
 
 class BayesSearch:
@@ -41,8 +41,8 @@ class BayesSearch:
         self._lattice, self._in_flight = lattice, in_flight
         self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
         self.planned = max(min(budget, len(lattice)), len(self._resumed))
-        line = min(max(round(LINE_SHARE * budget), LINE_PAIRS), len(lattice.mu) - 1)
-        self._exploring = self.planned if budget >= len(lattice) else max(budget - line, 1)
+        exploring = max(min(round(EXPLORING_SHARE * budget), budget - LINE_PAIRS), 1)
+        self._exploring = self.planned if budget >= len(lattice) else exploring
         self._proposed: list[Pair] = []
         self._results: dict[Pair, Sequence[Trial] | None] = {}
         self._told = 0
@@ -62,7 +62,7 @@ class BayesSearch:
         elif len(self._proposed) < self._exploring:
             pairs = self._explore()
         else:
-            pairs = self._complete_line()
+            pairs = self._finish()
         self._proposed += pairs
         return [Proposal(pair) for pair in pairs]
 
@@ -102,22 +102,32 @@ class BayesSearch:
         row, column = np.unravel_index(distance.argmin(), distance.shape)
         return Pair(lattice.mu[row], lattice.gamma[column])
 
-    def _complete_line(self) -> list[Pair]:
-        """First the points that some rule still needs, then the rest of the line, nearest first."""
+    def _finish(self) -> list[Pair]:
+        """Walk to the best gamma, then score what the rules need, then the rest of that line."""
         if len(self._results) < len(self._proposed):
             return []
-        wanted: list[Pair] = []
+        left = self.planned - len(self._proposed)
         if scored := {pair: trials for pair, trials in self._results.items() if trials}:
-            curve, values = Curve.through_best(scored), self._lattice.mu
-            lowest = values.index(curve.mu[curve.lowest])
-            needed = [mu for rule in RULES for mu in curve.undecided(values, rule)]
-            rest = sorted(values, key=lambda mu: abs(values.index(mu) - lowest - 0.1))
-            for candidates in (needed, rest):
-                pairs = (Pair(mu, curve.gamma) for mu in dict.fromkeys(candidates))
-                wanted = wanted or [pair for pair in pairs if pair not in self._results]
-        if not wanted:
-            self.planned = len(self._proposed)
-        return wanted[: self.planned - len(self._proposed)]
+            curve, mus, gammas = Curve.through_best(scored), self._lattice.mu, self._lattice.gamma
+            best = curve.pair(curve.lowest)
+            around = [best._replace(mu=mu) for mu in _by_distance(mus, best.mu, 1)]
+            around += [best._replace(gamma=gamma) for gamma in _by_distance(gammas, best.gamma, 1)]
+            needed = [best._replace(mu=mu) for rule in RULES for mu in curve.undecided(mus, rule)]
+            rest = [best._replace(mu=mu) for mu in _by_distance(mus, best.mu, len(mus))]
+            # A step in gamma starts a new line, so it must leave the pairs for one.
+            for pairs, room in ((around, left - LINE_PAIRS), (needed, left), (rest, left)):
+                fresh = [pair for pair in dict.fromkeys(pairs) if pair not in self._results]
+                if fresh and room > 0:
+                    return fresh[:room]
+        self.planned = len(self._proposed)
+        return []
+
+
+def _by_distance(values: Sequence[float], centre: float, reach: int) -> list[float]:
+    """The values within `reach` places of the centre: nearest first, and larger before smaller."""
+    at = values.index(centre)
+    places = (at + side * step for step in range(1, reach + 1) for side in (1, -1))
+    return [values[place] for place in places if 0 <= place < len(values)]
 
 
 def _span(axis: np.ndarray) -> FloatDistribution:

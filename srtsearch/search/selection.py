@@ -10,6 +10,9 @@ from srtsearch.search.grid import Lattice
 from srtsearch.search.rules import RULES, Curve, Rule
 from srtsearch.search.trial import Pair, Task, Trial, complete_pairs
 
+# In paired standard errors.
+CLEARLY = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
@@ -66,6 +69,8 @@ def _edge_flags(
 ) -> Iterator[tuple[str, str]]:
     """A weight with a single value was fixed on purpose, so it has no edge."""
     chosen, best = curve.pair(curve.choice(rule)), curve.pair(curve.lowest)
+    # A minimum is only bracketed if the RMSE clearly rises again below it.
+    level_at_bottom = curve.mean[0] <= curve.mean.min() + CLEARLY * curve.margin("paired-se")[0]
     if len(lattice.mu) > 1 and chosen.mu == lattice.mu[-1]:
         yield (
             "mu_at_upper_edge",
@@ -73,11 +78,12 @@ def _edge_flags(
             "search.mu.max and run again; if it stays at the edge, the data show no structure "
             "in the nebula.",
         )
-    if len(lattice.mu) > 1 and best.mu == lattice.mu[0]:
+    elif len(lattice.mu) > 1 and curve.mu[0] == lattice.mu[0] and level_at_bottom:
         yield (
             "mu_at_lower_edge",
-            f"The lowest RMSE is at the lower edge of the grid, mu={best.mu:.3g}. Lower "
-            "search.mu.min and run again; if it stays at the edge, the PSF may not fit the source.",
+            f"The RMSE is as low at the grid's lower edge, mu={curve.mu[0]:.3g}, as anywhere. "
+            "Lower search.mu.min and run again; if that does not help, the PSF may not fit the "
+            "source, or the field may hold other point sources, which can be masked.",
         )
     if len(lattice.gamma) > 1 and best.gamma in (lattice.gamma[0], lattice.gamma[-1]):
         # The RMSE levels off at both ends of gamma, so an edge only matters while it still falls.

@@ -1,8 +1,10 @@
 """A Crab-like pulsar and nebula as Hitomi's HXI would see them, after Morii et al. (2024)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from astropy.wcs import WCS
 from scipy.signal import fftconvolve
 
@@ -44,6 +46,7 @@ class Simulation:
     nebula: np.ndarray
     flux: np.ndarray
     counts: dict[str, np.ndarray]
+    background: dict[str, float]
 
 
 def simulate(
@@ -58,11 +61,27 @@ def simulate(
     brightness = scale * model.counts / expected_counts("hxi1", nebula, flux, 0).sum()
     nebula, flux = brightness * nebula, brightness * flux
     random = np.random.default_rng([seed, list(BANDS).index(band)])
+    background = {detector: total / FIELD**2 for detector, total in model.background.items()}
     counts = {
-        detector: random.poisson(expected_counts(detector, nebula, flux, total / FIELD**2))
-        for detector, total in model.background.items()
+        detector: random.poisson(expected_counts(detector, nebula, flux, level))
+        for detector, level in background.items()
     }
-    return Simulation(nebula, flux, counts)
+    return Simulation(nebula, flux, counts, background)
+
+
+def settings(simulation: Simulation) -> dict[str, Any]:
+    """The configuration that fits a simulation, with arrays in place of files."""
+    detectors = {
+        name: {
+            "counts": fits.PrimaryHDU(counts, field_wcs().to_header()),
+            "psf": psf(name),
+            "livetime": LIVETIME[name],
+            "exposure": EXPOSURE[name],
+            "background": simulation.background[name],
+        }
+        for name, counts in simulation.counts.items()
+    }
+    return {"source": {"x": 41, "y": 41}, "detectors": detectors}
 
 
 def expected_counts(

@@ -16,14 +16,14 @@ def write_crab(folder: Path, seed: int = 0) -> Path:
     """Write all three bands, with their true skies, and return the configuration's path."""
     files = {f"psf-{name}.fits": fits_bytes(_image(crab.psf(name))) for name in crab.LIVETIME}
     bands: dict[str, Any] = {}
-    for band, model in crab.BANDS.items():
+    for band in crab.BANDS:
         simulation = crab.simulate(band, seed)
         truth = _image(simulation.nebula, crab.MARGIN), fits.ImageHDU(simulation.flux, name="FLUX")
         files[f"{band}-truth.fits"] = fits_bytes(*truth)
         bands[band] = {"detectors": {}}
         for name, counts in simulation.counts.items():
             files[f"{band}-{name}.fits"] = fits_bytes(_image(counts.astype(np.int32)))
-            background = model.background[name] / crab.FIELD**2
+            background = simulation.background[name]
             bands[band]["detectors"][name] = {
                 "counts": f"{band}-{name}.fits",
                 "background": background,

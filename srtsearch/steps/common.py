@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 from srtsearch.analysis.result import Result, make_result
 from srtsearch.errors import InputError
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Config
 from srtsearch.inputs.fields import folder_name
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
@@ -36,9 +35,9 @@ def with_options(overrides: Overrides, options: Mapping[str, Any]) -> dict[str, 
     return {**(overrides or {}), **{k: value for k, value in options.items() if value is not None}}
 
 
-def output_folder(out: PathLike, name: str | None, config: Config, suffix: str) -> SweepFolder:
+def output_folder(out: PathLike, name: str | None, default: str) -> SweepFolder:
     try:
-        name = f"{config.name}-{suffix}" if name is None else folder_name(name)
+        name = default if name is None else folder_name(name)
     except ValueError as error:
         raise InputError(f"--name: {error}") from None
     if name in (DATABASE, ARTIFACTS):

@@ -37,7 +37,7 @@ def fit(
     """
     pair = Pair(_weight("mu", mu), _weight("gamma", gamma))
     settings = load_config(config, common.with_options(overrides, {"solver": solver}))
-    folder = None if out is None else common.output_folder(out, name, settings, "fit")
+    folder = None if out is None else common.output_folder(out, name, f"{settings.name}-fit")
     earlier = earlier_manifest(folder, "fit") if folder else None
     backend = _backend(settings.compute.device)
     bands = [load_band(settings, each) for each in chosen_bands(list(settings.bands), band)]

@@ -47,7 +47,7 @@ def run(
         SrtsearchError: The sweep could not be finished. Its finished trials are kept.
     """
     settings = load_config(config, common.with_options(overrides, {"search.method": method}))
-    folder = common.output_folder(out, name, settings, settings.search.method)
+    folder = common.output_folder(out, name, f"{settings.name}-{settings.search.method}")
     names = chosen_bands(list(settings.bands), band)
     with ExitStack() as stack:
         # A new folder is only made once the input has proved good.

@@ -5,9 +5,18 @@ import shutil
 from pathlib import Path
 
 from filelock import FileLock
-from mlflow import MlflowClient
+from mlflow import MlflowClient, MlflowException
 
-from srtsearch.tracking.store import DATABASE, EXPERIMENT, LOCAL_URI, artifact_root, relocate
+from srtsearch.tracking.runs import BulkRunWriter, RunWriter
+from srtsearch.tracking.store import (
+    DATABASE,
+    EXPERIMENT,
+    LOCAL_URI,
+    STORE_LOCK,
+    artifact_root,
+    relocate,
+)
+from srtsearch.tracking.upgrade import OUTDATED, upgrade_store
 
 EXPERIMENT_TAGS = {
     # Without this the UI opens in its GenAI mode.
@@ -19,19 +28,26 @@ EXPERIMENT_TAGS = {
 }
 
 
-def connect(uri: str, out: Path) -> tuple[MlflowClient, str]:
-    """A client and the experiment's id. An empty URI means the output folder's own store."""
+def connect(uri: str, out: Path) -> RunWriter:
+    """An empty URI means the output folder's own store, and makes that the working folder."""
     if uri:
         client = MlflowClient(uri)
-        return client, _experiment(client, None)
+        return RunWriter(client, _experiment(client, None))
     os.chdir(out)
     # Two sweeps may start at once, and both find no store.
-    with FileLock(".mlflow.lock"):
+    with FileLock(STORE_LOCK):
         if not Path(DATABASE).exists():
             _create_store()
         relocate(out)
-        client = MlflowClient(LOCAL_URI)
-        return client, _experiment(client, artifact_root(out))
+        try:
+            client = MlflowClient(LOCAL_URI)
+        except MlflowException as error:
+            if OUTDATED not in str(error):
+                raise
+            upgrade_store(out)
+            # MLflow's pooled connections still have the replaced file open.
+            client = MlflowClient(f"sqlite:///./{DATABASE}")
+        return BulkRunWriter(client, _experiment(client, artifact_root(out)), DATABASE)
 
 
 def _create_store() -> None:

@@ -11,8 +11,9 @@ from srtsearch.search.trial import Trial
 LONGEST_TAG = 5000
 
 
-def sweep_tags(sweep: str, band: str) -> dict[str, str]:
-    return {"kind": "sweep", "sweep": sweep, "band": band}
+def sweep_tags(manifest: Manifest, sweep: str, band: str) -> dict[str, str]:
+    kind = "comparison" if manifest.kind == "comparison" else "sweep"
+    return {"kind": kind, "sweep": sweep, "band": band}
 
 
 def sweep_params(manifest: Manifest, band: str) -> dict[str, Any]:

@@ -2,82 +2,68 @@
 
 import hashlib
 import json
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow.entities import Run
 
 from srtsearch.outputs.folder import Manifest, SweepFolder
 from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.trial import Trial
 from srtsearch.tracking import labels
+from srtsearch.tracking.runs import FinishedRun, RunWriter
 
 BAND_KEY = "srtsearch.band_id"
 TRIAL_KEY = "srtsearch.trial_id"
 RESULTS_KEY = "srtsearch.results_sha256"
+PARENT_KEY = "mlflow.parentRunId"
 
 
 class Mirror:
-    def __init__(self, client: MlflowClient, experiment: str, folder: SweepFolder) -> None:
-        self._client, self._experiment, self._folder = client, experiment, folder
+    def __init__(self, writer: RunWriter, folder: SweepFolder) -> None:
+        self._writer, self._client, self._folder = writer, writer.client, folder
         self._parents: dict[str, Run] = {}
-        self._children: dict[str, dict[str, Run | None]] = {}
-        self._sizes: dict[str, int] = {}
+        self._rows_read: dict[str, int] = {}
+        self._logged: dict[str, set[str]] = {}
 
     def update(self, finished: bool) -> None:
         """Log the trials that are new, and when the sweep has `finished`, its results."""
         manifest = self._folder.manifest()
         for band in manifest.bands:
             if band not in self._parents:
-                self._open(manifest, band)
+                self._parents[band] = self._parent(manifest, band)
             self._log_trials(band)
-            if finished and self._folder.selection_path(band).exists():
+            if finished and any((self._folder.path / band).glob("*.png")):
                 self._log_results(manifest, band)
 
-    def _open(self, manifest: Manifest, band: str) -> None:
-        """Find or make the band's run, and note which trials it has."""
+    def _parent(self, manifest: Manifest, band: str) -> Run:
         # A hash, because a band's name cannot be quoted safely in MLflow's filters.
         key = hashlib.sha256(f"{manifest.id}/{band}".encode()).hexdigest()[:32]
         parent = next(self._search(BAND_KEY, key), None) or self._client.create_run(
-            self._experiment,
-            tags={BAND_KEY: key, **labels.sweep_tags(self._folder.path.name, band)},
+            self._writer.experiment,
+            tags={BAND_KEY: key, **labels.sweep_tags(manifest, self._folder.path.name, band)},
             run_name=f"{self._folder.path.name} / {band}",
         )
         if not parent.data.params:
-            self._log(parent, params=labels.sweep_params(manifest, band))
-        # None marks a whole run; the others were cut short, and are completed.
-        self._children[band] = {
-            run.data.tags.get(TRIAL_KEY, ""): None if run.info.status == "FINISHED" else run
-            for run in self._search("mlflow.parentRunId", parent.info.run_id)
-        }
-        self._parents[band] = parent
+            self._writer.log(parent.info.run_id, params=labels.sweep_params(manifest, band))
+        return parent
 
     def _log_trials(self, band: str) -> None:
-        path, children = self._folder.trials_path(band), self._children[band]
-        size = path.stat().st_size if path.exists() else 0
-        if size == self._sizes.get(band):
-            return
-        for trial in read_trials(path):
-            key = f"{trial.mu!r}/{trial.gamma!r}/{trial.fold}"
-            if children.get(key, True) is not None:
-                self._log_trial(band, trial, key, children.get(key))
-                children[key] = None
-        self._sizes[band] = size
-
-    def _log_trial(self, band: str, trial: Trial, key: str, begun: Run | None) -> None:
-        ended = round(trial.ended * 1000)
-        tags = {TRIAL_KEY: key, "mlflow.parentRunId": self._parents[band].info.run_id}
-        run = begun or self._client.create_run(
-            self._experiment,
-            start_time=ended - round(trial.seconds * 1000),
-            tags=tags | labels.trial_tags(trial),
-            run_name=f"{trial.pair} fold={trial.fold}",
-        )
-        self._log(run, labels.trial_params(trial), labels.trial_metrics(trial), when=ended)
-        self._client.set_terminated(run.info.run_id, end_time=ended)
+        parent = self._parents[band].info.run_id
+        trials = read_trials(self._folder.trials_path(band), skip=self._rows_read.get(band, 0))
+        runs = {run.tags[TRIAL_KEY]: run for run in (_as_run(trial, parent) for trial in trials)}
+        if band not in self._logged:
+            # An earlier writer may have logged some, and may have died in the middle of one.
+            children = {
+                run.data.tags.get(TRIAL_KEY): run for run in self._search(PARENT_KEY, parent)
+            }
+            for key in children.keys() & runs.keys():
+                if children[key].info.status != "FINISHED":
+                    self._writer.complete(children[key].info.run_id, runs[key])
+            self._logged[band] = set(children)
+        self._writer.add([run for key, run in runs.items() if key not in self._logged[band]])
+        self._logged[band] |= runs.keys()
+        self._rows_read[band] = self._rows_read.get(band, 0) + len(trials)
 
     def _log_results(self, manifest: Manifest, band: str) -> None:
         parent, files = self._parents[band], self._artifacts(band)
@@ -86,9 +72,10 @@ class Mirror:
             return
         for path in files:
             self._client.log_artifact(parent.info.run_id, str(path))
-        selection = json.loads(self._folder.selection_path(band).read_bytes())
-        tags = labels.result_tags(selection, manifest.bands[band].inputs)
-        self._log(parent, metrics=labels.result_metrics(selection), tags=tags)
+        if (path := self._folder.selection_path(band)).exists():
+            selection = json.loads(path.read_bytes())
+            tags = labels.result_tags(selection, manifest.bands[band].inputs)
+            self._writer.log(parent.info.run_id, None, labels.result_metrics(selection), tags)
         self._client.set_terminated(parent.info.run_id)
         self._client.set_tag(parent.info.run_id, RESULTS_KEY, digest)
 
@@ -99,28 +86,23 @@ class Mirror:
         return sorted(path for path in files if path.suffix in kinds and path.is_file())
 
     def _search(self, tag: str, value: str) -> Iterator[Run]:
-        token = None
+        experiments, token = [self._writer.experiment], None
         while True:
             page = self._client.search_runs(
-                [self._experiment], f"tags.`{tag}` = '{value}'", max_results=1000, page_token=token
+                experiments, f"tags.`{tag}` = '{value}'", max_results=1000, page_token=token
             )
             yield from page
             if not (token := page.token):
                 return
 
-    def _log(
-        self,
-        run: Run,
-        params: Mapping[str, Any] | None = None,
-        metrics: Mapping[str, float] | None = None,
-        tags: Mapping[str, str] | None = None,
-        when: int | None = None,
-    ) -> None:
-        when = when or round(time.time() * 1000)
-        self._client.log_batch(
-            run.info.run_id,
-            [Metric(name, float(value), when, 0) for name, value in (metrics or {}).items()],
-            [Param(name, str(value)) for name, value in (params or {}).items()],
-            [RunTag(name, value) for name, value in (tags or {}).items()],
-            synchronous=True,
-        )
+
+def _as_run(trial: Trial, parent: str) -> FinishedRun:
+    key = f"{trial.mu!r}/{trial.gamma!r}/{trial.fold}"
+    return FinishedRun(
+        name=f"{trial.pair} fold={trial.fold}",
+        started=round((trial.ended - trial.seconds) * 1000),
+        ended=round(trial.ended * 1000),
+        tags={TRIAL_KEY: key, PARENT_KEY: parent, **labels.trial_tags(trial)},
+        params=labels.trial_params(trial),
+        metrics=labels.trial_metrics(trial),
+    )

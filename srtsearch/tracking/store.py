@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 DATABASE = "mlflow.db"
+STORE_LOCK = ".mlflow.lock"
 ARTIFACTS = "mlartifacts"
 EXPERIMENT = "srtsearch"
 # Relative, for a process that works in the output folder: a URI cannot hold every path.

@@ -19,6 +19,8 @@ RETRY_SECONDS = 10.0
 
 
 def main(folder: SweepFolder, uri: str) -> None:
+    # Trials come first; there is idle time enough while Ray starts and stops.
+    os.nice(5)
     finishing = threading.Event()
     threading.Thread(target=_await_parent, args=(finishing,), daemon=True).start()
     # A dying predecessor must be gone before this one looks at what is missing.
@@ -27,7 +29,7 @@ def main(folder: SweepFolder, uri: str) -> None:
         while True:
             last = finishing.is_set()
             try:
-                mirror = mirror or Mirror(*connect(uri, folder.path.parent), folder)
+                mirror = mirror or Mirror(connect(uri, folder.path.parent), folder)
                 mirror.update(finished=last)
             except Exception as error:
                 if last:

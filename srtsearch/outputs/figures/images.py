@@ -50,6 +50,13 @@ def show(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
     return axes.imshow(values, SKY_COLOURS, norm, origin="lower", interpolation="none")
 
 
+def show_difference(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
+    """Draw on a linear scale centred on 0."""
+    top = top or np.nanmax(np.abs(values)) or 1
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.6")
+    return axes.imshow(values, colours, vmin=-top, vmax=top, origin="lower", interpolation="none")
+
+
 def scale_bar(axes: Any, wcs: WCS | None, shape: tuple[int, ...]) -> None:
     """A round angle of about a quarter of the field; nothing without sky coordinates."""
     if (pixel := pixel_arcsec(wcs)) is None:

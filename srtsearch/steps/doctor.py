@@ -1,0 +1,23 @@
+"""`doctor`: what a cluster has, and whether its GPUs compute what the CPU does."""
+
+from typing import TYPE_CHECKING
+
+from srtsearch.cluster.session import LOCAL, ray_session
+from srtsearch.inputs.assemble import load_band
+from srtsearch.inputs.loading import load_config
+from srtsearch.simulation import crab
+
+if TYPE_CHECKING:
+    from srtsearch.cluster.health import NodeReport
+
+
+def doctor(address: str = LOCAL) -> list["NodeReport"]:
+    """Report on each node of the Ray cluster at `address`, or on this machine.
+
+    Each report has `name`, `cpus`, `gpus`, `versions`, `passed` and `problems`.
+    """
+    band = load_band(load_config(crab.settings(crab.simulate("hard"))), "all")
+    with ray_session(address):
+        from srtsearch.cluster.health import examine_nodes
+
+        return examine_nodes(band.observation)

@@ -1,0 +1,100 @@
+"""Writing MLflow runs: through the client, or in bulk into the output folder's own store."""
+
+import sqlite3
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, RunTag
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    """A whole run. Times are milliseconds since 1970."""
+
+    name: str
+    started: int
+    ended: int
+    tags: Mapping[str, str]
+    params: Mapping[str, Any]
+    metrics: Mapping[str, float]
+
+
+class RunWriter:
+    """Uses MLflow's public interface only, at three requests a run."""
+
+    def __init__(self, client: MlflowClient, experiment: str) -> None:
+        self.client, self.experiment = client, experiment
+
+    def add(self, runs: Sequence[FinishedRun]) -> None:
+        for run in runs:
+            created = self.client.create_run(self.experiment, run.started, dict(run.tags), run.name)
+            self.complete(created.info.run_id, run)
+
+    def complete(self, run_id: str, run: FinishedRun) -> None:
+        self.log(run_id, run.params, run.metrics, when=run.ended)
+        self.client.set_terminated(run_id, end_time=run.ended)
+
+    def log(
+        self,
+        run_id: str,
+        params: Mapping[str, Any] | None = None,
+        metrics: Mapping[str, float] | None = None,
+        tags: Mapping[str, str] | None = None,
+        when: int | None = None,
+    ) -> None:
+        when = when or round(time.time() * 1000)
+        self.client.log_batch(
+            run_id,
+            [Metric(name, float(value), when, 0) for name, value in (metrics or {}).items()],
+            [Param(name, str(value)) for name, value in (params or {}).items()],
+            [RunTag(name, value) for name, value in (tags or {}).items()],
+            synchronous=True,
+        )
+
+
+class BulkRunWriter(RunWriter):
+    """Inserts the same rows in one transaction. The client would cost more than Tune does."""
+
+    def __init__(self, client: MlflowClient, experiment: str, database: str) -> None:
+        super().__init__(client, experiment)
+        self._database = database
+        self._artifacts = client.get_experiment(experiment).artifact_location
+
+    def add(self, runs: Sequence[FinishedRun]) -> None:
+        try:
+            with closing(sqlite3.connect(self._database, timeout=60)) as database, database:
+                for run in runs:
+                    self._insert(database, run)
+        except sqlite3.Error:
+            # Nothing was written. If MLflow has changed these tables, its client knows how.
+            super().add(runs)
+
+    def _insert(self, database: sqlite3.Connection, run: FinishedRun) -> None:
+        run_id = uuid.uuid4().hex
+        database.execute(
+            "INSERT INTO runs (run_uuid, name, start_time, end_time, artifact_uri, experiment_id, "
+            "status, lifecycle_stage, user_id, source_type, source_name, entry_point_name, "
+            "source_version) VALUES (?, ?, ?, ?, ?, ?, 'FINISHED', 'active', 'unknown', 'UNKNOWN', "
+            "'', '', '')",
+            (
+                *(run_id, run.name, run.started, run.ended),
+                *(f"{self._artifacts}/{run_id}/artifacts", self.experiment),
+            ),
+        )
+        tags = {**run.tags, "mlflow.runName": run.name}
+        for table, values in (("tags", tags), ("params", run.params)):
+            database.executemany(
+                f"INSERT INTO {table} (run_uuid, key, value) VALUES (?, ?, ?)",
+                [(run_id, name, str(value)) for name, value in values.items()],
+            )
+        for table in ("metrics", "latest_metrics"):
+            database.executemany(
+                f"INSERT INTO {table} (run_uuid, key, value, timestamp, step, is_nan) "
+                "VALUES (?, ?, ?, ?, 0, 0)",
+                [(run_id, name, float(value), run.ended) for name, value in run.metrics.items()],
+            )
