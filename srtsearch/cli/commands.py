@@ -137,8 +137,8 @@ def ui(out: Out = RUNS, port: Port = None) -> None:
 def _serve(what: str, server: AbstractContextManager[str]) -> None:
     # Closing the terminal must end the server too.
     signal.signal(signal.SIGHUP, signal.default_int_handler)
-    print(f"Starting {what}; Ctrl-C stops it.", file=sys.stderr)
     with suppress(KeyboardInterrupt), server as link:
+        print(f"Serving {what} until Ctrl-C, at:", file=sys.stderr)
         print(link, flush=True)
         # This also returns when the server dies.
         signal.signal(signal.SIGCHLD, lambda *_: None)

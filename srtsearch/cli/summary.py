@@ -31,7 +31,18 @@ def print_results(results: Mapping[str, "Result"]) -> None:
 
 def print_comparison(rows: Sequence["Comparison"]) -> None:
     print_table(
-        ["band", "sweep", "method", "trials", "compute s", "best RMSE", "rule", "mu", "gamma", "image difference"],
+        [
+            "band",
+            "sweep",
+            "method",
+            "trials",
+            "compute s",
+            "best RMSE",
+            "rule",
+            "mu",
+            "gamma",
+            "image difference",
+        ],
         [
             [
                 *(row.band, row.sweep, row.method, str(row.trials), f"{row.seconds:.1f}"),

@@ -91,7 +91,7 @@ def read_image(data: Data, limit: int = limits.CUBE_VALUES) -> Image:
         return Image(_floats(data.array), data.header or fits.Header(), str(data))
     with open_fits(data) as hdus:
         candidates = [named_hdu(hdus, data)] if data.extension else hdus
-        hdu = next((hdu for hdu in candidates if hdu.is_image and hdu.shape), None)
+        hdu = next((hdu for hdu in candidates if hdu.is_image and any(hdu.shape)), None)
         if hdu is None:
             raise InputError(f"{data}: holds no image; an event list goes under the key 'events'")
         _check_size(data, hdu.shape, limit)

@@ -47,4 +47,6 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
             "CuPy finds no usable GPU: check the driver, or set compute.device=cpu"
         )
     cupy.get_default_memory_pool().set_limit(fraction=memory_share)
+    # A fit uses more FFT plans than the 16 that CuPy keeps by default.
+    cupy.fft.config.get_plan_cache().set_size(256)
     return Backend("gpu", cupy, cupyx.scipy.fft, cupy.asnumpy)

@@ -55,7 +55,7 @@ class Mirror:
         if band not in self._logged:
             # An earlier writer may have logged some, and may have died in the middle of one.
             children = {
-                run.data.tags.get(TRIAL_KEY): run for run in self._search(PARENT_KEY, parent)
+                run.data.tags.get(TRIAL_KEY, ""): run for run in self._search(PARENT_KEY, parent)
             }
             for key in children.keys() & runs.keys():
                 if children[key].info.status != "FINISHED":

@@ -16,7 +16,8 @@ from srtsearch.search.grid import log_axis
 def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:
     figure = Figure(figsize=(13, 8), layout="constrained")
     figure.suptitle(plain(f"Band {band}"))
-    top, bottom = figure.subfigures(2, 1)
+    grid = figure.add_gridspec(2, 1)
+    top, bottom = (figure.add_subfigure(cell) for cell in (grid[0], grid[1]))
     by_trials, by_time, sampled = top.subplots(1, 3)
     histories = [sweep.history() for sweep in sweeps]
     lowest = min(history[-1, 2] for history in histories)

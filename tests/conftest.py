@@ -1,0 +1,38 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from srtsearch.tracking.store import OFFLINE
+
+# Before any test imports MLflow or Ray.
+os.environ.update(OFFLINE, RAY_USAGE_STATS_ENABLED="0")
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Reference observations, which are too large to ship and not all ours."""
+    folder = Path(os.environ.get("SRTSEARCH_TEST_DATA", "missing"))
+    if not folder.is_dir():
+        pytest.skip("SRTSEARCH_TEST_DATA does not name the folder of reference data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def swept(tmp_path_factory):
+    """A finished two-band sweep, made by the command line while its sockets were traced."""
+    from processes import traced_sweep
+
+    return traced_sweep(tmp_path_factory.mktemp("swept"))
+
+
+@pytest.fixture
+def copy(swept, tmp_path):
+    """A private copy of that sweep's output folder, with its store."""
+    return Path(shutil.copytree(swept.out, tmp_path / "moved runs?%20"))

@@ -1,0 +1,122 @@
+"""Small, oblong, lopsided observations, so that a swapped or mirrored axis shows."""
+
+import numpy as np
+import yaml
+from astropy.io import fits
+from astropy.wcs import WCS
+from scipy.signal import fftconvolve
+
+from srtsearch.inputs.assemble import load_band
+from srtsearch.inputs.loading import load_config
+from srtsearch.model.observation import Observation
+from srtsearch.model.problem import Problem
+from srtsearch.model.response import ConvolutionResponse, Psf
+
+HEIGHT, WIDTH = 18, 24
+SOURCE = {"x": 11, "y": 8}
+FLUX = np.array([2000.0, 30000, 9000, 500])
+LIVE = [0.9, 0.7, 0.8, 0.95]
+
+
+def psf(size=15, width=1.5):
+    y, x = np.indices((size, size)) - size // 2
+    image = (1 + (x * x + 1.5 * y * y) / width**2) ** -1.5 * (1 + 0.3 * np.tanh(x / 2 + y / 3))
+    return image / image.sum()
+
+
+def nebula():
+    y, x = np.indices((HEIGHT, WIDTH))
+    return 300 * np.exp(-((x - 14) ** 2) / 18 - (y - 9) ** 2 / 10)
+
+
+def counts(seed=0, sky=None, flux=FLUX, kernel=None, background=0.5):
+    cube = np.repeat((nebula() if sky is None else sky)[None], len(flux), axis=0)
+    cube[:, SOURCE["y"] - 1, SOURCE["x"] - 1] += flux
+    kernel = psf() if kernel is None else kernel
+    rate = fftconvolve(cube, kernel[None], "same", axes=(1, 2)).clip(min=0) + background
+    weight = np.reshape(LIVE[: len(flux)], (-1, 1, 1)) / len(flux)
+    return np.random.default_rng(seed).poisson(rate * weight)
+
+
+def header(**changes):
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [83.6, 22.0]
+    wcs.wcs.crpix, wcs.wcs.cdelt = [9, 7], [-2 / 3600, 2 / 3600]
+    result = wcs.to_header()
+    result.update(changes)
+    return result
+
+
+def settings(top=None, **detector):
+    """A configuration of arrays. Keywords replace the detector's keys; `top` replaces others."""
+    keys = {"counts": counts(), "psf": psf(), "livetime": LIVE, "background": 0.5} | detector
+    keys = {key: value for key, value in keys.items() if value is not None}
+    return {"source": SOURCE, "margin": 3, "detectors": {"a": keys}} | (top or {})
+
+
+def band(top=None, **detector):
+    return load_band(load_config(settings(top, **detector)), "all")
+
+
+def write(folder, **top):
+    """The scene as files, in two bands, and its configuration's path."""
+    folder.mkdir(parents=True, exist_ok=True)
+    fits.writeto(folder / "psf.fits", psf())
+    bands = {}
+    for seed, name in enumerate(("soft", "<b>")):
+        fits.writeto(folder / f"counts{seed}.fits", counts(seed).astype(np.int32), header())
+        bands[name] = {"detectors": {"a": {"counts": f"counts{seed}.fits"}}}
+    content = {
+        "source": SOURCE,
+        "margin": 3,
+        "detectors": {"a": {"psf": "psf.fits", "livetime": LIVE, "background": 0.5}},
+        "bands": bands,
+        "search": {"mu": {"min": 1e-7, "max": 1e-1}, "gamma": [1e-9, 1e-3], "folds": 3},
+    }
+    (folder / "scene.yaml").write_text(yaml.safe_dump(content | top, sort_keys=False))
+    return folder / "scene.yaml"
+
+
+def random_observation(seed):
+    """Any number of detectors, phases and sources, with masks, exposure maps and odd PSFs."""
+    random = np.random.default_rng(seed)
+    detectors, phases = random.integers(1, 3), random.integers(1, 4)
+    height, width = random.integers(5, 12, 2)
+    margin = random.integers(0, 4)
+    psfs = []
+    for _ in range(detectors):
+        shape = random.integers(1, 30, 2)
+        centre = random.integers(0, shape)
+        y, x = np.indices(shape) - centre[:, None, None]
+        image = random.uniform(0.5, 1, shape) / (1 + (x * x + y * y) / 2) ** 1.5
+        psfs.append(Psf(image / image.sum(), tuple(centre)))
+    mask = random.random((detectors, height, width)) > 0.1
+    mask[:, 2, 3] = True
+    exposure = random.uniform(0.5, 2, (detectors, height + 2 * margin, width + 2 * margin))
+    parts = {
+        "response": ConvolutionResponse(psfs, mask, exposure),
+        "weight": random.uniform(0.1, 0.4, (detectors, phases)),
+        "background": mask * random.choice([0.01, 2.0]),
+        "mask": mask,
+        "sources": ((2 + margin, 3 + margin),)[: random.integers(0, 2)],
+    }
+    empty = Problem(Observation(np.zeros((detectors, phases, height, width)), **parts))
+    truth = np.append(
+        random.gamma(0.5, 10 ** random.uniform(0, 3), empty.pixels),
+        random.uniform(0, 10 ** random.uniform(2, 5), empty.pulsed_flux.size),
+    )
+    return Observation(random.poisson(empty.expected(truth)) * mask[:, None], **parts)
+
+
+def explicit_matrix(response):
+    """`T[c, Y, X, y, x]` straight from its definition."""
+    detectors, height, width = response.mask.shape
+    sky = response.exposure.shape[1:]
+    margin = (sky[0] - height) // 2
+    matrix = np.zeros((detectors, *sky, height, width))
+    for c, sky_y, sky_x, y, x in np.ndindex(matrix.shape):
+        image, centre = response.psfs[c].image, response.psfs[c].centre
+        row, column = centre[0] + y + margin - sky_y, centre[1] + x + margin - sky_x
+        if 0 <= row < image.shape[0] and 0 <= column < image.shape[1]:
+            matrix[c, sky_y, sky_x, y, x] = image[row, column]
+    return matrix * response.mask[:, None, None] * response.exposure[..., None, None]
