@@ -8,12 +8,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from srtsearch.inputs import limits
+from srtsearch.inputs.event_config import EventsConfig
 from srtsearch.inputs.fields import (
+    Data,
     File,
     Files,
+    Interval,
     Name,
     Number,
     NumberOrFile,
+    NumberPair,
+    Position,
+    Positive,
     Section,
     Whole,
     as_list,
@@ -24,26 +30,8 @@ from srtsearch.search.rules import Rule
 
 MAX_WEIGHT = 1e12
 
-Positive = Annotated[Number, Field(gt=0)]
 Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
 Fraction = Annotated[Number, Field(gt=0, le=1)]
-NumberPair = Annotated[tuple[Number, Number], BeforeValidator(as_list)]
-
-
-class Position(Section):
-    """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees."""
-
-    x: Number | None = None
-    y: Number | None = None
-    ra: Number | None = None
-    dec: Annotated[Number, Field(ge=-90, le=90)] | None = None
-
-    @model_validator(mode="after")
-    def _one_system(self) -> Self:
-        given = {key for key in ("x", "y", "ra", "dec") if getattr(self, key) is not None}
-        if given not in ({"x", "y"}, {"ra", "dec"}):
-            raise ValueError("give either x and y, or ra and dec")
-        return self
 
 
 def _sources(given: Any) -> list[Any] | None:
@@ -88,18 +76,52 @@ Phases = Annotated[
 ]
 
 
+def _one_or_more_ranges(given: Any) -> list[Any]:
+    items = as_list(given)
+    return items if not items or isinstance(items[0], list | tuple) else [items]
+
+
+PhaseRanges = Annotated[Phases, BeforeValidator(_one_or_more_ranges)]
+
+
 class PsfConfig(Section):
-    file: File
+    file: File | None = None
     center: NumberPair | None = None
+    refine: bool = False
+    pulsed: bool = False
+    on_phases: PhaseRanges | None = None
+    off_phases: PhaseRanges | None = None
+    denoise: bool = True
+    fwhm: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        kinds = [kind for kind in _PSF_OPTIONS if getattr(self, kind)]
+        if len(kinds) != 1:
+            raise ValueError("give one of file, pulsed: true and fwhm")
+        if foreign := self.model_fields_set - _PSF_OPTIONS.keys() - _PSF_OPTIONS[kinds[0]]:
+            raise ValueError(f"{min(foreign)} does not go with {kinds[0]}")
+        return self
 
 
-def _psf(given: Any) -> Any:
-    return given if isinstance(given, Mapping) else {"file": given}
+_PSF_OPTIONS = {
+    "file": {"center", "refine"},
+    "pulsed": {"on_phases", "off_phases", "denoise"},
+    "fwhm": {"refine"},
+}
+
+
+def long_psf(given: Any) -> Any:
+    """The mapping that `psf: pulsed` or `psf: FILE` is short for."""
+    if isinstance(given, Mapping):
+        return given
+    return {"pulsed": True} if isinstance(given, str) and given == "pulsed" else {"file": given}
 
 
 class Detector(Section):
     counts: Files | None = None
-    psf: Annotated[PsfConfig, BeforeValidator(_psf)] | None = None
+    events: File | None = None
+    psf: Annotated[PsfConfig, BeforeValidator(long_psf)] | None = None
     response: File | None = None
     livetime: Annotated[tuple[Fraction, ...], BeforeValidator(as_list)] = (1.0,)
     exposure: NumberOrFile = 1.0
@@ -121,7 +143,7 @@ class Detector(Section):
         return self.model_copy(update=changes)
 
 
-_RIVALS = [("psf", "response")]
+_RIVALS = [("counts", "events"), ("psf", "response")]
 
 
 def _overrides(given: Any) -> Any:
@@ -136,6 +158,7 @@ Detectors = Annotated[dict[Name, Detector], Field(min_length=1)]
 
 
 class BandConfig(Section):
+    energy: Interval | None = None
     detectors: Annotated[Detectors, BeforeValidator(_overrides)] | None = None
 
 
@@ -214,6 +237,7 @@ class Config(Section):
     phases: Phases | None = None
     margin: Annotated[Whole, Field(ge=0, le=limits.MARGIN)] = 10
     bands: Annotated[dict[Name, BandConfig], Field(min_length=1)] = {"all": BandConfig()}
+    events: EventsConfig = EventsConfig()
     solver: Literal["newton", "em"] = "newton"
     search: SearchConfig = SearchConfig()
     compute: ComputeConfig = ComputeConfig()
@@ -232,6 +256,10 @@ class Config(Section):
                     f"({', '.join(self.detectors)})"
                 )
         return self
+
+    def reference_events(self) -> Data | None:
+        """The file whose X, Y and clock the `events` section speaks of, the same in all bands."""
+        return next((each.events for each in self.detectors.values() if each.events), None)
 
     def detectors_of(self, band: str) -> dict[str, Detector]:
         """The detectors that take part in a band, with its overrides applied."""

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from astropy.io import fits
@@ -18,6 +18,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     PlainSerializer,
     PlainValidator,
     SerializationInfo,
@@ -141,6 +142,12 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError(f"expected [low, high], got [{pair[0]:.12g}, {pair[1]:.12g}]")
+    return pair
+
+
 def folder_name(name: str) -> str:
     """Names become folders, so they must be exactly one, visible, path component."""
     if re.search(r"[/\\\x00-\x1f\x7f]|^\.|^\s*$", name) or len(name.encode(errors="replace")) > 120:
@@ -152,7 +159,29 @@ def folder_name(name: str) -> str:
 
 Number = Annotated[float, BeforeValidator(number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
+Positive = Annotated[Number, Field(gt=0)]
+NumberPair = Annotated[tuple[Number, Number], BeforeValidator(as_list)]
+Interval = Annotated[NumberPair, AfterValidator(_rising)]
 Name = Annotated[str, AfterValidator(folder_name)]
 File = Annotated[Data, PlainValidator(_data), PlainSerializer(_dump)]
 Files = Annotated[tuple[Data, ...], PlainValidator(_one_or_more_data), PlainSerializer(_dump)]
 NumberOrFile = Annotated[float | Data, PlainValidator(_number_or_data), PlainSerializer(_dump)]
+
+
+class Position(Section):
+    """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees."""
+
+    x: Number | None = None
+    y: Number | None = None
+    ra: Number | None = None
+    dec: Annotated[Number, Field(ge=-90, le=90)] | None = None
+
+    @model_validator(mode="after")
+    def _one_system(self) -> Self:
+        return self.check_system()
+
+    def check_system(self) -> Self:
+        given = {key for key in ("x", "y", "ra", "dec") if getattr(self, key) is not None}
+        if given not in ({"x", "y"}, {"ra", "dec"}):
+            raise ValueError("give either x and y, or ra and dec")
+        return self

@@ -23,6 +23,11 @@ def band_identity(config: Config, band: str) -> dict[str, Any]:
     settings = config.model_dump(include={**shared, "search": {"folds", "seed"}}, **options)
     detectors = config.detectors_of(band)
     settings["detectors"] = {name: each.model_dump(**options) for name, each in detectors.items()}
+    if any(each.events for each in detectors.values()):
+        reference = config.reference_events()
+        settings["events"] = config.events.model_dump(**options)
+        settings["events"]["reference"] = reference and f"sha256:{reference.sha256}"
+        settings["energy"] = config.bands[band].model_dump(**options).get("energy")
     # The order of the detectors decides which photons fall in which fold.
     return dict(flattened(settings)) | {"detectors": list(detectors)}
 

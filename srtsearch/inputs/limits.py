@@ -5,6 +5,7 @@ YAML_VALUES = 100_000
 PHASES = 256
 FOLDS = 100
 MARGIN = 1024
+FIELD_SIDE = 4096
 GRID_VALUES = 1000
 TRIALS = 200_000
 # Detectors x phases x sky pixels of one band; also the values in one image file.

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from pydantic import ValidationError
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Config
+from srtsearch.inputs.config import Config, long_psf
 from srtsearch.inputs.text import describe, read_text
 from srtsearch.inputs.yaml_text import parse_yaml
 
@@ -76,8 +76,10 @@ def _with(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
     """A copy with one value replaced. Copying keeps the change out of YAML aliases."""
     if not path:
         return value
+    parent = key.rsplit(".", len(path))[0]
+    if settings is not None and parent.endswith(".psf"):
+        settings = long_psf(settings)
     if settings is not None and not isinstance(settings, Mapping):
-        parent = key.rsplit(".", len(path))[0]
         raise InputError(f"cannot set {key}: {parent} is {describe(settings)}; set it as a whole")
     settings = dict(settings or {})
     return settings | {path[0]: _with(settings.get(path[0]), path[1:], value, key)}

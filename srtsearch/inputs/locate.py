@@ -3,70 +3,53 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
-from srtsearch.model.backend import CPU
+from srtsearch.inputs.source_fit import SourceFit, minimise
 from srtsearch.model.observation import Observation
-from srtsearch.model.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch.model.pulse import LightCurve, pulsed_image
 
 
 def locate_source(observation: Observation) -> tuple[float, float]:
-    """The sky index `(y, x)` where the response best fits the pulsed image.
+    """The sky index `(y, x)` at which the response fits the source best."""
+    fit = SourceFit(observation, observation.core_width)
+    peak = fit.peak()
+    misfits = [fit.misfit(detector, peak) for detector in range(len(observation.mask))]
 
-    Without a pulse it fits all counts, near the sharpest peak and over a smooth background.
-    """
-    counts, weight, mask = observation.counts, observation.weight, observation.mask
-    curve = LightCurve.of(counts, weight)
-    pulsed = curve.sigmas >= SIGNIFICANT
-    total = counts.sum(axis=1).astype(float)
-    core = core_width(observation)
-    noise = smoothed(total, mask, core) + 0.1 * total.mean() + 1e-9
+    def total(position: np.ndarray) -> float:
+        images = replace(observation, sources=(tuple(position + observation.origin),)).source_images
+        return sum(misfit(image) for misfit, image in zip(misfits, images[0], strict=True))
 
-    # Matched to the core alone, so that a broad nebula cannot outshine the source.
-    image = pulsed_image(counts, weight, curve.rate)[0] if pulsed else total
-    sharp = smoothed(image, mask, core) - (0 if pulsed else smoothed(image, mask, 2.5 * core))
-    back_projected = observation.response.operator(CPU, np.float64).adjoint(image)
-    peaks = back_projected[observation.window] if pulsed else sharp.sum(axis=0)
-    peak = np.array(np.unravel_index(peaks.argmax(), peaks.shape))
-
-    y, x = (np.indices(mask.shape[1:]) - peak[:, None, None]) / core
-    near = mask if pulsed else mask & (np.hypot(y, x) < max(4, 4 / core))
-    smooth = [] if pulsed else [y**0, y, x, y * y, x * x, y * x]
-
-    def misfit(position: np.ndarray) -> float:
-        source = replace(observation, sources=(tuple(position),)).source_images[0]
-        chi2 = 0.0
-        for seen, model, variance, used in zip(image, source, noise, near, strict=True):
-            scale = variance[used] ** -0.5
-            design = np.column_stack([term[used] * scale for term in (model, *smooth)])
-            amounts = np.linalg.lstsq(design, seen[used] * scale)[0]
-            chi2 += ((design @ amounts - seen[used] * scale) ** 2).sum()
-        return chi2
-
-    start = peak + observation.origin
-    low = np.array(observation.origin) - 0.49
-    reach = max(2.0, 2 * core)
-    bounds = optimize.Bounds(
-        np.maximum(start - reach, low), np.minimum(start + reach, low + mask.shape[1:] - 0.02)
+    reach, last = max(2.0, 2 * fit.core), np.array(observation.mask.shape[1:]) - 0.51
+    best = minimise(
+        total, peak * 1.0, np.maximum(peak - reach, -0.49), np.minimum(peak + reach, last)
     )
-    simplex = start + np.array([[-0.3, -0.3], [0.4, 0], [0, 0.4]])
-    options = {"initial_simplex": simplex, "xatol": 0.002, "fatol": np.inf}
-    best = optimize.minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options).x
+    y, x = np.round(best + observation.origin, 2).tolist()
+    return y, x
+
+
+def locate_pulsar(counts: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
+    """The detector index `(y, x)` of the pulsed image's peak, for when there is no PSF yet."""
+    profile = LightCurve.of(counts, weight).rate
+    image, variance = (each.sum(axis=0) for each in pulsed_image(counts, weight, profile))
+    # Smooth as little as still gives a peak far above the noise.
+    for width in (1.0, 1.5, 2.0, 3.0):
+        smooth = ndimage.gaussian_filter(image, width, mode="constant")
+        peak = np.unravel_index(smooth.argmax(), smooth.shape)
+        noise = ndimage.gaussian_filter(variance, width / 2**0.5)[peak] / (4 * np.pi * width**2)
+        if smooth[peak] ** 2 > 30**2 * noise:
+            break
+    y, x = np.indices(image.shape)
+
+    def depth(position: np.ndarray) -> float:
+        window = np.exp(-((y - position[0]) ** 2 + (x - position[1]) ** 2) / (2 * width**2))
+        return -float((image * window).sum())
+
+    start = np.array(peak, dtype=float)
+    best = minimise(
+        depth,
+        start,
+        np.maximum(start - 1, -0.49),
+        np.minimum(start + 1, np.array(image.shape) - 0.51),
+    )
     return round(float(best[0]), 2), round(float(best[1]), 2)
-
-
-def core_width(observation: Observation) -> float:
-    """The sigma, in pixels, of a Gaussian with the PSF's area above half maximum."""
-    response = observation.response
-    y, x = np.unravel_index(response.efficiency.argmax(), response.efficiency.shape)
-    psf = response.column(int(y), int(x)).sum(axis=0)
-    return max(float(np.sqrt((psf > psf.max() / 2).sum() / (2 * np.pi * np.log(2)))), 0.7)
-
-
-def smoothed(images: np.ndarray, mask: np.ndarray, sigma: float) -> np.ndarray:
-    """Gaussian smoothing over the last two axes, in which masked pixels carry no weight."""
-    blurred, weights = (
-        ndimage.gaussian_filter(each, sigma, axes=(-2, -1), mode="constant")
-        for each in (images * mask, mask.astype(float))
-    )
-    return blurred / np.maximum(weights, 1e-6)

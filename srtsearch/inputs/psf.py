@@ -4,9 +4,10 @@ import numpy as np
 from astropy import units
 from astropy.wcs import WCS
 from scipy.interpolate import CubicSpline
+from scipy.special import ndtr
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import PsfConfig
+from srtsearch.inputs.fields import Data
 from srtsearch.inputs.fits_file import Image, read_plane, size_text
 from srtsearch.inputs.sky import is_celestial, pixel_arcsec
 from srtsearch.model.response import Psf
@@ -15,11 +16,13 @@ from srtsearch.model.response import Psf
 SAME_SCALE = 1e-3
 
 
-def read_psf(config: PsfConfig, wcs: WCS | None, reach: int, notes: list[str]) -> Psf:
+def read_psf(
+    file: Data, center: tuple[float, float] | None, wcs: WCS | None, reach: int, notes: list[str]
+) -> Psf:
     """Clip, centre, resample and normalise. `reach` is the largest offset that can matter."""
-    image = read_plane(config.file)
+    image = read_plane(file)
     values = _non_negative(image, notes)
-    centre = _centre(values, config, image.name)
+    centre = _centre(values, center, image.name)
     zoom = np.ones(2)
     own, wanted = _pixel_size(image), pixel_arcsec(wcs)
     if own is not None and wanted is not None and np.abs(wanted / own - 1).max() > SAME_SCALE:
@@ -38,6 +41,13 @@ def read_psf(config: PsfConfig, wcs: WCS | None, reach: int, notes: list[str]) -
     if (zoom == 1).all() and (centre == np.rint(centre)).all():
         return Psf(values, (int(centre[0]), int(centre[1])))
     return resample(values, centre, zoom, reach)
+
+
+def gaussian_psf(fwhm: float, reach: int) -> Psf:
+    half = min(int(2.5 * fwhm) + 1, reach)
+    edges = (np.arange(-half, half + 2) - 0.5) * np.sqrt(8 * np.log(2)) / fwhm
+    line = np.diff(ndtr(edges))
+    return Psf(np.outer(line, line), (half, half))
 
 
 def resample(values: np.ndarray, centre: np.ndarray, zoom: np.ndarray, reach: int) -> Psf:
@@ -77,16 +87,16 @@ def _non_negative(image: Image, notes: list[str]) -> np.ndarray:
     return positive
 
 
-def _centre(values: np.ndarray, config: PsfConfig, name: str) -> np.ndarray:
-    if config.center is None:
+def _centre(values: np.ndarray, center: tuple[float, float] | None, name: str) -> np.ndarray:
+    if center is None:
         # Of equally bright pixels, as in a flat-topped PSF, take the most central.
         brightest = np.argwhere(values == values.max())
         spread = ((brightest - brightest.mean(axis=0)) ** 2).sum(axis=1)
         return brightest[spread.argmin()].astype(float)
-    centre = np.array(config.center[::-1]) - 1
+    centre = np.array(center[::-1]) - 1
     if (centre < -0.5).any() or (centre > np.array(values.shape) - 0.5).any():
         raise InputError(
-            f"{name}: center {list(config.center)} is outside its {size_text(values.shape)}; "
+            f"{name}: center {list(center)} is outside its {size_text(values.shape)}; "
             "give [x, y], counted from 1"
         )
     return centre

@@ -7,7 +7,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Position
+from srtsearch.inputs.fields import Position
 from srtsearch.inputs.fits_file import Image, size_text
 
 

@@ -3,7 +3,6 @@
 import codecs
 import math
 import re
-import unicodedata
 from numbers import Real
 from pathlib import Path
 
@@ -45,16 +44,18 @@ def number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError(f"expected a number, got {describe(value)}")
     if isinstance(value, str):
-        # NFKC would turn a superscript into a plain digit, and 10 squared into 102.
-        plain = unicodedata.normalize("NFC", value).strip().replace("\u2212", "-")
         try:
-            value = float(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", plain))
+            value = float(plain_number(value))
         except ValueError:
-            hint = " (write decimals with a point)" if re.search(r"\d,\d", plain) else ""
+            hint = " (write decimals with a point)" if re.search(r"\d,\d", str(value)) else ""
             raise ValueError(f"expected a number, got {describe(value)}{hint}") from None
     if not math.isfinite(value):
         raise ValueError(f"expected a finite number, got {value}")
     return float(value)
+
+
+def plain_number(text: str) -> str:
+    return re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text.strip().replace("\u2212", "-"))
 
 
 def describe(value: object) -> str:

@@ -1,11 +1,15 @@
 """Everything that one fit needs to know: the photons and how they were observed."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from srtsearch.model.response import Response
+from srtsearch.model.pulsed_psf import PulsedPsf
+from srtsearch.model.response import ConvolutionResponse, Psf, Response, typical_psfs
+from srtsearch.model.shifting import cubic_taps, shift_and_blur
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,8 @@ class Observation:
         background: Counts `[c, y, x]` over a whole, fully live exposure, 0 where masked.
         mask: True for the good pixels, `[c, y, x]`.
         sources: Each point source's `(y, x)` on the sky grid, from 0; may be fractional.
+        pulsed_psfs: The recipe of each detector whose PSF is measured from the first source.
+        measured_images: That source as those detectors saw it, `[y, x]`.
     """
 
     counts: np.ndarray
@@ -27,12 +33,14 @@ class Observation:
     background: np.ndarray
     mask: np.ndarray
     sources: tuple[tuple[float, float], ...] = ()
+    pulsed_psfs: Mapping[int, PulsedPsf] = field(default_factory=dict)
+    measured_images: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def origin(self) -> tuple[int, int]:
         """The sky index `(y, x)` of the first detector pixel. An odd spare row lies at the end."""
-        sky, field = self.response.efficiency.shape, self.counts.shape[2:]
-        return (sky[0] - field[0]) // 2, (sky[1] - field[1]) // 2
+        sky, seen = self.response.efficiency.shape, self.counts.shape[2:]
+        return (sky[0] - seen[0]) // 2, (sky[1] - seen[1]) // 2
 
     @property
     def window(self) -> tuple[slice, slice]:
@@ -57,26 +65,37 @@ class Observation:
         return self._raw_source_images / self.source_efficiency[:, None, None, None]
 
     @cached_property
+    def core_width(self) -> float:
+        """The sigma, in pixels, of a Gaussian with the PSF's area above half maximum."""
+        psf = typical_psfs(self.response).sum(axis=0)
+        return max(float(np.sqrt((psf > psf.max() / 2).sum() / (2 * np.pi * np.log(2)))), 0.7)
+
+    def with_counts(self, counts: np.ndarray) -> "Observation":
+        """The same telescopes with other photons, from which pulsed PSFs are measured anew."""
+        if not self.pulsed_psfs:
+            return replace(self, counts=counts)
+        assert isinstance(self.response, ConvolutionResponse)
+        y, x = np.subtract(self.sources[0], self.origin).tolist()
+        psfs, measured = list(self.response.psfs), {}
+        for index, recipe in self.pulsed_psfs.items():
+            measured[index] = recipe.image(counts, self.weight, self.mask, index, (y, x))
+            centre = int(y + 0.5), int(x + 0.5)
+            centred = shift_and_blur(measured[index], (centre[0] - y, centre[1] - x))
+            psfs[index] = Psf(centred / centred.sum(), centre)
+        response = replace(self.response, psfs=psfs)
+        return replace(self, counts=counts, response=response, measured_images=measured)
+
+    @cached_property
     def _raw_source_images(self) -> np.ndarray:
         efficiency = self.response.efficiency
         images = np.zeros((len(self.sources), *self.mask.shape))
-        for image, (y, x) in zip(images, self.sources, strict=True):
-            for row, y_share in _cubic_taps(y, efficiency.shape[0]):
-                for column, x_share in _cubic_taps(x, efficiency.shape[1]):
-                    share = y_share * x_share * efficiency[row, column]
-                    image += share * self.response.column(row, column)
-        return np.maximum(images, 0)
-
-
-def _cubic_taps(position: float, length: int) -> list[tuple[int, float]]:
-    """Catmull-Rom weights. Linear interpolation would blur the source and leave a false ring."""
-    first = int(np.floor(position))
-    t = position - first
-    shares = (
-        -t * (1 - t) ** 2 / 2,
-        1 + t * t * (3 * t - 5) / 2,
-        t * (1 + 4 * t - 3 * t * t) / 2,
-        -t * t * (1 - t) / 2,
-    )
-    taps = zip(range(first - 1, first + 3), shares, strict=True)
-    return [(min(max(index, 0), length - 1), share) for index, share in taps if share]
+        for image, position in zip(images, self.sources, strict=True):
+            for (y, y_share), (x, x_share) in product(*map(cubic_taps, position)):
+                y, x = np.clip((y, x), 0, np.subtract(efficiency.shape, 1)).tolist()
+                image += y_share * x_share * efficiency[y, x] * self.response.column(y, x)
+        images = np.maximum(images, 0)
+        for index, measured in self.measured_images.items():
+            # The measurement itself is sharper than its PSF shifted there and back.
+            seen = measured * self.mask[index]
+            images[0, index] = seen * (images[0, index].sum() / seen.sum())
+        return images

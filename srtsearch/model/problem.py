@@ -7,7 +7,7 @@ import numpy as np
 from srtsearch.model import smoothness
 from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import Operator, Response
+from srtsearch.model.response import Operator, Response, typical_psfs
 
 # Keeps 0 / rate**2 defined where nothing is expected and nothing was seen.
 RATE_FLOOR = 1e-100
@@ -38,8 +38,7 @@ class Optics:
     def power(self) -> Array:
         """A typical PSF's power at each frequency of the sky's cosine transform; mean 1."""
         height, width = self.shape
-        best_seen = np.unravel_index(self.response.efficiency.argmax(), self.shape)
-        psfs = self.response.column(*map(int, best_seen))
+        psfs = typical_psfs(self.response)
         power = (np.abs(np.fft.rfft2(psfs, (2 * height, 2 * width))) ** 2).sum(axis=0)
         # A cosine mode mixes the frequencies (ky, kx) and (-ky, kx).
         power = power[:height, :width] + power[-np.arange(height), :width]

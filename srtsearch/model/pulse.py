@@ -22,7 +22,7 @@ class LightCurve:
         """From counts `[c, p, y, x]` and weights `[c, p]`."""
         seen = counts.sum(axis=(2, 3))
         steady = weight * (seen.sum(axis=1) / weight.sum(axis=1))[:, None]
-        chi2 = ((seen - steady).sum(axis=0) ** 2 / steady.sum(axis=0)).sum()
+        chi2 = ((seen - steady).sum(axis=0) ** 2 / np.maximum(steady.sum(axis=0), 1e-300)).sum()
         return cls((seen / weight).sum(axis=0), np.sqrt((seen / weight**2).sum(axis=0)), chi2)
 
     @property

@@ -132,6 +132,12 @@ class DenseResponse:
         return self.matrix[:, y, x] * _reciprocal(self.efficiency)[y, x]
 
 
+def typical_psfs(response: Response) -> np.ndarray:
+    """The image `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
+    y, x = np.unravel_index(response.efficiency.argmax(), response.efficiency.shape)
+    return response.column(int(y), int(x))
+
+
 class _Convolution:
     """Transforms one axis at a time, so that padding and cropped rows cost nothing."""
 

@@ -5,6 +5,7 @@ import json
 import warnings
 import zipfile
 import zlib
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from astropy.wcs import WCS
 from srtsearch.errors import InputError
 from srtsearch.inputs.band import Band
 from srtsearch.model.observation import Observation
+from srtsearch.model.pulsed_psf import PulsedPsf
 from srtsearch.model.response import ConvolutionResponse, DenseResponse, Psf, Response
 
 
@@ -28,10 +30,12 @@ def band_bytes(band: Band) -> bytes:
         "unit": band.unit,
         "notes": band.notes,
         "sources": observation.sources,
+        "pulsed_psfs": {index: asdict(recipe) for index, recipe in observation.pulsed_psfs.items()},
     }
     arrays: dict[str, Any] = {
         name: getattr(observation, name) for name in ("counts", "weight", "background", "mask")
     }
+    arrays |= {f"measured{index}": image for index, image in observation.measured_images.items()}
     save = np.savez_compressed
     if isinstance(response, ConvolutionResponse):
         arrays |= {f"psf{index}": psf.image for index, psf in enumerate(response.psfs)}
@@ -49,6 +53,10 @@ def read_band(path: Path) -> Band:
     try:
         with path.open("rb") as file, np.load(file) as arrays:
             labels = json.loads(str(arrays["labels"]))
+            recipes = {
+                int(index): PulsedPsf(tuple(recipe["on"]), tuple(recipe["off"]), recipe["denoise"])
+                for index, recipe in labels["pulsed_psfs"].items()
+            }
             observation = Observation(
                 arrays["counts"],
                 _response(arrays),
@@ -56,6 +64,8 @@ def read_band(path: Path) -> Band:
                 arrays["background"],
                 arrays["mask"],
                 tuple((y, x) for y, x in labels["sources"]),
+                recipes,
+                {index: arrays[f"measured{index}"] for index in recipes},
             )
             phases = arrays["phases"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -26,11 +26,8 @@ def deal(counts: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 def training(observation: Observation, held_out: np.ndarray, folds: int) -> Observation:
     """The observation without one fold. What is derived from counts is derived anew."""
-    return replace(
-        observation,
-        counts=observation.counts - held_out,
-        background=observation.background * ((folds - 1) / folds),
-    )
+    background = observation.background * ((folds - 1) / folds)
+    return replace(observation, background=background).with_counts(observation.counts - held_out)
 
 
 def score(

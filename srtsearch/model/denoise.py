@@ -1,0 +1,78 @@
+"""Taking the photon noise out of a PSF that was measured from the data."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+# The detail that the radial profile misses is split at these Gaussian widths, in pixels.
+SCALES = (0.8, 1.6, 3.2, 6.4, 12.8)
+# Detail is kept where its power exceeds that of the noise by this many standard deviations.
+CAUTION = 2.0
+
+
+def denoise(
+    image: np.ndarray, variance: np.ndarray, good: np.ndarray, centre: tuple[float, float]
+) -> np.ndarray:
+    """A falling radial profile, plus whatever departs from it significantly.
+
+    The profile keeps the core sharp with almost no noise. The rest is Wiener-filtered by scale
+    and by radius, so real azimuthal structure stays and its absence costs nothing.
+    """
+    y, x = np.indices(image.shape)
+    radius = np.hypot(y - centre[0], x - centre[1])
+    # A pixel's own count would weight low fluctuations up, and bias the fit.
+    variance = smoothed(variance, good, 1.5) + 0.02 * variance[good].mean()
+    result = _radial_profile(image, variance, good, radius)
+
+    residual = np.where(good, image - result, 0.0)
+    point = np.zeros((8 * int(SCALES[-1]),) * 2)
+    point[len(point) // 2, len(point) // 2] = 1
+    finer, finer_kernel = residual, point
+    for sigma in (*SCALES, None):
+        coarser = smoothed(residual, good, sigma) if sigma else 0.0
+        kernel = ndimage.gaussian_filter(point, sigma) if sigma else 0.0
+        width = sigma or SCALES[-1]
+        noise = smoothed(variance, good, width / 2) * ((finer_kernel - kernel) ** 2).sum()
+        detail = finer - coarser
+        result = result + detail * _wiener_gain(detail**2 / noise, good, radius, width)
+        finer, finer_kernel = coarser, kernel
+    return result
+
+
+def smoothed(images: np.ndarray, good: np.ndarray, sigma: float) -> np.ndarray:
+    """Gaussian smoothing over the last two axes, in which masked pixels carry no weight."""
+    blurred, weights = (
+        ndimage.gaussian_filter(each, sigma, axes=(-2, -1), mode="constant")
+        for each in (images * good, good.astype(float))
+    )
+    return blurred / np.maximum(weights, 1e-6)
+
+
+def _radial_profile(
+    image: np.ndarray, variance: np.ndarray, good: np.ndarray, radius: np.ndarray
+) -> np.ndarray:
+    """The best non-negative sum of concentric Gaussians."""
+    widths = np.geomspace(0.4, 2 * radius.max(), 20)
+    rings = np.exp(-0.5 * (radius[..., None] / widths) ** 2)
+    scale = variance[good] ** -0.5
+    design = rings[good] * scale[:, None]
+    norms = np.linalg.norm(design, axis=0) + 1e-300
+    # A Gaussian that lies wholly within a mask is not constrained.
+    seen = norms > 1e-3 * np.linalg.norm(rings / np.sqrt(variance)[..., None], axis=(0, 1))
+    q, r = np.linalg.qr(design[:, seen] / norms[seen])
+    amounts = optimize.nnls(r, q.T @ (image[good] * scale), maxiter=10_000)[0]
+    return rings[..., seen] @ (amounts / norms[seen])
+
+
+def _wiener_gain(
+    power: np.ndarray, good: np.ndarray, radius: np.ndarray, width: float
+) -> np.ndarray:
+    """The share of the signal at each radius, from the power in units of the noise's."""
+    zones = np.log2(1 + radius / (2 * width)) * 2
+    knots = np.arange(int(zones.max()) + 2)
+    gains = []
+    for knot in knots:
+        weights = np.maximum(1 - np.abs(zones - knot) / 1.5, 0) * good
+        samples = max(weights.sum() / (2 * width**2), 1.0)
+        excess = (weights * power).sum() / max(weights.sum(), 1e-9) - CAUTION * np.sqrt(2 / samples)
+        gains.append(1 - 1 / max(excess, 1))
+    return np.interp(zones, knots, gains)
