@@ -12,11 +12,15 @@ from srtsearch.errors import InputError, SrtsearchError
 if TYPE_CHECKING:
     from srtsearch.analysis.result import Result
     from srtsearch.steps.compare import compare
+    from srtsearch.steps.convert import convert
     from srtsearch.steps.demo import demo
     from srtsearch.steps.doctor import doctor
     from srtsearch.steps.fit import fit
+    from srtsearch.steps.init import init
+    from srtsearch.steps.prepare import prepare
     from srtsearch.steps.run import run
     from srtsearch.steps.select import select
+    from srtsearch.steps.simulate import simulate
     from srtsearch.steps.ui import ui
 
 __version__ = "0.1.0"
@@ -25,11 +29,15 @@ __all__ = [
     "Result",
     "SrtsearchError",
     "compare",
+    "convert",
     "demo",
     "doctor",
     "fit",
+    "init",
+    "prepare",
     "run",
     "select",
+    "simulate",
     "ui",
 ]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from astropy.wcs import WCS
 
+from srtsearch.analysis.checks import residual_flags
 from srtsearch.inputs.band import Band
 from srtsearch.model.cost import Cost
 from srtsearch.solvers.solution import Solution
@@ -79,7 +80,7 @@ def make_result(band: Band, cost: Cost, solution: Solution) -> Result:
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
     expected = problem.expected(solution.unknowns)
     model = np.where(observation.mask[:, None], expected, np.nan)
-    flags = {}
+    flags = dict(residual_flags(band, expected, detected))
     if not solution.converged:
         flags["unconverged_fit"] = (
             f"The fit stopped after {solution.passes} passes, short of its optimum, so the image "

@@ -56,6 +56,28 @@ def demo(
 
 
 @app.command()
+def init(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Event lists or count images, and PSFs.")
+    ],
+    output: options.Output = options.NEW_CONFIG,
+) -> None:
+    """Write a commented configuration for your FITS files."""
+    summary.print_next_step(srtsearch.init(*files, output=output))
+
+
+@app.command()
+def prepare(
+    config: ConfigFile, out: Out = RUNS, name: Name = None, band: Band = None, set_: Set = None
+) -> None:
+    """Write the cubes, the PSFs and a quick look."""
+    changes = options.overrides(set_)
+    summary.print_counts(
+        srtsearch.prepare(config, out=out, name=name, band=band, overrides=changes)
+    )
+
+
+@app.command()
 def run(
     config: ConfigFile,
     out: Out = RUNS,
@@ -132,6 +154,33 @@ def doctor(
 def ui(out: Out = RUNS, port: Port = None) -> None:
     """Serve the MLflow UI for an output folder."""
     _serve("the MLflow UI", srtsearch.ui(out, port=port))
+
+
+@app.command()
+def convert(
+    data_list: Annotated[Path, typer.Argument(metavar="DATA_LIST", help="Their data.list.")],
+    response: Annotated[
+        list[Path], typer.Option(help="A gimage folder or *_resp_norm*.fits, once per detector.")
+    ],
+    source: Annotated[Path, typer.Option(help="Their point-source file.")],
+    efficiency: Annotated[
+        Path | None, typer.Option(help="*_eff.fits, if it is not beside the response.")
+    ] = None,
+    output: options.Output = options.NEW_CONFIG,
+) -> None:
+    """Turn the files of the authors' program into a configuration."""
+    summary.print_next_step(
+        srtsearch.convert(data_list, response, source, efficiency=efficiency, output=output)
+    )
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+    seed: Annotated[int, typer.Option(help="Draws other noise.")] = 0,
+) -> None:
+    """Write simulated event lists, cubes and PSFs to practise on."""
+    summary.print_next_step(srtsearch.simulate(folder, seed=seed))
 
 
 def _serve(what: str, server: AbstractContextManager[str]) -> None:

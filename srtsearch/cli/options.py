@@ -21,9 +21,13 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Set any key, as in search.folds=3. Repeatable."),
 ]
+Output = Annotated[
+    Path, Option("--output", "-o", metavar="FILE", help="The configuration to write.")
+]
 Port = Annotated[int | None, Option(help="The port on 127.0.0.1; by default a free one.")]
 
 RUNS = Path("runs")
+NEW_CONFIG = Path("srtsearch.yaml")
 
 
 def overrides(assignments: list[str] | None) -> dict[str, Any]:

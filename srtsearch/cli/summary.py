@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from srtsearch.analysis.comparison import Comparison
+    from srtsearch.analysis.quicklook import QuickLook
     from srtsearch.analysis.result import Result
     from srtsearch.cluster.health import NodeReport
 
@@ -27,6 +28,24 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         if result.path:
             print("  image:     ", result.path)
             print("  picture:   ", result.path.with_name("image.png"))
+
+
+def print_counts(looks: Mapping[str, "QuickLook"]) -> None:
+    """Counts per phase, as in the paper's Table 1, and the pulse's significance."""
+    for band, look in looks.items():
+        rows = [
+            [f"{low:.4g}-{high:.4g}", {0: "OFF", 1: "ON"}.get(state, ""), *map(str, counts)]
+            for (low, high), state, *counts in zip(
+                look.phases, look.profile, *look.counts.values(), strict=True
+            )
+        ]
+        totals = [str(counts.sum()) for counts in look.counts.values()]
+        print(f"{band}:", f"pulse test {look.curve}" if len(rows) > 1 else "one phase")
+        print_table(["phase", "", *look.counts], [*rows, ["all", "", *totals]])
+
+
+def print_next_step(config: Path) -> None:
+    print(f"Wrote {config}. Read it, then: srtsearch run {shlex.quote(str(config))}")
 
 
 def print_comparison(rows: Sequence["Comparison"]) -> None:

@@ -110,17 +110,21 @@ def _private() -> dict[str, str]:
 def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
     import ray
 
-    ray.init(
-        address=LOCAL,
-        include_dashboard=False,
-        # Counting TPUs asks a cloud metadata address.
-        resources={"TPU": 0},
-        object_store_memory=256 * 2**20 + 2 * data_bytes,
-        logging_level=logging.ERROR,
-        log_to_driver=False,
-        _temp_dir=str(scratch),
-        **{"num_cpus": available_cores(), **resources},
-    )
+    try:
+        ray.init(
+            address=LOCAL,
+            include_dashboard=False,
+            # Counting TPUs asks a cloud metadata address.
+            resources={"TPU": 0},
+            object_store_memory=256 * 2**20 + 2 * data_bytes,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+            _temp_dir=str(scratch),
+            **{"num_cpus": available_cores(), **resources},
+        )
+    except Exception as error:
+        # Ray raises plain exceptions here, for a full /tmp among other things.
+        raise SrtsearchError(f"Ray did not start in {scratch.parent}: {error}") from error
 
 
 def _join(address: str) -> None:

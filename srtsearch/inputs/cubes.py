@@ -1,8 +1,8 @@
 """A band's counts, from images or events, on one grid and with their weights."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,14 @@ class Cubes:
     @property
     def first(self) -> Image:
         return next(iter(self.images.values()))
+
+    def only(self, names: Sequence[str]) -> "Cubes":
+        return replace(
+            self,
+            images={name: self.images[name] for name in names},
+            detectors={name: self.detectors[name] for name in names},
+            weight=self.weight[[list(self.images).index(name) for name in names]],
+        )
 
 
 def load_cubes(config: Config, band: str) -> Cubes:

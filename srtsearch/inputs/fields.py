@@ -89,7 +89,7 @@ def _data(given: Any, info: ValidationInfo) -> Data:
         if "\0" in name:
             raise ValueError("a path cannot hold a NUL character")
         folder = (info.context or {}).get("folder", Path.cwd())
-        return Data(folder / os.path.expanduser(name), extension)
+        return Data(_joined(folder, Path(os.path.expanduser(name))), extension)
     header = None
     if isinstance(given, fits.PrimaryHDU | fits.ImageHDU):
         given, header = given.data, given.header
@@ -98,6 +98,13 @@ def _data(given: Any, info: ValidationInfo) -> Data:
             given = np.ma.filled(given.astype(float), np.nan)
         return Data(array=np.asarray(given), header=header)
     raise ValueError(f"expected a file name or a numeric array, got {describe(given)}")
+
+
+def _joined(folder: Path, path: Path) -> Path:
+    """Leading `..` are taken off the folder, which need not exist yet."""
+    while path.parts[:1] == ("..",):
+        folder, path = folder.parent, Path(*path.parts[1:])
+    return folder / path
 
 
 def _dump(value: Any, info: SerializationInfo) -> Any:

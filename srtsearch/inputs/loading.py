@@ -18,16 +18,23 @@ ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 def load_config(given: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
     """`overrides` maps dotted keys, such as `search.folds`, to values."""
     if isinstance(given, Mapping):
-        origin, folder, settings = "configuration", Path.cwd(), dict(given)
-    else:
-        path = Path(given).expanduser()
-        origin, folder = str(path), path.absolute().parent
-        settings = parse_yaml(read_text(path), origin)
-        if not isinstance(settings, dict):
-            raise InputError(
-                f"{origin}: expected keys such as 'detectors', got {describe(settings)}"
-            )
-        settings.setdefault("name", path.stem.lstrip("."))
+        return _validated(dict(given), overrides, "configuration", Path.cwd())
+    path = Path(given).expanduser()
+    return load_text(read_text(path), path, overrides)
+
+
+def load_text(text: str, path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    """The configuration that a file with this text would be."""
+    settings = parse_yaml(text, str(path))
+    if not isinstance(settings, dict):
+        raise InputError(f"{path}: expected keys such as 'detectors', got {describe(settings)}")
+    settings.setdefault("name", path.stem.lstrip("."))
+    return _validated(settings, overrides, str(path), path.parent.resolve())
+
+
+def _validated(
+    settings: dict[str, Any], overrides: Mapping[str, Any] | None, origin: str, folder: Path
+) -> Config:
     for key, value in (overrides or {}).items():
         settings = _with(settings, key.split("."), value, key)
     try:

@@ -2,7 +2,7 @@
 
 import platform
 import uuid
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
@@ -11,7 +11,6 @@ from typing import Any
 from srtsearch import __version__
 from srtsearch.credentials import redacted
 from srtsearch.errors import InputError
-from srtsearch.inputs.band import Band
 from srtsearch.inputs.config import Config
 from srtsearch.inputs.identity import band_identity, input_hashes
 from srtsearch.outputs.folder import BandRecord, Manifest, SweepFolder
@@ -51,18 +50,18 @@ def check_unchanged(folder: SweepFolder, earlier: Manifest, config: Config, band
 
 
 def new_manifest(
-    kind: str, config: Config, bands: Iterable[Band], earlier: Manifest | None
+    kind: str, config: Config, notes: Mapping[str, Sequence[str]], earlier: Manifest | None
 ) -> Manifest:
-    """Records of bands that this run leaves alone are kept."""
+    """For the bands that `notes` names. The records of other bands are kept."""
     records = {
-        band.name: BandRecord(
-            identity=band_identity(config, band.name),
-            inputs=input_hashes(config, band.name),
-            notes=list(band.notes),
+        band: BandRecord(
+            identity=band_identity(config, band),
+            inputs=input_hashes(config, band),
+            notes=list(notes[band]),
             search=config.search.model_dump(mode="json"),
             solver=config.solver,
         )
-        for band in bands
+        for band in notes
     }
     return Manifest(
         id=earlier.id if earlier else uuid.uuid4().hex,

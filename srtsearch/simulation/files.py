@@ -10,14 +10,17 @@ from astropy.io import fits
 from srtsearch.outputs.atomic import write_files
 from srtsearch.outputs.result_fits import fits_bytes, wcs_header
 from srtsearch.simulation import crab
+from srtsearch.simulation.events import event_hdus
 
 
-def write_crab(folder: Path, seed: int = 0) -> Path:
+def write_crab(folder: Path, seed: int = 0, events: bool = False) -> Path:
     """Write all three bands, with their true skies, and return the configuration's path."""
     files = {f"psf-{name}.fits": fits_bytes(_image(crab.psf(name))) for name in crab.LIVETIME}
     bands: dict[str, Any] = {}
-    for band in crab.BANDS:
-        simulation = crab.simulate(band, seed)
+    simulations = {band: crab.simulate(band, seed) for band in crab.BANDS}
+    for name in crab.LIVETIME if events else ():
+        files[f"{name}_bary.evt"] = fits_bytes(*event_hdus(name, simulations, seed))
+    for band, simulation in simulations.items():
         truth = _image(simulation.nebula, crab.MARGIN), fits.ImageHDU(simulation.flux, name="FLUX")
         files[f"{band}-truth.fits"] = fits_bytes(*truth)
         bands[band] = {"detectors": {}}

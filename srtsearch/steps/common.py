@@ -62,9 +62,13 @@ def announce(band: Band) -> Band:
         width,
         height,
     )
-    for note in band.notes:
-        log.warning("%s: %s", band.name, note, extra={"label": "note"})
+    tell_notes(band.name, band.notes)
     return band
+
+
+def tell_notes(band: str, notes: Sequence[str]) -> None:
+    for note in notes:
+        log.warning("%s: %s", band, note, extra={"label": "note"})
 
 
 def fit_band(band: Band, pair: Pair, solver: str, backend: Backend = CPU) -> Result:

@@ -46,7 +46,8 @@ def fit(
         for each in bands
     }
     if folder:
-        files = {folder.manifest_path: new_manifest("fit", settings, bands, earlier).to_bytes()}
+        notes = {each.name: each.notes for each in bands}
+        files = {folder.manifest_path: new_manifest("fit", settings, notes, earlier).to_bytes()}
         for each in bands:
             results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
             files |= fit_files(folder, each, results[each.name], settings.solver)

@@ -84,7 +84,7 @@ def _open(
         else:
             bands.append(load_band(config, name))
             files[path] = band_bytes(bands[-1])
-    files[folder.manifest_path] = new_manifest(
-        config.search.method, config, bands, earlier
-    ).to_bytes()
+    notes = {band.name: band.notes for band in bands}
+    manifest = new_manifest(config.search.method, config, notes, earlier)
+    files[folder.manifest_path] = manifest.to_bytes()
     return bands, files

@@ -1,0 +1,52 @@
+"""`prepare`: the cubes, the PSFs and a quick look, without any deconvolution."""
+
+from pathlib import Path
+
+from srtsearch.analysis.quicklook import QuickLook, quick_look
+from srtsearch.errors import InputError
+from srtsearch.inputs.assemble import assemble
+from srtsearch.inputs.cubes import load_cubes
+from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.outputs.atomic import write_files
+from srtsearch.outputs.manifest import earlier_manifest, new_manifest
+from srtsearch.outputs.prepared import cube_files, psf_files, quicklook_files
+from srtsearch.steps import common
+from srtsearch.steps.common import Bands, Overrides, PathLike, log
+
+
+def prepare(
+    config: ConfigLike,
+    *,
+    out: PathLike = "runs",
+    name: str | None = None,
+    band: Bands = None,
+    overrides: Overrides = None,
+) -> dict[str, QuickLook]:
+    """Write each band's inputs to `<out>/<config name>-prepared`, and return a look at them.
+
+    A detector needs no PSF for this. The arguments are those of `run`.
+    """
+    settings = load_config(config, overrides)
+    folder = common.output_folder(out, name, f"{settings.name}-prepared")
+    earlier = earlier_manifest(folder, "prepared")
+    looks, notes, files = {}, {}, dict[Path, bytes]()
+    for each in chosen_bands(list(settings.bands), band):
+        cubes = load_cubes(settings, each)
+        looks[each], notes[each] = quick_look(each, cubes), cubes.notes
+        if not looks[each].images["total"].any():
+            raise InputError(f"{cubes.first.name}: band {each} has no counts")
+        files |= cube_files(folder.path / each, cubes)
+        files |= quicklook_files(folder.path / each, looks[each])
+        if with_psf := [
+            key for key, given in cubes.detectors.items() if given.psf or given.response
+        ]:
+            assembled = assemble(settings, each, cubes.only(with_psf))
+            notes[each] = assembled.notes
+            files |= psf_files(folder.path / each, assembled)
+    files[folder.manifest_path] = new_manifest("prepared", settings, notes, earlier).to_bytes()
+    with folder.locked():
+        write_files(files)
+    for each in looks:
+        common.tell_notes(each, notes[each])
+        log.info("The quick look is %s", folder.path / each / "quicklook.png")
+    return looks
