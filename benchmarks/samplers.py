@@ -13,7 +13,7 @@ import numpy as np
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 
 from srtsearch.inputs.config import SearchConfig
-from srtsearch.outputs.stored_sweep import open_sweep, stored_search
+from srtsearch.outputs.stored_sweep import open_sweep, stored_recipe
 from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.bayes import BayesSearch, default_sampler
 from srtsearch.search.rules import Curve
@@ -56,7 +56,7 @@ def main() -> None:
         folder, manifest = open_sweep(sweep)
         for band, record in manifest.bands.items():
             trials = read_trials(folder.trials_path(band))
-            bands[f"{folder.path.name}/{band}"] = trials, stored_search(record)
+            bands[f"{folder.path.name}/{band}"] = trials, stored_recipe(record).search
     print(f"Of {arguments.seeds} seeds: selects the grid's mu / finds the grid's best pair\n")
     print("| Sampler |", " | ".join(bands), "|\n|---|" + "---|" * len(bands))
     for name, make in SAMPLERS.items():

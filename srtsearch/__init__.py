@@ -13,23 +13,29 @@ if TYPE_CHECKING:
     from srtsearch.analysis.result import Result
     from srtsearch.steps.compare import compare
     from srtsearch.steps.convert import convert
+    from srtsearch.steps.dashboard import dashboard
     from srtsearch.steps.demo import demo
     from srtsearch.steps.doctor import doctor
+    from srtsearch.steps.explore import Sweep, sweeps
     from srtsearch.steps.fit import fit
     from srtsearch.steps.init import init
     from srtsearch.steps.prepare import prepare
     from srtsearch.steps.run import run
     from srtsearch.steps.select import select
     from srtsearch.steps.simulate import simulate
+    from srtsearch.steps.systematics import systematics
     from srtsearch.steps.ui import ui
+    from srtsearch.steps.uncertainty import uncertainty
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Result",
     "SrtsearchError",
+    "Sweep",
     "compare",
     "convert",
+    "dashboard",
     "demo",
     "doctor",
     "fit",
@@ -38,10 +44,13 @@ __all__ = [
     "run",
     "select",
     "simulate",
+    "sweeps",
+    "systematics",
     "ui",
+    "uncertainty",
 ]
 
-_ELSEWHERE = {"Result": "analysis.result"}
+_ELSEWHERE = {"Result": "analysis.result", "Sweep": "steps.explore", "sweeps": "steps.explore"}
 
 
 def __getattr__(name: str) -> Any:

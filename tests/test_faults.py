@@ -48,7 +48,8 @@ def test_a_sweep_survives_kill_ctrl_c_and_the_death_of_a_worker(swept, copy):
             srtsearch.run(swept.config, out=copy)
         assert len(descendants(environment)) > 4
         driver.kill()
-    wait_until(lambda: not descendants(environment))
+    # Ray's two agents linger, until they time out or the next run ends them.
+    wait_until(lambda: len(descendants(environment)) <= 2)
     survivors = read_trials(record)
     with record.open("a") as file:
         file.write("0.001,1e-05,2,1.2")

@@ -120,7 +120,7 @@ def test_compare_checks_data_and_folds(copy, caplog):
     first, other = copy / "scene-grid", copy / "other"
     shutil.copytree(first, other)
     manifest = json.loads((other / "sweep.json").read_text())
-    manifest["bands"]["soft"]["search"]["seed"] = 7
+    manifest["bands"]["soft"]["recipe"]["search"]["seed"] = 7
     (other / "sweep.json").write_text(json.dumps(manifest))
     shutil.copy(other / "<b>/result.fits", other / "soft")
     rows = srtsearch.compare(first, other, band="soft")

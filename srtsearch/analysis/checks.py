@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from srtsearch.inputs.band import Band
 from srtsearch.model.pulse import SIGNIFICANT, LightCurve, pulsed_image
 
 # A misfit is reported when chance would give it this rarely, and it is also this large.
 CHANCE = 1e-4
-PSF_SHARE = 0.05
+PSF_SHARE = 0.03
 BALANCE_SHARE = 0.03
 
 
@@ -22,8 +22,8 @@ def residual_flags(band: Band, expected: np.ndarray, flux: np.ndarray) -> Iterat
         if chance < CHANCE and share > PSF_SHARE:
             yield (
                 "psf_mismatch",
-                f"The PSF does not fit the point source: the residuals there hold {share:.0%} of "
-                "its counts, so emission close to it may be false. Check source, set the PSF's "
+                f"The PSF does not fit the point source: about {min(share, 1):.0%} of its counts are "
+                "misplaced, so emission close to it may be false. Check source, set the PSF's "
                 "refine: true, or use psf: pulsed.",
             )
     seen, model = (each.sum(axis=(1, 2, 3)) for each in (observation.counts, expected))
@@ -45,7 +45,7 @@ def residual_flags(band: Band, expected: np.ndarray, flux: np.ndarray) -> Iterat
 
 
 def _source_misfit(band: Band, expected: np.ndarray, flux: np.ndarray) -> tuple[float, float]:
-    """A chi-squared test in rings and quadrants around the source, and the misfit's size.
+    """The chance of so clear a shift or blur of the source in the residuals, and its size.
 
     It looks at the pulsed image if there is one, where the nebula can neither hide a misfit
     nor cause one.
@@ -59,17 +59,17 @@ def _source_misfit(band: Band, expected: np.ndarray, flux: np.ndarray) -> tuple[
     else:
         residual, variance = (counts - expected).sum(axis=1), expected.sum(axis=1)
         source = source * (weight @ flux)[:, None, None]
-    centre = np.subtract(observation.sources[0], observation.origin)
-    y, x = np.indices(source.shape[1:]) - centre[:, None, None]
-    ring = np.digitize(np.hypot(y, x), observation.core_width * np.array([1, 2, 4]))
-    cell = np.where(ring == 0, 0, 4 * ring - 3 + 2 * (y > 0) + (x > 0))
-    cells = cell + 9 * np.arange(len(source))[:, None, None]
-    used = observation.mask & (ring < 3)
-    excess, noise, signal = (
-        np.bincount(cells[used], each[used]) for each in (residual, variance, source)
-    )
-    filled = noise > 0
-    if not filled.any() or not signal.sum():
-        return 1.0, 0.0
-    chance = special.chdtrc(filled.sum(), (excess[filled] ** 2 / noise[filled]).sum())
-    return float(chance), float(np.sqrt(np.maximum(excess**2 - noise, 0)).sum() / signal.sum())
+    chi2 = misfit = 0.0
+    for seen, noise, image, good in zip(residual, variance, source, observation.mask, strict=True):
+        width = observation.core_width / 2
+        templates = [ndimage.gaussian_filter(image, width, order) for order in ((1, 0), (0, 1))]
+        templates.append(ndimage.gaussian_laplace(image, width))
+        scale = (noise[good] + 1e-3 * noise[good].mean() + 1e-300) ** -0.5
+        design = np.column_stack([each[good] * scale for each in (image, *templates)])
+        # The source's own amplitude is no matter of shape, so it is fitted and left out.
+        whole, plain = (
+            part @ np.linalg.lstsq(part, seen[good] * scale)[0] for part in (design, design[:, :1])
+        )
+        chi2 += ((whole - plain) ** 2).sum()
+        misfit += np.abs((whole - plain) / scale).sum() / 2
+    return float(special.chdtrc(3 * len(source), chi2)), float(misfit / (source.sum() or 1))

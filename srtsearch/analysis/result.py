@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
 
 from srtsearch.analysis.checks import residual_flags
+from srtsearch.analysis.measurements import measure
+from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.inputs.band import Band
 from srtsearch.model.cost import Cost
 from srtsearch.solvers.solution import Solution
@@ -28,12 +31,15 @@ class Result:
         nebula: The extended emission `[y, x]`, on the input's pixels.
         sky, efficiency: The nebula with its margin, and the detected share of each pixel.
         flux: The point source in each phase `[p]`; zeros without a source.
+        fluxes: The flux of every point source `[s, p]`; `flux` is the first.
         pulsed_flux: The count rate above that of the faintest phase `[p]`, in the same unit.
         phases: The low and high edge of each phase `[p, 2]`.
         total: Nebula plus point source `[y, x]`, averaged over phase.
         model, residual: Expected counts, and `(counts - model) / sqrt(model)`, `[c, p, y, x]`.
         wcs: The coordinates of `nebula`, or None if the input had none.
         unit: The FITS unit of the brightness.
+        analysis: Sizes, PSF widths and goodness of fit: the content of analysis.json.
+        uncertainty: Standard errors and the p-value, once `uncertainty` has been run.
         rule, rules: The rule that selected mu and gamma, and every rule's `(mu, gamma)`.
             None and empty after a single fit.
         flags: Reasons to doubt the image, by name, each with advice in words.
@@ -49,6 +55,7 @@ class Result:
     sky: np.ndarray
     efficiency: np.ndarray
     flux: np.ndarray
+    fluxes: np.ndarray
     pulsed_flux: np.ndarray
     phases: np.ndarray
     total: np.ndarray
@@ -56,6 +63,8 @@ class Result:
     residual: np.ndarray
     wcs: WCS | None
     unit: str
+    analysis: Mapping[str, Any]
+    uncertainty: Uncertainty | None = None
     rule: str | None = None
     rules: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     flags: Mapping[str, str] = field(default_factory=dict)
@@ -66,11 +75,11 @@ class Result:
         return f"Result(band={self.band!r}, {weights}, flags={list(self.flags)})"
 
 
-def make_result(band: Band, cost: Cost, solution: Solution) -> Result:
+def make_result(band: Band, cost: Cost, solution: Solution, axis_angle: float | None) -> Result:
     observation, problem = band.observation, cost.problem
     efficiency = observation.response.efficiency
-    intensity, detected = problem.split(solution.unknowns)
-    sky = intensity / np.where(efficiency > 0, efficiency, np.nan)
+    sky = observation.nebula(problem.split(solution.unknowns)[0])
+    detected = problem.fluxes(solution.unknowns)
     fluxes, pulsed = (
         each / observation.source_efficiency[:, None]
         for each in (detected, observation.pulsed_flux)
@@ -96,6 +105,7 @@ def make_result(band: Band, cost: Cost, solution: Solution) -> Result:
         sky=sky,
         efficiency=efficiency,
         flux=fluxes[:1].sum(axis=0),
+        fluxes=fluxes,
         pulsed_flux=pulsed[:1].sum(axis=0),
         phases=band.phases,
         total=total[observation.window],
@@ -103,5 +113,6 @@ def make_result(band: Band, cost: Cost, solution: Solution) -> Result:
         residual=(observation.counts - model) / np.sqrt(model),
         wcs=band.wcs,
         unit=band.unit,
+        analysis=measure(band, sky[observation.window], fluxes, expected, axis_angle),
         flags=flags,
     )

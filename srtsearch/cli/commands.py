@@ -127,6 +127,46 @@ def select(
 
 
 @app.command()
+def uncertainty(
+    sweep: Sweep,
+    band: Band = None,
+    resamples: Annotated[int, typer.Option(help="Refits for the errors.")] = 100,
+    nulls: Annotated[int, typer.Option(help="Simulations for the p-value.")] = 999,
+    address: options.Address = "local",
+) -> None:
+    """Add error bars, and test whether there is a nebula at all."""
+    summary.print_results(
+        srtsearch.uncertainty(sweep, band=band, resamples=resamples, nulls=nulls, address=address)
+    )
+
+
+@app.command()
+def systematics(
+    sweep: Sweep,
+    band: Band = None,
+    livetime: Annotated[float, typer.Option(help="The change of the OFF live time.")] = 0.02,
+    offset: Annotated[float, typer.Option(help="The axis's move, in arcminutes.")] = 1.0,
+    vignetting: Annotated[float, typer.Option(help="The area lost at 1 arcminute.")] = 0.15,
+    exposure: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE[,FILE]", help="Maps to try instead, per detector. Repeatable."),
+    ] = None,
+) -> None:
+    """Refit with the live time changed and the optical axis moved."""
+    maps = [each.split(",") for each in exposure or ()]
+    summary.print_variations(
+        srtsearch.systematics(
+            sweep,
+            band=band,
+            livetime=livetime,
+            offset=offset,
+            vignetting=vignetting,
+            exposures=maps,
+        )
+    )
+
+
+@app.command()
 def compare(
     sweeps: Annotated[list[Path], typer.Argument(metavar="SWEEP SWEEP...")],
     out: Annotated[
@@ -141,7 +181,7 @@ def compare(
 
 @app.command()
 def doctor(
-    address: Annotated[str, typer.Option(help="A Ray cluster, as in compute.address.")] = "local",
+    address: options.Address = "local",
 ) -> None:
     """List the nodes, and check each GPU against the CPU."""
     reports = srtsearch.doctor(address)
@@ -154,6 +194,12 @@ def doctor(
 def ui(out: Out = RUNS, port: Port = None) -> None:
     """Serve the MLflow UI for an output folder."""
     _serve("the MLflow UI", srtsearch.ui(out, port=port))
+
+
+@app.command()
+def dashboard(out: Out = RUNS, port: Port = None) -> None:
+    """Explore sweeps in the browser, and refit live."""
+    _serve("the dashboard", srtsearch.dashboard(out, port=port))
 
 
 @app.command()

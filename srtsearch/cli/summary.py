@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from srtsearch.analysis.comparison import Comparison
     from srtsearch.analysis.quicklook import QuickLook
     from srtsearch.analysis.result import Result
+    from srtsearch.analysis.systematics import Variation
     from srtsearch.cluster.health import NodeReport
 
 
@@ -23,11 +24,34 @@ def print_results(results: Mapping[str, "Result"]) -> None:
                 ", ".join(f"{rule} {mu:g}" for rule, (mu, _) in result.rules.items()),
             )
         print(f"  cost:       {result.cost:.3f}, {state}")
+        if len(result.fluxes):
+            print(f"  source:     {result.analysis['source_share']:.1%} of the flux in the field")
+        if "no_extended_emission" in result.flags:
+            print("  nebula:     no extended emission is needed")
+        elif None not in (sizes := result.analysis["fwhm_arcsec"]).values():
+            print("  nebula:     FWHM {minor:.1f} x {major:.1f} arcsec".format(**sizes))
+        if errors := result.uncertainty:
+            print(
+                f"  p-value:    {errors.p_value:.3g} against no nebula, from {errors.nulls} nulls"
+            )
         if result.flags:
             print("  flags:     ", ", ".join(result.flags))
         if result.path:
             print("  image:     ", result.path)
             print("  picture:   ", result.path.with_name("image.png"))
+    reports = {result.path.parents[1] / "report.html" for result in results.values() if result.path}
+    for report in filter(Path.exists, reports):
+        print("Read the report:", report)
+
+
+def print_variations(rows: Sequence["Variation"]) -> None:
+    names = ("nebula_flux", "source_flux", "minor_fwhm", "major_fwhm")
+    table = []
+    for row in rows:
+        changes = (getattr(row, f"{name}_change") for name in names)
+        texts = ("-" if change is None else f"{change:+.1%}" for change in changes)
+        table.append([row.band, row.name, f"{row.image_change:.1%}", *texts])
+    print_table(["band", "assumption", "image", *(name.replace("_", " ") for name in names)], table)
 
 
 def print_counts(looks: Mapping[str, "QuickLook"]) -> None:

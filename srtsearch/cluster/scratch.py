@@ -6,7 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 from filelock import FileLock
+
+from srtsearch.servers import end_processes
 
 PREFIX = "srt-"
 OWNER = "srtsearch.lock"
@@ -36,4 +39,17 @@ def _clear_abandoned(parent: Path) -> None:
         with suppress(OSError):
             if (folder / "owned").exists() and (folder / OWNER).exists():
                 FileLock(folder / OWNER, timeout=0).acquire().lock.release()
+                end_processes(_still_using(folder))
                 shutil.rmtree(folder)
+
+
+def _still_using(folder: Path) -> list[psutil.Process]:
+    """Ray's agents outlive a killed driver by a minute, with their logs open in its folder."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.name().startswith("ray::") and any(
+                Path(file.path).is_relative_to(folder.resolve()) for file in process.open_files()
+            ):
+                found.append(process)
+    return found

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from astropy import units
@@ -79,7 +80,13 @@ def _with_sources(
                 f"{size_text((height, width))}, counted from 1"
             )
     sources = tuple((round(float(y + top), 4), round(float(x + left), 4)) for y, x in pixels)
-    observation = replace(observation, sources=sources).with_counts(observation.counts)
+    if any(math.dist(*two) < 0.5 for two in combinations(sources, 2)):
+        raise InputError(
+            "source: two sources lie within half a pixel, so they cannot be told apart"
+        )
+    steady = tuple(index for index, each in enumerate(config.source or ()) if not each.pulsed)
+    observation = replace(observation, sources=sources, steady=steady)
+    observation = observation.with_counts(observation.counts)
     if not observation.source_efficiency.all():
         raise InputError("source: it has no exposure; to hide a piled-up core, use 'mask' instead")
     return observation

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from srtsearch.errors import InputError
 from srtsearch.inputs import limits
 from srtsearch.inputs.event_config import EventsConfig
 from srtsearch.inputs.fields import (
@@ -25,13 +26,18 @@ from srtsearch.inputs.fields import (
     as_list,
 )
 from srtsearch.inputs.text import describe, number
-from srtsearch.search.grid import Lattice
-from srtsearch.search.rules import Rule
+from srtsearch.search.grid import AUTO_MU, Lattice
+from srtsearch.search.rules import Rule, Score
+from srtsearch.search.trial import Pair
 
 MAX_WEIGHT = 1e12
 
 Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
 Fraction = Annotated[Number, Field(gt=0, le=1)]
+
+
+class Source(Position):
+    pulsed: bool = True
 
 
 def _sources(given: Any) -> list[Any] | None:
@@ -41,9 +47,7 @@ def _sources(given: Any) -> list[Any] | None:
         if word not in (None, "none", "auto"):
             raise ValueError(f"expected auto, none or a position, got {describe(given)}")
         return None if word == "auto" else []
-    if len(sources := as_list(given)) > 1:
-        raise ValueError("only one point source is supported; write it as {x: 41, y: 41}")
-    return sources
+    return as_list(given)
 
 
 def _equal_phases(given: Any) -> list[Any]:
@@ -196,18 +200,35 @@ Axis = Annotated[
 _PAPER_AXIS = _rounded(tuple(LogRange().values()))
 
 
+def _automatic(given: Any) -> Any:
+    return AUTO_MU if isinstance(given, str) and given == "auto" else given
+
+
+def checked_pair(mu: float, gamma: float) -> Pair:
+    weights = []
+    for name, given in (("mu", mu), ("gamma", gamma)):
+        try:
+            weights.append(number(given))
+        except ValueError as error:
+            raise InputError(f"{name}: {error}") from None
+        if not 0 <= weights[-1] <= MAX_WEIGHT:
+            raise InputError(f"{name}: must be from 0 to {MAX_WEIGHT:g}, got {weights[-1]:g}")
+    return Pair(*weights)
+
+
 class SearchConfig(Section):
     method: Literal["grid", "bayes"] = "grid"
-    mu: Axis = _PAPER_AXIS
+    mu: Annotated[Axis, BeforeValidator(_automatic)] = _PAPER_AXIS
     gamma: Axis = _PAPER_AXIS
     folds: Annotated[Whole, Field(ge=2, le=limits.FOLDS)] = 5
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     budget: Annotated[Whole, Field(ge=1)] = 25
     rule: Rule = "one-se"
+    score: Score = "rmse"
 
     @property
     def lattice(self) -> Lattice:
-        return Lattice(self.mu, self.gamma)
+        return Lattice(self.mu, self.gamma, self.score)
 
     @model_validator(mode="after")
     def _not_too_many(self) -> Self:
@@ -230,22 +251,56 @@ class TrackingConfig(Section):
     uri: str | None = None
 
 
-class Config(Section):
+class AnalysisConfig(Section):
+    axis_angle: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    report: bool = True
+
+
+class Recipe(Section):
+    """How a band is fitted, selected and measured, whatever its files were."""
+
+    solver: Literal["newton", "em"] = "newton"
+    smoothing: Literal["paper", "adaptive"] = "paper"
+    search: SearchConfig = SearchConfig()
+    analysis: AnalysisConfig = AnalysisConfig()
+
+    def with_rule(self, rule: str | None) -> Self:
+        search = self.search.model_copy(update={"rule": rule or self.search.rule})
+        return self.model_copy(update={"search": search})
+
+    def with_axis_angle(self, angle: float) -> Self:
+        analysis = self.analysis.model_copy(update={"axis_angle": angle})
+        return self.model_copy(update={"analysis": analysis})
+
+
+class Config(Recipe):
     detectors: Detectors
     name: Name = "sweep"
-    source: Annotated[tuple[Position, ...] | None, BeforeValidator(_sources)] = None
+    source: Annotated[
+        Annotated[tuple[Source, ...], Field(max_length=limits.SOURCES)] | None,
+        BeforeValidator(_sources),
+    ] = None
     phases: Phases | None = None
     margin: Annotated[Whole, Field(ge=0, le=limits.MARGIN)] = 10
     bands: Annotated[dict[Name, BandConfig], Field(min_length=1)] = {"all": BandConfig()}
     events: EventsConfig = EventsConfig()
-    solver: Literal["newton", "em"] = "newton"
-    search: SearchConfig = SearchConfig()
+    preset: Literal["paper", "sharp"] = "paper"
     compute: ComputeConfig = ComputeConfig()
     tracking: TrackingConfig = TrackingConfig()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping) or str(given.get("preset")) != "sharp":
+            return given
+        search = given.get("search") or {}
+        if isinstance(search, Mapping):
+            search = {"mu": "auto", "gamma": 0, "rule": "paired-se", "score": "deviance", **search}
+        return {"smoothing": "adaptive", **given, "search": search}
+
     @model_validator(mode="after")
     def _consistent_bands(self) -> Self:
-        taken = {"sweep.json", "report.html"}
+        taken = {"sweep.json", "report.html", "projections.png", "projections.pdf"}
         for name, band in self.bands.items():
             if name.casefold() in taken:
                 raise ValueError(f"bands: the folder of {name!r} would clash with another name")

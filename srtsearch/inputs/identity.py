@@ -19,7 +19,7 @@ def band_identity(config: Config, band: str) -> dict[str, Any]:
         "exclude_defaults": True,
         "context": {"hashes": True},
     }
-    shared = {"source": True, "phases": True, "margin": True, "solver": True}
+    shared = {"source": True, "phases": True, "margin": True, "solver": True, "smoothing": True}
     settings = config.model_dump(include={**shared, "search": {"folds", "seed"}}, **options)
     detectors = config.detectors_of(band)
     settings["detectors"] = {name: each.model_dump(**options) for name, each in detectors.items()}

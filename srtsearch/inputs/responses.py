@@ -76,8 +76,11 @@ def pulsed_recipes(
         if not psf.pulsed:
             continue
         key, own = f"detectors.{name}.psf", slice(index, index + 1)
-        if config.source == ():
-            raise InputError(f"{key}: a pulsed PSF needs a point source")
+        pulsed = [True] if config.source is None else [each.pulsed for each in config.source]
+        if pulsed[:1] != [True] or any(pulsed[1:]):
+            raise InputError(
+                f"{key}: a pulsed PSF needs a first source that is pulsed, and no other"
+            )
         curve = LightCurve.of(counts[own], cubes.weight[own])
         if curve.sigmas < SIGNIFICANT:
             raise InputError(

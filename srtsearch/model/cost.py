@@ -6,7 +6,6 @@ import numpy as np
 
 from srtsearch.model.backend import Array
 from srtsearch.model.problem import Problem
-from srtsearch.model.smoothness import laplacian
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,16 @@ class Cost:
         misfit += 1
         misfit *= problem.counts
         misfit -= rate * problem.weight
-        roughness = (intensity * laplacian(intensity, problem.backend)).sum()
-        departure = ((flux - problem.pulsed_flux) ** 2).sum()
+        roughness = (intensity * problem.penalty.times(intensity)).sum()
+        departure = (problem.pulled * (flux - problem.pulsed_flux) ** 2).sum()
         return self.mu * roughness + self.gamma * departure - misfit.sum()
 
     def gradient(self, unknowns: Array, rate: Array) -> Array:
         problem = self.problem
         intensity, flux = problem.split(unknowns)
         penalties = problem.join(
-            2 * self.mu * laplacian(intensity, problem.backend),
-            2 * self.gamma * (flux - problem.pulsed_flux),
+            2 * self.mu * problem.penalty.times(intensity),
+            2 * self.gamma * problem.pulled * (flux - problem.pulsed_flux),
         )
         return problem.sensitivity - problem.back_project(problem.counts / rate) + penalties
 
@@ -55,35 +54,36 @@ class Hessian:
         self.cost = cost
         self.dtype = np.float64 if exact else np.float32
         self._operator = optics.double if exact else optics.single
+        self.penalty = problem.penalty if exact else problem.single_penalty
 
         weights = problem.counts / (rate * rate)
         summed = weights.sum(axis=1)
-        sources, phases = problem.pulsed_flux.shape
-        coupling = xp.empty((sources, phases, *summed.shape), dtype=self.dtype)
-        fluxes = 2 * cost.gamma * xp.eye(sources * phases).reshape(sources, phases, sources, phases)
+        sources, phases, count = problem.spread.shape
+        coupling = xp.zeros((count, summed.size), dtype=self.dtype)
+        fluxes = 2 * cost.gamma * xp.diag(problem.pulled)
         for source in range(sources):
             weighted = weights * problem.source_images[source][:, None]
-            coupling[source] = weighted.transpose(1, 0, 2, 3)
-            fluxes[source] += problem.onto_sources(weighted) * xp.eye(phases)[:, None, :]
-        self._weights = summed.astype(self.dtype)
-        self._coupling = coupling.reshape(sources * phases, summed.size)
-        self._fluxes = fluxes.reshape(sources * phases, sources * phases).astype(self.dtype)
+            by_phase = weighted.transpose(1, 0, 2, 3).astype(self.dtype).reshape(phases, -1)
+            coupling += problem.spread[source].T.astype(self.dtype) @ by_phase
+            fluxes += problem.spread[source].T @ problem.onto_sources(weighted)
+        self._weights, self._fluxes = summed.astype(self.dtype), fluxes.astype(self.dtype)
+        self._coupling = coupling
 
         # Pixels that no photon constrains have no curvature; the floor keeps steps finite.
         level = optics.squared.adjoint(summed)
         self.data_diagonal = xp.maximum(level, 1e-9 * level.max()).astype(self.dtype)
         self.diagonal = problem.join(
-            self.data_diagonal + 2 * cost.mu * optics.neighbours,
+            self.data_diagonal + 2 * cost.mu * self.penalty.diagonal,
             xp.maximum(self._fluxes.diagonal(), self.data_diagonal.min()),
         ).astype(self.dtype)
 
     def times(self, vector: Array) -> Array:
         """One pass: a forward and an adjoint product."""
         problem = self.cost.problem
-        intensity, flux = problem.split(vector)[0], vector[problem.pixels :]
+        intensity, flux = problem.split(vector)
         images = self._operator.forward(intensity)
         weighted = self._weights * images + (flux @ self._coupling).reshape(images.shape)
-        smoothing = 2 * self.cost.mu * laplacian(intensity, problem.backend)
+        smoothing = 2 * self.cost.mu * self.penalty.times(intensity)
         return problem.join(
             self._operator.adjoint(weighted) + smoothing,
             self._coupling @ images.ravel() + self._fluxes @ flux,

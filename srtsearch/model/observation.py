@@ -1,5 +1,6 @@
 """Everything that one fit needs to know: the photons and how they were observed."""
 
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,6 +24,7 @@ class Observation:
         background: Counts `[c, y, x]` over a whole, fully live exposure, 0 where masked.
         mask: True for the good pixels, `[c, y, x]`.
         sources: Each point source's `(y, x)` on the sky grid, from 0; may be fractional.
+        steady: The indices of the sources whose flux is the same in every phase.
         pulsed_psfs: The recipe of each detector whose PSF is measured from the first source.
         measured_images: That source as those detectors saw it, `[y, x]`.
     """
@@ -35,6 +37,7 @@ class Observation:
     sources: tuple[tuple[float, float], ...] = ()
     pulsed_psfs: Mapping[int, PulsedPsf] = field(default_factory=dict)
     measured_images: Mapping[int, np.ndarray] = field(default_factory=dict)
+    steady: tuple[int, ...] = ()
 
     @property
     def origin(self) -> tuple[int, int]:
@@ -50,9 +53,18 @@ class Observation:
 
     @cached_property
     def pulsed_flux(self) -> np.ndarray:
-        """`f0[s, p]`: the count rate of each phase above that of the faintest."""
-        rate = (self.counts.sum(axis=(2, 3)) / self.weight).sum(axis=0)
-        return np.tile(rate - rate.min(), (len(self.sources), 1))
+        """`f0[s, p]`: the count rate of each phase above that of the faintest; 0 if steady."""
+        pulsed = [index for index in range(len(self.sources)) if index not in self.steady]
+        rates = np.zeros((len(self.sources), self.counts.shape[1]))
+        if len(pulsed) == 1:
+            rates[pulsed] = (self.counts.sum(axis=(2, 3)) / self.weight).sum(axis=0)
+        elif pulsed:
+            # Several share the rate by a least-squares fit of their images to each phase.
+            cube = np.moveaxis(self.counts / self.weight[..., None, None], 1, -1)[self.mask]
+            scale = (cube.mean(axis=1) + cube.mean()) ** -0.5
+            images = self.source_images[pulsed][:, self.mask]
+            rates[pulsed] = np.linalg.lstsq((images * scale).T, cube * scale[:, None])[0]
+        return rates - rates.min(axis=1, keepdims=True)
 
     @cached_property
     def source_efficiency(self) -> np.ndarray:
@@ -69,6 +81,17 @@ class Observation:
         """The sigma, in pixels, of a Gaussian with the PSF's area above half maximum."""
         psf = typical_psfs(self.response).sum(axis=0)
         return max(float(np.sqrt((psf > psf.max() / 2).sum() / (2 * np.pi * np.log(2)))), 0.7)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the arrays, found without copying them."""
+        buffers: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(self, protocol=5, buffer_callback=buffers.append)
+        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+    def nebula(self, intensity: np.ndarray) -> np.ndarray:
+        """The sky's brightness from the detected intensity; NaN where nothing is seen."""
+        return intensity / np.where(self.response.efficiency > 0, self.response.efficiency, np.nan)
 
     def with_counts(self, counts: np.ndarray) -> "Observation":
         """The same telescopes with other photons, from which pulsed PSFs are measured anew."""

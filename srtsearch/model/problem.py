@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from srtsearch.model import smoothness
 from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import Operator, Response, typical_psfs
+from srtsearch.model.smoothness import Penalty, Smoothing, eigenvalues
 
 # Keeps 0 / rate**2 defined where nothing is expected and nothing was seen.
 RATE_FLOOR = 1e-100
@@ -19,8 +19,7 @@ class Optics:
     def __init__(self, response: Response, backend: Backend) -> None:
         self.response, self.backend = response, backend
         self.shape = response.efficiency.shape
-        self.neighbours = backend.xp.asarray(smoothness.neighbour_counts(self.shape))
-        self.roughness = backend.xp.asarray(smoothness.eigenvalues(self.shape), dtype=np.float32)
+        self.roughness = backend.xp.asarray(eigenvalues(self.shape), dtype=np.float32)
 
     @cached_property
     def double(self) -> Operator:
@@ -48,36 +47,56 @@ class Optics:
 class Problem:
     """The data on a back end, and the linear map from the unknowns to the expected counts.
 
-    The unknowns are one vector: the detected intensity `I[Y, X]`, then the fluxes `f[s, p]`.
-    Pass the `optics` of an earlier problem to share them, if the response is the same.
+    The unknowns are one vector: the detected intensity `I[Y, X]`, then the fluxes, one per phase
+    for a pulsed source and one in all for a steady source. Pass the `optics` of an earlier
+    problem to share them, if the response is the same.
     """
 
     def __init__(
-        self, observation: Observation, backend: Backend = CPU, optics: Optics | None = None
+        self,
+        observation: Observation,
+        backend: Backend = CPU,
+        optics: Optics | None = None,
+        smoothing: Smoothing | None = None,
     ) -> None:
         if optics is None or optics.response is not observation.response:
             optics = Optics(observation.response, backend)
         self.observation, self.backend, self.optics = observation, backend, optics
         xp = backend.xp
         self.pixels = observation.response.efficiency.size
+        self.penalty = Penalty(smoothing, optics.shape, backend, np.float64)
+        self.single_penalty = Penalty(smoothing, optics.shape, backend, np.float32)
         self.counts = xp.asarray(observation.counts, dtype=np.float64)
         self.weight = xp.asarray(observation.weight[:, :, None, None], dtype=np.float64)
         self.background = xp.asarray(observation.background, dtype=np.float64)
         self.source_images = xp.asarray(observation.source_images)
-        self.pulsed_flux = xp.asarray(observation.pulsed_flux)
+
+        sources, phases = observation.pulsed_flux.shape
+        lengths = [1 if index in observation.steady else phases for index in range(sources)]
+        starts = np.cumsum([0, *lengths])
+        places = starts[:-1, None] + np.arange(phases) % np.reshape(lengths, (-1, 1))
+        # spread[s, p, k] is 1 where source s in phase p has the flux k.
+        self._spread = (places[..., None] == np.arange(starts[-1])).astype(float)
+        self.spread = xp.asarray(self._spread)
+        self.pulsed_flux = xp.asarray(np.einsum("sp,spk->k", observation.pulsed_flux, self._spread))
+        # Gamma pulls a flux towards its pulsed part, which a steady source does not have.
+        pulled = [index not in observation.steady for index in range(sources)]
+        self.pulled = xp.asarray(np.repeat(pulled, lengths).astype(float))
+
         # The cost's log(m / Y) is log(rate * this); where Y is 0 any finite value serves.
         self.weight_per_count = self.weight / xp.maximum(self.counts, 1.0)
         self.sensitivity = self.back_project(xp.broadcast_to(self.weight, self.counts.shape))
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
-        """Views of the intensity `[Y, X]` and the fluxes `[s, p]`."""
-        return (
-            unknowns[: self.pixels].reshape(self.optics.shape),
-            unknowns[self.pixels :].reshape(self.pulsed_flux.shape),
-        )
+        """Views of the intensity `[Y, X]` and the fluxes `[k]`."""
+        return unknowns[: self.pixels].reshape(self.optics.shape), unknowns[self.pixels :]
 
     def join(self, intensity: Array, flux: Array) -> Array:
-        return self.backend.xp.concatenate((intensity.ravel(), flux.ravel()))
+        return self.backend.xp.concatenate((intensity.ravel(), flux))
+
+    def fluxes(self, unknowns: np.ndarray) -> np.ndarray:
+        """`f[s, p]`, from and to the host."""
+        return self._spread @ unknowns[self.pixels :]
 
     def rate(self, unknowns: Array) -> Array:
         """Expected counts per unit weight, `m / w`, as `[c, p, y, x]`."""
@@ -85,19 +104,23 @@ class Problem:
         intensity, flux = self.split(unknowns)
         steady = xp.maximum(self.optics.double.forward(intensity) + self.background, RATE_FLOOR)
         rate = xp.broadcast_to(steady[:, None], self.counts.shape)
-        for source in range(flux.shape[0]):
-            rate = rate + flux[source][:, None, None] * self.source_images[source][:, None]
+        for source in range(self.spread.shape[0]):
+            lit = (self.spread[source] @ flux)[:, None, None] * self.source_images[source][:, None]
+            lit += rate
+            rate = lit
         return rate
 
     def back_project(self, cube: Array) -> Array:
         """The transpose of `rate`'s linear part: from `[c, p, y, x]` to the unknowns."""
-        return self.join(self.optics.double.adjoint(cube.sum(axis=1)), self.onto_sources(cube))
+        flux = self.onto_sources(cube).sum(axis=0)
+        return self.join(self.optics.double.adjoint(cube.sum(axis=1)), flux)
 
     def onto_sources(self, cube: Array) -> Array:
-        """The sum of `d[s, c, v] * cube[c, p, v]` over detectors and pixels, as `[s, p]`."""
+        """Each phase's sum of `d * cube` over detectors and pixels, for each flux: `[p, k]`."""
         detectors, phases, height, width = cube.shape
         images = self.source_images.reshape(-1, detectors, height * width).transpose(1, 2, 0)
-        return (cube.reshape(detectors, phases, -1) @ images).sum(axis=0).T
+        sums = (cube.reshape(detectors, phases, -1) @ images).sum(axis=0)
+        return (sums.T[:, :, None] * self.spread).sum(axis=0)
 
     def expected(self, unknowns: np.ndarray) -> np.ndarray:
         """Expected counts `m[c, p, y, x]`, from and to the host."""

@@ -1,32 +1,73 @@
-"""The smoothness penalty's operator: the Laplacian of the pixel grid, with free edges."""
+"""The smoothness penalty: a sum of squared differences between neighbouring pixels."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from srtsearch.model.backend import Array, Backend
 
 
-def laplacian(image: Array, backend: Backend) -> Array:
-    """`L I`, where `I . L I` is the sum of squared differences between neighbours."""
-    width = image.shape[1]
-    # On the flattened image every slice is contiguous, which is twice as fast.
-    flat = image.ravel()
-    down, across = flat[width:] - flat[:-width], flat[1:] - flat[:-1]
-    across[width - 1 :: width] = 0
-    result = backend.xp.zeros_like(flat)
-    result[width:] = down
-    result[:-width] -= down
-    result[1:] += across
-    result[:-1] -= across
-    return result.reshape(image.shape)
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """`sum(stiffness * (s[r] I[r] - s[q] I[q])**2)`, with `s` the `scale`; both are `[Y, X]`.
+
+    A pair of pixels has the mean of their stiffnesses. In the paper both images are 1.
+    """
+
+    scale: np.ndarray
+    stiffness: np.ndarray
 
 
-def neighbour_counts(shape: tuple[int, ...]) -> np.ndarray:
-    """The Laplacian's diagonal: 4 inside, 3 on an edge, 2 in a corner."""
-    rows, columns = (np.minimum(np.arange(n), 1) + np.minimum(np.arange(n), 1)[::-1] for n in shape)
-    return (rows[:, None] + columns).astype(float)
+class Penalty:
+    """The penalty's matrix on a back end: the penalty is `I . times(I)`."""
+
+    def __init__(
+        self,
+        smoothing: Smoothing | None,
+        shape: tuple[int, ...],
+        backend: Backend,
+        dtype: DTypeLike,
+    ) -> None:
+        self._backend, self._plain = backend, smoothing is None
+        smoothing = smoothing or Smoothing(np.ones(shape), np.ones(shape))
+        flat, width = smoothing.stiffness.ravel(), shape[1]
+        down, across = (flat[width:] + flat[:-width]) / 2, (flat[1:] + flat[:-1]) / 2
+        across[width - 1 :: width] = 0
+        links = sum(
+            np.pad(each, pad)
+            for each, n in ((down, width), (across, 1))
+            for pad in ((n, 0), (0, n))
+        )
+        self.scale, self.stiffness, self.diagonal, self._down, self._across = (
+            backend.xp.asarray(each, dtype=dtype)
+            for each in (
+                smoothing.scale,
+                smoothing.stiffness,
+                np.reshape(links, shape) * smoothing.scale**2,
+                down,
+                across,
+            )
+        )
+
+    def times(self, image: Array) -> Array:
+        width = image.shape[1]
+        # On the flattened image every slice is contiguous, which is twice as fast.
+        flat = (image if self._plain else self.scale * image).ravel()
+        down, across = flat[width:] - flat[:-width], flat[1:] - flat[:-1]
+        across *= self._across
+        if not self._plain:
+            down *= self._down
+        result = self._backend.xp.zeros_like(flat)
+        result[width:] = down
+        result[:-width] -= down
+        result[1:] += across
+        result[:-1] -= across
+        result = result.reshape(image.shape)
+        return result if self._plain else self.scale * result
 
 
 def eigenvalues(shape: tuple[int, ...]) -> np.ndarray:
-    """The Laplacian in the basis of the type-II cosine transform, where it is diagonal."""
+    """The paper's penalty in the basis of the type-II cosine transform, where it is diagonal."""
     rows, columns = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape)
     return rows[:, None] + columns

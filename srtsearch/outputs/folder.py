@@ -19,14 +19,13 @@ FORMAT_VERSION = 1
 class BandRecord(BaseModel):
     """`identity` is what a resumed run must match; `inputs` maps files to their SHA-256.
 
-    Bands can be run apart, so each has the `search` and `solver` of its own latest run.
+    Bands can be run apart, so each has the `recipe` of its own latest run.
     """
 
     identity: dict[str, Any]
     inputs: dict[str, str]
     notes: list[str]
-    search: dict[str, Any]
-    solver: str
+    recipe: dict[str, Any]
 
 
 class Manifest(BaseModel):
@@ -60,6 +59,9 @@ class SweepFolder:
 
     def selection_path(self, band: str) -> Path:
         return self.path / band / "selection.json"
+
+    def uncertainty_path(self, band: str) -> Path:
+        return self.path / band / "uncertainty.npz"
 
     def result_path(self, band: str) -> Path:
         return self.path / band / "result.fits"

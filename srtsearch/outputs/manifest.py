@@ -11,7 +11,7 @@ from typing import Any
 from srtsearch import __version__
 from srtsearch.credentials import redacted
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Config
+from srtsearch.inputs.config import Config, Recipe
 from srtsearch.inputs.identity import band_identity, input_hashes
 from srtsearch.outputs.folder import BandRecord, Manifest, SweepFolder
 
@@ -58,8 +58,7 @@ def new_manifest(
             identity=band_identity(config, band),
             inputs=input_hashes(config, band),
             notes=list(notes[band]),
-            search=config.search.model_dump(mode="json"),
-            solver=config.solver,
+            recipe=config.model_dump(mode="json", include=set(Recipe.model_fields)),
         )
         for band in notes
     }

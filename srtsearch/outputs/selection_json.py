@@ -11,12 +11,13 @@ def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
     return {
         "rule": selection.rule,
         **selection.pair._asdict(),
-        "rmse": float(curve.mean[curve.choice(selection.rule)]),
+        "score": curve.score,
+        curve.score: float(curve.mean[curve.choice(selection.rule)]),
         "flags": list(result.flags),
         "warnings": list(result.flags.values()),
         "rules": {rule: pair._asdict() for rule, pair in selection.rules.items()},
         "curve": [
-            {"mu": mu, "rmse": float(folds.mean()), "folds": folds.tolist()}
-            for mu, folds in zip(curve.mu, curve.rmse, strict=True)
+            {"mu": mu, curve.score: float(folds.mean()), "folds": folds.tolist()}
+            for mu, folds in zip(curve.mu, curve.scores, strict=True)
         ],
     }

@@ -30,6 +30,7 @@ def band_bytes(band: Band) -> bytes:
         "unit": band.unit,
         "notes": band.notes,
         "sources": observation.sources,
+        "steady": observation.steady,
         "pulsed_psfs": {index: asdict(recipe) for index, recipe in observation.pulsed_psfs.items()},
     }
     arrays: dict[str, Any] = {
@@ -66,6 +67,7 @@ def read_band(path: Path) -> Band:
                 tuple((y, x) for y, x in labels["sources"]),
                 recipes,
                 {index: arrays[f"measured{index}"] for index in recipes},
+                tuple(labels["steady"]),
             )
             phases = arrays["phases"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import SearchConfig
+from srtsearch.inputs.config import Recipe
 from srtsearch.inputs.fields import Data
 from srtsearch.inputs.fits_file import read_image
 from srtsearch.outputs.folder import BandRecord, Manifest, SweepFolder
+from srtsearch.search.trial import Pair
 
 
 def open_sweep(path: str | os.PathLike[str]) -> tuple[SweepFolder, Manifest]:
@@ -24,8 +25,8 @@ def open_sweep(path: str | os.PathLike[str]) -> tuple[SweepFolder, Manifest]:
     return folder, manifest
 
 
-def stored_search(record: BandRecord) -> SearchConfig:
-    return SearchConfig.model_validate(record.search)
+def stored_recipe(record: BandRecord) -> Recipe:
+    return Recipe.model_validate(record.recipe)
 
 
 def stored_selection(folder: SweepFolder, band: str) -> dict[str, Any]:
@@ -33,6 +34,11 @@ def stored_selection(folder: SweepFolder, band: str) -> dict[str, Any]:
         return dict(json.loads(folder.selection_path(band).read_bytes()))
     except (OSError, ValueError):
         raise InputError(f"{folder.path}: band {band} has no result yet; finish its run") from None
+
+
+def stored_pair(folder: SweepFolder, band: str) -> Pair:
+    selection = stored_selection(folder, band)
+    return Pair(selection["mu"], selection["gamma"])
 
 
 def stored_nebula(folder: SweepFolder, band: str) -> np.ndarray:

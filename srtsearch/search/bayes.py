@@ -75,7 +75,7 @@ class BayesSearch:
             return []
         for pair in due:
             if trials := self._results[pair]:
-                mean = float(np.mean([trial.rmse for trial in trials]))
+                mean = float(np.mean([getattr(trial, self._lattice.score) for trial in trials]))
                 params = self._coordinates(pair)
                 self._study.add_trial(
                     create_trial(params=params, distributions=self._space, value=mean)
@@ -108,7 +108,11 @@ class BayesSearch:
             return []
         left = self.planned - len(self._proposed)
         if scored := {pair: trials for pair, trials in self._results.items() if trials}:
-            curve, mus, gammas = Curve.through_best(scored), self._lattice.mu, self._lattice.gamma
+            curve, mus, gammas = (
+                Curve.through_best(scored, self._lattice.score),
+                self._lattice.mu,
+                self._lattice.gamma,
+            )
             best = curve.pair(curve.lowest)
             around = [best._replace(mu=mu) for mu in _by_distance(mus, best.mu, 1)]
             around += [best._replace(gamma=gamma) for gamma in _by_distance(gammas, best.gamma, 1)]

@@ -1,7 +1,6 @@
 """Runs trials in one worker, keeping each fold's data on the back end between them."""
 
 import os
-import pickle
 import socket
 import time
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from srtsearch.model.problem import Optics, Problem
 from srtsearch.search import folds
 from srtsearch.search.trial import Task, Trial
 from srtsearch.solvers import solve
+from srtsearch.solvers.adaptive import make_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +25,8 @@ class Workload:
     observations: Mapping[str, Observation]
     folds: int
     seed: int
-    solver: str
-
-    @property
-    def nbytes(self) -> int:
-        """The size of the arrays, found without copying them."""
-        buffers: list[pickle.PickleBuffer] = []
-        rest = pickle.dumps(self, protocol=5, buffer_callback=buffers.append)
-        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+    solver: str = "newton"
+    smoothing: str = "paper"
 
 
 class Evaluator:
@@ -78,6 +72,6 @@ class Evaluator:
             if band not in self._held_out:
                 self._held_out[band] = folds.deal(observation.counts, work.folds, work.seed)
             training = folds.training(observation, self._held_out[band][fold], work.folds)
-            problem = Problem(training, self._backend, self._optics.get(band))
+            problem = make_problem(training, work.smoothing, self._backend, self._optics.get(band))
             self._problems[band, fold], self._optics[band] = problem, problem.optics
         return self._problems[band, fold]

@@ -6,15 +6,25 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from srtsearch.search.rules import Score
 from srtsearch.search.trial import Pair, Trial
+
+STEPS_PER_DECADE = 4
+# Far wider than any data need: only the values near the minimum are ever evaluated.
+AUTO_MU = tuple(float(f"{10 ** (k / STEPS_PER_DECADE):.10g}") for k in range(-56, 33))
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """The configured values of mu and gamma, each in rising order."""
+    """The configured values of mu and gamma, each in rising order, and what ranks them."""
 
     mu: tuple[float, ...]
     gamma: tuple[float, ...]
+    score: Score = "rmse"
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.mu == AUTO_MU
 
     def __contains__(self, pair: Pair) -> bool:
         return pair.mu in self.mu and pair.gamma in self.gamma

@@ -9,27 +9,31 @@ import numpy as np
 from srtsearch.search.trial import Pair, Trial
 
 Rule = Literal["one-se", "one-sd", "paired-se", "min"]
+Score = Literal["rmse", "deviance"]
 RULES: tuple[Rule, ...] = get_args(Rule)
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each fold's RMSE `[mu, fold]` along rising mu, at the gamma of the best pair."""
+    """Each fold's score `[mu, fold]` along rising mu, at the gamma of the best pair."""
 
     gamma: float
     mu: tuple[float, ...]
-    rmse: np.ndarray
+    scores: np.ndarray
+    score: Score
 
     @classmethod
-    def through_best(cls, pairs: Mapping[Pair, Sequence[Trial]]) -> "Curve":
-        rmse = {pair: [trial.rmse for trial in trials] for pair, trials in pairs.items()}
-        gamma = min(rmse, key=lambda pair: (np.mean(rmse[pair]), pair)).gamma
-        mu = tuple(sorted(pair.mu for pair in rmse if pair.gamma == gamma))
-        return cls(gamma, mu, np.array([rmse[Pair(value, gamma)] for value in mu]))
+    def through_best(cls, pairs: Mapping[Pair, Sequence[Trial]], score: Score = "rmse") -> "Curve":
+        scores = {
+            pair: [getattr(trial, score) for trial in trials] for pair, trials in pairs.items()
+        }
+        gamma = min(scores, key=lambda pair: (np.mean(scores[pair]), pair)).gamma
+        mu = tuple(sorted(pair.mu for pair in scores if pair.gamma == gamma))
+        return cls(gamma, mu, np.array([scores[Pair(value, gamma)] for value in mu]), score)
 
     @property
     def mean(self) -> np.ndarray:
-        return self.rmse.mean(axis=1)
+        return self.scores.mean(axis=1)
 
     @property
     def lowest(self) -> int:
@@ -37,11 +41,11 @@ class Curve:
 
     def margin(self, rule: Rule) -> np.ndarray:
         """How far above the minimum each mu's mean may lie."""
-        at_minimum, root = self.rmse[self.lowest], np.sqrt(self.rmse.shape[1])
+        at_minimum, root = self.scores[self.lowest], np.sqrt(self.scores.shape[1])
         margins = {
             "one-se": at_minimum.std(ddof=1) / root,
             "one-sd": at_minimum.std(),
-            "paired-se": (self.rmse - at_minimum).std(axis=1, ddof=1) / root,
+            "paired-se": (self.scores - at_minimum).std(axis=1, ddof=1) / root,
             "min": 0.0,
         }
         return np.broadcast_to(margins[rule], len(self.mu))

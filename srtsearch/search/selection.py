@@ -8,7 +8,7 @@ import numpy as np
 from srtsearch.errors import SrtsearchError
 from srtsearch.search.grid import Lattice
 from srtsearch.search.rules import RULES, Curve, Rule
-from srtsearch.search.trial import Pair, Task, Trial, complete_pairs
+from srtsearch.search.trial import Pair, Task, Trial, complete_pairs, mean_scores
 
 # In paired standard errors.
 CLEARLY = 3
@@ -20,6 +20,8 @@ class Selection:
 
     rule: Rule
     curve: Curve
+    lattice: Lattice
+    scores: Mapping[Pair, float]
     flags: Mapping[str, str]
 
     @property
@@ -40,7 +42,7 @@ def select(
     if not pairs:
         cause = next(iter(failures.values()), "run the sweep first")
         raise SrtsearchError(f"no (mu, gamma) pair has all {folds} folds: {cause}")
-    curve = Curve.through_best(pairs)
+    curve = Curve.through_best(pairs, lattice.score)
     flags = dict(_edge_flags(curve, pairs, lattice, rule))
 
     deciding = range(max(curve.lowest - 1, 0), min(curve.choice(rule) + 2, len(curve.mu)))
@@ -61,7 +63,7 @@ def select(
             f"mu={missing[0]:.3g} has no score at the best gamma and could change the selection. "
             "Finish the sweep, or raise search.budget."
         )
-    return Selection(rule, curve, flags)
+    return Selection(rule, curve, lattice, mean_scores(trials, folds, lattice.score), flags)
 
 
 def _edge_flags(
@@ -72,16 +74,17 @@ def _edge_flags(
     # A minimum is only bracketed if the RMSE clearly rises again below it.
     level_at_bottom = curve.mean[0] <= curve.mean.min() + CLEARLY * curve.margin("paired-se")[0]
     if len(lattice.mu) > 1 and chosen.mu == lattice.mu[-1]:
+        advice = "Raise search.mu.max and run again; if it stays at the edge, the"
+        advice = "The" if lattice.is_automatic else advice
         yield (
             "mu_at_upper_edge",
-            f"The selected mu={chosen.mu:.3g} is at the upper edge of the grid. Raise "
-            "search.mu.max and run again; if it stays at the edge, the data show no structure "
-            "in the nebula.",
+            f"The selected mu={chosen.mu:.3g} is at the upper edge of the grid. {advice} "
+            "data show no structure in the nebula.",
         )
     elif len(lattice.mu) > 1 and curve.mu[0] == lattice.mu[0] and level_at_bottom:
         yield (
             "mu_at_lower_edge",
-            f"The RMSE is as low at the grid's lower edge, mu={curve.mu[0]:.3g}, as anywhere. "
+            f"The score is as low at the grid's lower edge, mu={curve.mu[0]:.3g}, as anywhere. "
             "Lower search.mu.min and run again; if that does not help, the PSF may not fit the "
             "source, or the field may hold other point sources, which can be masked.",
         )
@@ -90,10 +93,10 @@ def _edge_flags(
         at_top = best.gamma == lattice.gamma[-1]
         inner = pairs.get(Pair(best.mu, lattice.gamma[-2 if at_top else 1]))
         level = curve.mean.min() + curve.margin("one-se")[0]
-        if inner and np.mean([trial.rmse for trial in inner]) > level:
+        if inner and np.mean([getattr(trial, curve.score) for trial in inner]) > level:
             advice = "Raise search.gamma.max" if at_top else "Lower search.gamma.min"
             yield (
                 "gamma_at_edge",
-                f"The RMSE is still falling at the edge of the grid, gamma={best.gamma:.3g}. "
+                f"The score is still falling at the edge of the grid, gamma={best.gamma:.3g}. "
                 f"{advice} and run again.",
             )

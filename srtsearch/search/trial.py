@@ -52,3 +52,11 @@ def complete_pairs(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial
         for pair, found in by_pair.items()
         if found.keys() >= set(range(folds))
     }
+
+
+def mean_scores(trials: Iterable[Trial], folds: int, score: str) -> dict[Pair, float]:
+    """The mean "rmse" or "deviance" of each complete pair."""
+    return {
+        pair: sum(getattr(trial, score) for trial in found) / folds
+        for pair, found in complete_pairs(trials, folds).items()
+    }

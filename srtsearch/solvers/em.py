@@ -3,7 +3,6 @@
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
-from srtsearch.model.smoothness import laplacian
 from srtsearch.solvers.solution import Solution
 
 MAX_STEPS = 10_000
@@ -33,20 +32,18 @@ def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
 def flat_start(problem: Problem) -> Array:
     """Half of the photons spread over the sky, and half over the phases."""
     xp, half = problem.backend.xp, float(problem.observation.counts.sum()) / 2
-    fluxes = problem.pulsed_flux.shape
-    return problem.join(
-        xp.full(problem.optics.shape, half / problem.pixels), xp.full(fluxes, half / fluxes[1])
-    )
+    flux = xp.full(problem.pulsed_flux.shape, half / problem.counts.shape[1])
+    return problem.join(xp.full(problem.optics.shape, half / problem.pixels), flux)
 
 
 def step(cost: Cost, unknowns: Array) -> Array:
     """Minimise a separable upper bound on the cost: one quadratic equation per unknown."""
     problem = cost.problem
-    backend, neighbours = problem.backend, problem.optics.neighbours
-    intensity, flux = problem.split(unknowns)
-    own_and_neighbours = 2 * neighbours * intensity - laplacian(intensity, backend)
-    quadratic = problem.join(4 * cost.mu * neighbours, backend.xp.full_like(flux, 2 * cost.gamma))
-    pull = problem.join(2 * cost.mu * own_and_neighbours, 2 * cost.gamma * problem.pulsed_flux)
+    backend, penalty = problem.backend, problem.penalty
+    intensity, gamma = problem.split(unknowns)[0], cost.gamma * problem.pulled
+    own_and_neighbours = 2 * penalty.diagonal * intensity - penalty.times(intensity)
+    quadratic = problem.join(4 * cost.mu * penalty.diagonal, 2 * gamma)
+    pull = problem.join(2 * cost.mu * own_and_neighbours, 2 * gamma * problem.pulsed_flux)
     photons = unknowns * problem.back_project(problem.counts / problem.rate(unknowns))
     return _root(quadratic, problem.sensitivity - pull, backend.xp.maximum(photons, 0.0), backend)
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from srtsearch.model.backend import Array
 from srtsearch.model.cost import Hessian
-from srtsearch.model.smoothness import laplacian
 
 # Free pixels are "scattered" when more than this share of their neighbours is at zero.
 SCATTERED = 0.05
@@ -32,30 +31,39 @@ class Preconditioner:
         sky = problem.split(free)[0]
         count = xp.maximum(sky.sum(), 1)
 
-        curvature = xp.maximum(hessian.data_diagonal, 1e-3 * hessian.data_diagonal.mean())
-        typical = xp.exp((xp.log(curvature) * (sky + 1e-9)).sum() / (sky + 1e-9).sum())
+        # Everything is estimated for the image that is smoothed, and scaled back at the end.
+        penalty = hessian.penalty
+        curvature = hessian.data_diagonal / penalty.scale**2
+        curvature = xp.maximum(curvature, 1e-3 * curvature.mean())
+        share = (sky + 1e-9) / (sky + 1e-9).sum()
+        typical, stiffness = (
+            xp.exp((xp.log(x) * share).sum()) for x in (curvature, penalty.stiffness)
+        )
         data = typical * (optics.power + optics.power[0, 0] / CONTRAST)
-        spectrum = data + 2 * cost.mu * optics.roughness
+        spectrum = data + 2 * cost.mu * stiffness * optics.roughness
         holes, blur, weakest = backend.scalars(
-            (sky * laplacian(sky, backend)).sum() / (4 * count),
+            (xp.abs(sky[1:] - sky[:-1]).sum() + xp.abs(sky[:, 1:] - sky[:, :-1]).sum())
+            / (4 * count),
             spectrum[0, 0] / spectrum[-1, -1],
             optics.roughness.ravel()[spectrum.argmin()].astype(hessian.dtype),
         )
         if holes < SCATTERED or blur < BLURRED:
             data_share = (data / spectrum).mean()
-            self._filter = 1 / spectrum
-            self._scale = (1 - data_share + data_share * curvature / typical) ** -0.5
+            local = (
+                data_share * curvature / typical + (1 - data_share) * penalty.stiffness / stiffness
+            )
+            self._filter, self._scale = 1 / spectrum, local**-0.5 / penalty.scale
             self._own = xp.zeros_like(curvature)
         else:
             finest = min(weakest + 1e-3, FINEST_MODE)
             self._filter = -xp.exp(-optics.roughness / finest)
             level = xp.where(optics.roughness <= finest, spectrum, xp.inf).min()
-            local = (curvature / typical) ** -0.35 / xp.sqrt(level)
+            local = (curvature / typical) ** -0.35 / (xp.sqrt(level) * penalty.scale)
             links = sky / xp.sqrt(xp.maximum(-self._filtered(sky), 1e-3))
             self._scale = local * links
             self._own = local**2 * (10 * level / spectrum[0, 0] - links * self._filtered(links))
         self._trades = [
-            self._trade(hessian, free, source) for source in range(self._flux_diagonal.shape[0])
+            self._trade(hessian, free, source) for source in range(problem.spread.shape[0])
         ]
 
     def times(self, gradient: Array) -> Array:
@@ -84,10 +92,13 @@ class Preconditioner:
         point = xp.zeros(optics.shape, dtype=hessian.dtype)
         point[y, x] = 1
         data = hessian.data_diagonal[y, x] * optics.power + 1e-30
-        blob = self._filtered(point, data / (data + 2 * hessian.cost.mu * optics.roughness))
-        flux = xp.zeros_like(self._flux_diagonal)
-        flux[source] = 1
+        scale = hessian.penalty.scale
+        smooth = 2 * hessian.cost.mu * hessian.penalty.stiffness[y, x] * scale[y, x] ** 2
+        blob = (
+            self._filtered(point, data / (data + smooth * optics.roughness)) * scale[y, x] / scale
+        )
+        flux = problem.spread[source].max(axis=0).astype(hessian.dtype)
         direction = problem.join(-blob, flux) * free
         # Rounding makes a curvature far below the source's own meaningless.
-        least = 1e-6 * self._flux_diagonal[source].sum()
+        least = 1e-6 * (self._flux_diagonal @ flux)
         return direction / xp.sqrt(xp.maximum(direction @ hessian.times(direction), least))

@@ -6,18 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from threadpoolctl import threadpool_limits
-
-from srtsearch.analysis.result import Result, make_result
+from srtsearch.analysis.result import Result
 from srtsearch.errors import InputError
 from srtsearch.inputs.band import Band
 from srtsearch.inputs.fields import folder_name
-from srtsearch.model.backend import CPU, Backend
-from srtsearch.model.cost import Cost
-from srtsearch.model.problem import Problem
 from srtsearch.outputs.folder import SweepFolder
-from srtsearch.search.trial import Pair
-from srtsearch.solvers import solve
 from srtsearch.tracking.store import ARTIFACTS, DATABASE
 
 log = logging.getLogger("srtsearch")
@@ -25,9 +18,6 @@ log = logging.getLogger("srtsearch")
 PathLike: TypeAlias = str | os.PathLike[str]
 Bands: TypeAlias = str | Sequence[str] | None
 Overrides: TypeAlias = Mapping[str, Any] | None
-
-# An image to be published is worth a few more passes than a trial.
-FINAL_TOLERANCE = 1e-3
 
 
 def with_options(overrides: Overrides, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,13 +59,6 @@ def announce(band: Band) -> Band:
 def tell_notes(band: str, notes: Sequence[str]) -> None:
     for note in notes:
         log.warning("%s: %s", band, note, extra={"label": "note"})
-
-
-def fit_band(band: Band, pair: Pair, solver: str, backend: Backend = CPU) -> Result:
-    """One fit to all photons."""
-    with threadpool_limits(1):
-        cost = Cost(Problem(band.observation, backend), *pair)
-        return make_result(band, cost, solve(cost, solver, tolerance=FINAL_TOLERANCE))
 
 
 def warn_of_flags(results: Mapping[str, Result]) -> None:

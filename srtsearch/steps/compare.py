@@ -72,7 +72,7 @@ def _check_comparable(stored: Sequence[Stored], band: str) -> None:
         both = f"{first_folder.path} and {folder.path}"
         if not np.array_equal(counts, read_band(folder.observation_path(band)).observation.counts):
             raise InputError(f"{both} are sweeps of different data: the counts of {band} differ")
-        ours, theirs = first.bands[band].search, manifest.bands[band].search
+        ours, theirs = (each.bands[band].recipe["search"] for each in (first, manifest))
         if any(ours[key] != theirs[key] for key in ("folds", "seed")):
             log.warning(
                 "%s have different folds in band %s, so their RMSE values are not comparable; "
@@ -87,7 +87,7 @@ def _swept_band(folder: SweepFolder, manifest: Manifest, band: str) -> SweptBand
     return SweptBand(
         sweep=folder.path.name,
         method=manifest.kind,
-        folds=manifest.bands[band].search["folds"],
+        folds=manifest.bands[band].recipe["search"]["folds"],
         trials=read_trials(folder.trials_path(band)),
         rule=selection["rule"],
         selected=Pair(selection["mu"], selection["gamma"]),

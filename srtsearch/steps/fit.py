@@ -3,17 +3,16 @@
 from dataclasses import replace
 from importlib.util import find_spec
 
+from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.config import MAX_WEIGHT
+from srtsearch.inputs.config import checked_pair
 from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
-from srtsearch.inputs.text import number
 from srtsearch.model.backend import CPU, Backend, gpu_backend
 from srtsearch.outputs.atomic import write_files
 from srtsearch.outputs.manifest import earlier_manifest, new_manifest
 from srtsearch.outputs.products import fit_files
-from srtsearch.search.trial import Pair
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
 
@@ -35,36 +34,25 @@ def fit(
     replacing those of an earlier fit; with `out=None` nothing is written. The other
     arguments are those of `run`.
     """
-    pair = Pair(_weight("mu", mu), _weight("gamma", gamma))
+    pair = checked_pair(mu, gamma)
     settings = load_config(config, common.with_options(overrides, {"solver": solver}))
     folder = None if out is None else common.output_folder(out, name, f"{settings.name}-fit")
     earlier = earlier_manifest(folder, "fit") if folder else None
     backend = _backend(settings.compute.device)
     bands = [load_band(settings, each) for each in chosen_bands(list(settings.bands), band)]
     results = {
-        each.name: common.fit_band(common.announce(each), pair, settings.solver, backend)
-        for each in bands
+        each.name: Fitter(common.announce(each), settings, backend).result(pair) for each in bands
     }
     if folder:
         notes = {each.name: each.notes for each in bands}
         files = {folder.manifest_path: new_manifest("fit", settings, notes, earlier).to_bytes()}
         for each in bands:
             results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
-            files |= fit_files(folder, each, results[each.name], settings.solver)
+            files |= fit_files(folder.path / each.name, each, results[each.name], settings)
         with folder.locked():
             write_files(files)
     common.warn_of_flags(results)
     return results
-
-
-def _weight(name: str, given: float) -> float:
-    try:
-        value = number(given)
-    except ValueError as error:
-        raise InputError(f"{name}: {error}") from None
-    if not 0 <= value <= MAX_WEIGHT:
-        raise InputError(f"{name}: must be from 0 to {MAX_WEIGHT:g}, got {value:g}")
-    return value
 
 
 def _backend(device: str) -> Backend:

@@ -15,7 +15,7 @@ from srtsearch.outputs.manifest import check_unchanged, earlier_manifest, new_ma
 from srtsearch.outputs.stored_band import band_bytes, read_band
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
-from srtsearch.steps.conclude import conclude
+from srtsearch.steps.conclude import conclude, write_report
 from srtsearch.steps.sweep import sweep
 from srtsearch.tracking.tracker import tracking
 
@@ -61,10 +61,8 @@ def run(
         write_files(files)
         with tracking(folder.path, settings.tracking.uri):
             failures = sweep(folder, settings, [common.announce(each) for each in bands])
-            results = {
-                each.name: conclude(folder, each, settings.search, settings.solver, failures)
-                for each in bands
-            }
+            results = {each.name: conclude(folder, each, settings, failures) for each in bands}
+            write_report(folder, settings)
     common.warn_of_flags(results)
     return results
 

@@ -8,6 +8,7 @@ from srtsearch.inputs.band import Band
 from srtsearch.inputs.config import Config, SearchConfig
 from srtsearch.outputs import trials_csv
 from srtsearch.outputs.folder import SweepFolder
+from srtsearch.search.bracket import BracketSearch
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Search
 from srtsearch.search.queue import TrialQueue
@@ -22,7 +23,7 @@ def sweep(folder: SweepFolder, config: Config, bands: Sequence[Band]) -> Mapping
     stored = {band.name: trials_csv.reopen(folder.trials_path(band.name)) for band in bands}
 
     def make_queue(workers: int) -> TrialQueue:
-        searches = {band: _search(search, trials, workers) for band, trials in stored.items()}
+        searches = {band: make_search(search, trials, workers) for band, trials in stored.items()}
         return TrialQueue(
             searches,
             search.folds,
@@ -34,8 +35,10 @@ def sweep(folder: SweepFolder, config: Config, bands: Sequence[Band]) -> Mapping
         log.info("All %d trials are done already", queue.done)
         return {}
     observations = {band.name: band.observation for band in bands}
-    workload = Workload(observations, search.folds, search.seed, config.solver)
-    with ray_session(compute.address, workload.nbytes) as scratch:
+    workload = Workload(observations, search.folds, search.seed, config.solver, config.smoothing)
+    with ray_session(
+        compute.address, sum(each.nbytes for each in observations.values())
+    ) as scratch:
         # These import Ray, which the session has to set up first.
         from srtsearch.cluster.preflight import choose_layout
         from srtsearch.cluster.tuning import run_trials
@@ -49,9 +52,10 @@ def sweep(folder: SweepFolder, config: Config, bands: Sequence[Band]) -> Mapping
     return queue.failures
 
 
-def _search(config: SearchConfig, stored: Sequence[Trial], workers: int) -> Search:
+def make_search(config: SearchConfig, stored: Sequence[Trial], workers: int) -> Search:
     if config.method == "grid":
-        return GridSearch(config.lattice)
+        lattice = config.lattice
+        return BracketSearch(lattice) if lattice.is_automatic else GridSearch(lattice)
     # Optuna takes a while to import, and the grid has no need of it.
     from srtsearch.search.bayes import BayesSearch
 

@@ -23,9 +23,10 @@ def sweep_params(manifest: Manifest, band: str) -> dict[str, Any]:
         "method": manifest.kind,
         "band": band,
         "detectors": ", ".join(record.identity["detectors"])[:LONGEST_TAG],
-        "folds": record.search["folds"],
-        "seed": record.search["seed"],
-        "solver": record.solver,
+        "folds": record.recipe["search"]["folds"],
+        "seed": record.recipe["search"]["seed"],
+        "solver": record.recipe["solver"],
+        "smoothing": record.recipe["smoothing"],
     }
 
 
@@ -44,11 +45,12 @@ def trial_metrics(trial: Trial) -> dict[str, float]:
 
 def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
     chosen = next(point for point in selection["curve"] if point["mu"] == selection["mu"])
+    score = selection["score"]
     return {
         "selected_mu": selection["mu"],
         "selected_gamma": selection["gamma"],
-        "selected_rmse": selection["rmse"],
-        **{f"selected_rmse_fold_{fold}": rmse for fold, rmse in enumerate(chosen["folds"])},
+        f"selected_{score}": selection[score],
+        **{f"selected_{score}_fold_{fold}": each for fold, each in enumerate(chosen["folds"])},
     }
 
 
@@ -68,9 +70,10 @@ def _description(selection: Mapping[str, Any]) -> str:
     rules = ", ".join(f"{rule} {pair['mu']:.3g}" for rule, pair in selection["rules"].items())
     paragraphs = [
         f"**Selected: μ = {selection['mu']:.3g}, γ = {selection['gamma']:.3g}** by the rule "
-        f"{selection['rule']}. The image is in the **Artifacts** tab: `image.png`, `result.fits`.",
-        f"RMSE per fold: {', '.join(f'{rmse:.5g}' for rmse in chosen['folds'])} "
-        f"(mean {selection['rmse']:.5g}). μ by rule: {rules}.",
+        f"{selection['rule']}. The image is in the **Artifacts** tab: `image.png`, `result.fits`, "
+        "`report.html`.",
+        f"{selection['score'].upper()} per fold: {', '.join(f'{x:.6g}' for x in chosen['folds'])} "
+        f"(mean {selection[selection['score']]:.6g}). μ by rule: {rules}.",
         *(f"**Warning:** {_escaped(warning)}" for warning in selection["warnings"]),
     ]
     return "\n\n".join(paragraphs)

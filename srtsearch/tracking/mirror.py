@@ -12,8 +12,8 @@ from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.trial import Trial
 from srtsearch.tracking import labels
 from srtsearch.tracking.runs import FinishedRun, RunWriter
+from srtsearch.tracking.store import BAND_KEY, band_id
 
-BAND_KEY = "srtsearch.band_id"
 TRIAL_KEY = "srtsearch.trial_id"
 RESULTS_KEY = "srtsearch.results_sha256"
 PARENT_KEY = "mlflow.parentRunId"
@@ -37,8 +37,7 @@ class Mirror:
                 self._log_results(manifest, band)
 
     def _parent(self, manifest: Manifest, band: str) -> Run:
-        # A hash, because a band's name cannot be quoted safely in MLflow's filters.
-        key = hashlib.sha256(f"{manifest.id}/{band}".encode()).hexdigest()[:32]
+        key = band_id(manifest.id, band)
         parent = next(self._search(BAND_KEY, key), None) or self._client.create_run(
             self._writer.experiment,
             tags={BAND_KEY: key, **labels.sweep_tags(manifest, self._folder.path.name, band)},

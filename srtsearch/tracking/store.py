@@ -1,13 +1,15 @@
 """The output folder's own MLflow store. Nothing here imports MLflow."""
 
+import hashlib
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 DATABASE = "mlflow.db"
 STORE_LOCK = ".mlflow.lock"
 ARTIFACTS = "mlartifacts"
 EXPERIMENT = "srtsearch"
+BAND_KEY = "srtsearch.band_id"
 # Relative, for a process that works in the output folder: a URI cannot hold every path.
 LOCAL_URI = f"sqlite:///{DATABASE}"
 
@@ -24,6 +26,24 @@ OFFLINE = {
 
 def artifact_root(out: Path) -> str:
     return (out.resolve() / ARTIFACTS).as_uri()
+
+
+def band_id(sweep_id: str, band: str) -> str:
+    """A hash, because a band's name cannot be quoted safely in MLflow's filters."""
+    return hashlib.sha256(f"{sweep_id}/{band}".encode()).hexdigest()[:32]
+
+
+def run_page(out: Path, sweep_id: str, band: str) -> str | None:
+    """The UI's route to a band's run, if the store has it."""
+    query = (
+        "SELECT experiment_id, run_uuid FROM runs JOIN tags USING (run_uuid) "
+        "WHERE key = ? AND value = ? AND lifecycle_stage = 'active'"
+    )
+    read_only = f"{(out.resolve() / DATABASE).as_uri()}?mode=ro"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(read_only, uri=True)) as database:
+        if row := database.execute(query, (BAND_KEY, band_id(sweep_id, band))).fetchone():
+            return f"#/experiments/{row[0]}/runs/{row[1]}"
+    return None
 
 
 def relocate(out: Path) -> str | None:

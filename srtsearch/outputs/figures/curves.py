@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from srtsearch.outputs.figures.style import BLUE, GREEN, GREY, ORANGE, plain
+from srtsearch.outputs.figures.style import BLUE, GREEN, GREY, ORANGE, SCORE_NAMES, plain
 from srtsearch.search.grid import log_axis
 from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.selection import Selection
@@ -20,7 +20,7 @@ def cv_curve(band: str, selection: Selection) -> Figure:
     figure.subplots_adjust(0.07, 0.13, 0.98, 0.91, wspace=0.24)
     x, lowest = log_axis(curve.mu), curve.mean.min()
     whole.plot(x, curve.mean, "o-", color=BLUE, markersize=4)
-    whole.set(ylabel="mean RMSE on held-out photons")
+    whole.set(ylabel=f"mean {SCORE_NAMES[curve.score]} on held-out photons")
     whole.set_title(plain(f"{band}: at the best γ = {curve.gamma:.3g}"), fontsize=11)
 
     excess, margin = curve.mean - lowest, curve.margin("one-se")[0]
@@ -42,7 +42,7 @@ def cv_curve(band: str, selection: Selection) -> Figure:
     floor.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(small)), linscale=0.6)
     floor.set_ylim(-0.6 * 10 ** np.floor(np.log10(small)), 4 * max(excess.max(), 2 * margin, small))
     floor.yaxis.set_major_formatter("{x:g}")
-    floor.set(ylabel="RMSE above the minimum")
+    floor.set(ylabel=f"{SCORE_NAMES[curve.score]} above the minimum")
     floor.set_title(f"each rule's choice; {selection.rule} selects", fontsize=11)
     _mark_choices(floor, curve, selection.rule)
     floor.legend(loc="upper left", fontsize=8, framealpha=0.9)

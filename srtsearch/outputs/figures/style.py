@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072b2", "#d55e00", "#009e73", "#a23b8a", "#707070"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#e69f00", "#56b4e9")
+SCORE_NAMES = {"rmse": "RMSE", "deviance": "deviance"}
 
 
 def plain(text: str) -> str:

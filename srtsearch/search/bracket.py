@@ -1,0 +1,50 @@
+"""A search in mu that finds its own range, then narrows to quarter decades."""
+
+from collections.abc import Sequence
+
+from srtsearch.search.grid import STEPS_PER_DECADE, Lattice, Proposal
+from srtsearch.search.rules import RULES, Curve
+from srtsearch.search.trial import Pair, Trial
+
+FIRST_DECADES = (2, 1, 0, -1)
+
+
+class BracketSearch:
+    """Steps by decades until every rule's choice has a worse neighbour, then halves the step.
+
+    Each round waits for the last, so the pairs depend on the scores alone and a resumed sweep
+    retraces them.
+    """
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._lattice = lattice
+        self._results: dict[Pair, Sequence[Trial] | None] = {}
+        self._proposed = 0
+        self.planned = 12 * len(lattice.gamma)
+
+    def propose(self) -> list[Proposal]:
+        if len(self._results) < self._proposed:
+            return []
+        mus = self._next_mus() if self._proposed else [10.0**power for power in FIRST_DECADES]
+        pairs = [Pair(mu, gamma) for mu in mus for gamma in reversed(self._lattice.gamma)]
+        self._proposed += len(pairs)
+        self.planned = max(self.planned, self._proposed) if pairs else self._proposed
+        return [Proposal(pair) for pair in pairs]
+
+    def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
+        self._results[pair] = trials
+
+    def _next_mus(self) -> list[float]:
+        if not (scored := {pair: trials for pair, trials in self._results.items() if trials}):
+            return []
+        curve, values = Curve.through_best(scored, self._lattice.score), self._lattice.mu
+        tried = {values.index(pair.mu) for pair in self._results}
+        lowest = values.index(curve.mu[curve.lowest])
+        choices = [values.index(curve.mu[curve.choice(rule)]) for rule in RULES]
+        wanted = set()
+        for place, side in [(lowest, -1), *((choice, 1) for choice in choices)]:
+            # Halfway to the nearest tried value on that side, or a decade on if there is none.
+            gaps = [(other - place) * side for other in tried if (other - place) * side > 0]
+            wanted.add(place + side * (min(gaps) // 2 if gaps else STEPS_PER_DECADE))
+        places = {min(max(place, 0), len(values) - 1) for place in wanted} - tried
+        return [values[place] for place in sorted(places, reverse=True)]

@@ -1,0 +1,102 @@
+"""`sweeps`: read-only access to an output folder, also while a sweep runs."""
+
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from srtsearch.analysis.fitter import Fitter
+from srtsearch.analysis.result import Result
+from srtsearch.errors import InputError
+from srtsearch.inputs.config import Recipe, checked_pair
+from srtsearch.inputs.loading import chosen_bands
+from srtsearch.outputs.figures.images import before_and_after
+from srtsearch.outputs.figures.score_map import score_map
+from srtsearch.outputs.stored_band import read_band
+from srtsearch.outputs.stored_sweep import open_sweep, stored_recipe, stored_selection
+from srtsearch.outputs.trials_csv import read_trials
+from srtsearch.search.trial import Pair, mean_scores
+from srtsearch.steps.common import PathLike
+from srtsearch.tracking.store import run_page
+
+
+class Sweep:
+    """A sweep's folder. Trials and selections are read afresh at each call, and nothing is written.
+
+    Attributes:
+        path: The folder.
+        name: Its name.
+        method: "grid" or "bayes".
+        bands: The names of its bands.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self._folder, self._manifest = open_sweep(path)
+        self.path: Path = self._folder.path
+        self.name, self.method = self.path.name, self._manifest.kind
+        self.bands = list(self._manifest.bands)
+        self._fitters: dict[str, Fitter] = {}
+
+    def __repr__(self) -> str:
+        return f"Sweep({str(self.path)!r})"
+
+    def trials(self, band: str) -> list[dict[str, Any]]:
+        """The rows of trials.csv so far."""
+        return [asdict(trial) for trial in read_trials(self._folder.trials_path(self._known(band)))]
+
+    def selection(self, band: str) -> dict[str, Any] | None:
+        """The content of selection.json, or None before the band has a result."""
+        finished = self._folder.selection_path(self._known(band)).exists()
+        return stored_selection(self._folder, band) if finished else None
+
+    def grid(self, band: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The values of mu and of gamma that the search may try."""
+        search = self._recipe(band).search
+        return search.mu, search.gamma
+
+    def fit(self, band: str, mu: float, gamma: float) -> Result:
+        """Fit the stored observation at any weights."""
+        if band not in self._fitters:
+            stored = read_band(self._folder.observation_path(self._known(band)))
+            self._fitters[band] = Fitter(stored, self._recipe(band))
+        return self._fitters[band].result(checked_pair(mu, gamma))
+
+    def plot_fit(self, result: Result) -> Figure:
+        """The observed image beside a result of `fit`."""
+        return before_and_after(self._fitters[result.band].band, result)
+
+    def plot_scores(self, band: str, *others: "Sweep") -> Figure:
+        """The mean score of each complete pair, with those of other sweeps drawn on top."""
+        lattice, scores, selected = self._recipe(band).search.lattice, {}, {}
+        for sweep in (self, *others):
+            trials = read_trials(sweep._folder.trials_path(sweep._known(band)))
+            scores[sweep.name] = mean_scores(
+                trials, sweep._recipe(band).search.folds, lattice.score
+            )
+            if selection := sweep.selection(band):
+                selected[sweep.name] = Pair(selection["mu"], selection["gamma"])
+        return score_map(lattice, scores, selected)
+
+    def mlflow_page(self, band: str) -> str | None:
+        """What to add to the UI's address for the band's run; None if the folder's store lacks it."""
+        return run_page(self.path.parent, self._manifest.id, self._known(band))
+
+    def _recipe(self, band: str) -> Recipe:
+        return stored_recipe(self._manifest.bands[self._known(band)])
+
+    def _known(self, band: str) -> str:
+        return chosen_bands(self.bands, band)[0]
+
+
+def sweeps(out: PathLike = "runs") -> dict[str, Sweep]:
+    """The sweeps in an output folder by name, the most recently run first."""
+    found = {}
+    for manifest in sorted(
+        Path(out).expanduser().glob("*/sweep.json"), key=lambda path: -path.stat().st_mtime
+    ):
+        # Fits, comparisons and prepared inputs have manifests too.
+        with suppress(InputError):
+            found[manifest.parent.name] = Sweep(manifest.parent)
+    return found

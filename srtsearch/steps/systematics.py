@@ -1,0 +1,131 @@
+"""`systematics`: refit a finished sweep under slightly other assumptions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from srtsearch.analysis import systematics as vary
+from srtsearch.analysis.comparison import relative_distance
+from srtsearch.analysis.fitter import Fitter
+from srtsearch.analysis.result import Result
+from srtsearch.analysis.systematics import Variation, relative_change
+from srtsearch.errors import InputError
+from srtsearch.inputs.band import Band
+from srtsearch.inputs.config import Detector
+from srtsearch.inputs.fits_file import Image
+from srtsearch.inputs.maps import read_maps
+from srtsearch.model.observation import Observation
+from srtsearch.outputs.atomic import json_bytes, write_files
+from srtsearch.outputs.figures.diagnostics import variations
+from srtsearch.outputs.products import figure_files
+from srtsearch.outputs.result_fits import variations_bytes, wcs_header
+from srtsearch.outputs.stored_sweep import stored_pair
+from srtsearch.steps.common import Bands, PathLike, log
+from srtsearch.steps.revisit import revisiting
+
+
+def systematics(
+    sweep: PathLike,
+    *,
+    band: Bands = None,
+    livetime: float = 0.02,
+    offset: float = 1.0,
+    vignetting: float = 0.15,
+    exposures: Sequence[Sequence[PathLike]] = (),
+) -> list[Variation]:
+    """Refit at the selected weights, add the images to the report, and return the changes.
+
+    Args:
+        sweep: The sweep's folder.
+        band: One band's name, or several; by default all.
+        livetime: The relative change of the OFF phases' live time, for a pulsed PSF.
+        offset: How far the optical axis moves from the source, in arcminutes.
+        vignetting: The share of the effective area that is lost 1 arcminute off the axis.
+        exposures: Sets of exposure maps to try in place of that law. Each set has one file per
+            detector, or one for all.
+    """
+    for name, value, top in (
+        ("livetime", livetime, 0.5),
+        ("offset", offset, 600),
+        ("vignetting", vignetting, 1),
+    ):
+        if not 0 < value < top:
+            raise InputError(f"{name}: must be above 0 and below {top:g}, got {value:g}")
+    table, files = [], dict[Path, bytes]()
+    with revisiting(sweep, band) as (folder, bands):
+        for each, recipe in bands:
+            pair, place = stored_pair(folder, each.name), folder.path / each.name
+            cases = [*vary.live_time_variations(each, livetime)]
+            if not cases:
+                log.info(
+                    "%s: the PSF is not from the pulsar, so live time is not varied", each.name
+                )
+            cases += (
+                _given_maps(each, exposures)
+                if exposures
+                else vary.axis_variations(each, offset, vignetting)
+            )
+            if not cases:
+                raise InputError(
+                    f"band {each.name}: has no sky coordinates to move the axis in; give --exposure"
+                )
+            nominal = Fitter(each, recipe).result(pair)
+            fixed = recipe.with_axis_angle(nominal.analysis["axis_angle"])
+            rows = [
+                _change(
+                    name, Fitter(replace(each, observation=varied), fixed).result(pair), nominal
+                )
+                for name, varied in cases
+            ]
+            records = [{k: v for k, v in asdict(row).items() if k != "nebula"} for row in rows]
+            files[place / "systematics.json"] = json_bytes(records)
+            files[place / "systematics.fits"] = variations_bytes(nominal, rows)
+            files |= figure_files(place, {"systematics": variations(nominal.nebula, rows)})
+            table += rows
+        write_files(files)
+    for each, _ in bands:
+        log.info("The figure is %s", folder.path / each.name / "systematics.png")
+    return table
+
+
+def _given_maps(
+    band: Band, sets: Sequence[Sequence[PathLike]]
+) -> Iterator[tuple[str, Observation]]:
+    observation, count = band.observation, len(band.detectors)
+    grid = Image(observation.counts[0] * 1.0, wcs_header(band.wcs), f"band {band.name}")
+    height, width = observation.response.efficiency.shape
+    for files in sets:
+        if len(files) not in (1, count):
+            raise InputError(
+                f"--exposure: band {band.name} has {count} detector(s), got {len(files)} maps"
+            )
+        maps = [
+            read_maps(
+                "--exposure",
+                Detector.model_validate({"exposure": Path(file)}),
+                grid,
+                (height, width),
+                [],
+            )
+            for file in files
+        ]
+        exposure = np.broadcast_to([each.exposure for each in maps], (count, height, width))
+        yield Path(files[0]).name, vary.with_exposure(observation, exposure)
+
+
+def _change(name: str, result: Result, nominal: Result) -> Variation:
+    if not result.converged:
+        log.warning("%s: the fit for %s stopped short of its optimum", result.band, name)
+    new, old = result.analysis, nominal.analysis
+    return Variation(
+        band=result.band,
+        name=name,
+        nebula=result.nebula,
+        image_change=relative_distance(result.nebula, nominal.nebula),
+        nebula_flux_change=relative_change(new["nebula_flux"], old["nebula_flux"]),
+        source_flux_change=relative_change(new["source_flux"], old["source_flux"]),
+        minor_fwhm_change=relative_change(new["fwhm_pixels"]["minor"], old["fwhm_pixels"]["minor"]),
+        major_fwhm_change=relative_change(new["fwhm_pixels"]["major"], old["fwhm_pixels"]["major"]),
+    )
