@@ -103,6 +103,9 @@ def _private() -> dict[str, str]:
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
         "RAY_DISABLE_DOCKER_CPU_WARNING": "1",
+        # Keeps glibc from handing each freed cube back to the system, only to fault it in again.
+        "MALLOC_MMAP_THRESHOLD_": str(2**25),
+        "MALLOC_TRIM_THRESHOLD_": str(2**27),
         **ONE_THREAD,
     }
 

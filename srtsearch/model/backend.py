@@ -27,7 +27,8 @@ class Backend:
 
     def scalars(self, *values: Array) -> list[float]:
         """Fetch several reductions in one round trip."""
-        return [float(value) for value in self.to_host(self.xp.stack(values))]
+        stacked = values if self.xp is np else self.to_host(self.xp.stack(values))
+        return [float(value) for value in stacked]
 
 
 CPU = Backend("cpu", np, scipy.fft, np.asarray)

@@ -139,8 +139,6 @@ def typical_psfs(response: Response) -> np.ndarray:
 
 
 class _Convolution:
-    """Transforms one axis at a time, so that padding and cropped rows cost nothing."""
-
     def __init__(
         self,
         kernels: np.ndarray,
@@ -149,25 +147,44 @@ class _Convolution:
         backend: Backend,
         dtype: DTypeLike,
     ) -> None:
-        xp = backend.xp
-        spectra = np.fft.rfft2(kernels).astype(np.result_type(dtype, np.complex64))
-        self._fft = backend.fft
-        self._grid = kernels.shape[1:]
-        self._spectra, self._conjugates = xp.asarray(spectra), xp.asarray(spectra.conj())
-        self._mask, self._gain = xp.asarray(mask, dtype=dtype), xp.asarray(gain, dtype=dtype)
+        spectra, width = np.fft.rfft2(kernels), kernels.shape[2]
+        mask, gain = (backend.xp.asarray(each, dtype=dtype) for each in (mask, gain))
+        self._direct = _Filter(gain, spectra, width, mask, backend)
+        self._transposed = _Filter(mask, spectra.conj(), width, gain, backend)
 
     def forward(self, sky: Array) -> Array:
-        return self._filter(self._gain * sky, self._spectra, self._mask)
+        return self._direct(sky)
 
     def adjoint(self, images: Array) -> Array:
-        return self._filter(self._mask * images, self._conjugates, self._gain).sum(axis=0)
+        skies = self._transposed(images)
+        return skies[0] if skies.shape[0] == 1 else skies.sum(axis=0)
 
-    def _filter(self, images: Array, spectra: Array, window: Array) -> Array:
-        fft, (height, width) = self._fft, self._grid
-        waves = fft.fft(fft.rfft(images, width, axis=2), height, axis=1, overwrite_x=True)
-        waves *= spectra
-        rows = fft.ifft(waves, axis=1, overwrite_x=True)[:, : window.shape[1]]
-        return fft.irfft(rows, width, axis=2)[:, :, : window.shape[2]] * window
+
+class _Filter:
+    """`after * convolution(before * images)`.
+
+    It transforms one axis at a time, in buffers that keep their zero padding, so that padded
+    and cropped rows cost nothing.
+    """
+
+    def __init__(
+        self, before: Array, spectra: np.ndarray, width: int, after: Array, backend: Backend
+    ) -> None:
+        xp = backend.xp
+        self._before, self._after, self._backend = before, after, backend
+        self._spectra = xp.asarray(spectra, dtype=np.result_type(before.dtype, np.complex64))
+        self._rows = xp.zeros((*before.shape[:2], width), dtype=before.dtype)
+        self._waves = xp.zeros_like(self._spectra)
+
+    def __call__(self, images: Array) -> Array:
+        fft, (_, height, width) = self._backend.fft, self._before.shape
+        self._backend.xp.multiply(self._before, images, out=self._rows[:, :, :width])
+        self._waves[:, :height] = fft.rfft(self._rows)
+        waves = fft.fft(self._waves, axis=1)
+        waves *= self._spectra
+        _, height, width = self._after.shape
+        rows = fft.ifft(waves, axis=1, overwrite_x=True)[:, :height]
+        return fft.irfft(rows, self._rows.shape[2])[:, :, :width] * self._after
 
 
 class _Matrix:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import kl_div
 
 from srtsearch.model.observation import Observation
 
@@ -34,8 +33,9 @@ def score(
     expected: np.ndarray, held_out: np.ndarray, mask: np.ndarray, folds: int
 ) -> tuple[float, float]:
     """RMSE and Poisson deviance of a training fit's expected counts, over unmasked pixels."""
-    good = np.broadcast_to(mask[:, None], held_out.shape)
-    predicted, seen = expected[good] / (folds - 1), held_out[good]
-    rmse = np.sqrt(np.mean((predicted - seen) ** 2))
-    deviance = 2 * kl_div(seen, np.maximum(predicted, LEAST_EXPECTED)).sum()
+    predicted = expected * (mask[:, None] / (folds - 1))
+    excess = (predicted - held_out).ravel()
+    rmse = np.sqrt(excess @ excess / (mask.sum() * held_out.shape[1]))
+    ratio = np.maximum(held_out, 1) / np.maximum(predicted, LEAST_EXPECTED)
+    deviance = 2 * (excess.sum() + (held_out * np.log(ratio)).sum())
     return float(rmse), float(deviance)

@@ -1,21 +1,23 @@
 """Smoothing that acts on the nebula itself, and relaxes where a first fit finds it bright."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
-from srtsearch.model.smoothness import Smoothing
+from srtsearch.model.smoothness import Smoothing, eigenvalues
 from srtsearch.solvers import em, newton
 
 # The first fit's mu, with the nebula in units of its peak, and the EM steps that find that peak.
 FIRST_MU = 30.0
 PEAK_STEPS = 20
-# The first fit is blurred by this many core widths, and this share of its peak is added.
+# The first fit is blurred by this many core widths, and more until this many photons share in it.
 BLUR = 2.0
-FLOOR = 0.02
+PHOTONS = 100
+# This share of its mean is added, so that empty sky is stiff but not frozen.
+FLOOR = 0.1
 
 
 def make_problem(
@@ -33,26 +35,32 @@ def _adaptive(problem: Problem) -> Smoothing:
     observation, backend = problem.observation, problem.backend
     efficiency = observation.response.efficiency
     scale = efficiency.max() / np.where(efficiency > 0, efficiency, efficiency.max())
-    # Without a nebula the peak would be 0; this is far below anything that can be detected.
-    faintest = 0.01 * np.sqrt(observation.counts.sum()) / problem.pixels
-
-    def blurred(unknowns: np.ndarray) -> tuple[np.ndarray, float]:
-        """The nebula, with each pixel weighted by how well it is seen, and its peak."""
-        intensity, seen = (
-            ndimage.gaussian_filter(each, BLUR * observation.core_width)
-            for each in (
-                problem.split(unknowns)[0] * (efficiency > 0),
-                efficiency / efficiency.max(),
-            )
-        )
-        nebula = intensity / np.maximum(seen, 1e-3)
-        return nebula, max(float((nebula * (seen > 0.25)).max()), faintest)
 
     rough = em.flat_start(problem)
     for _ in range(PEAK_STEPS):
         rough = em.step(Cost(problem, 0, 0), rough)
-    _, peak = blurred(backend.to_host(rough))
+    peak = _level(problem, backend.to_host(rough)).max()
     even = Smoothing(scale, np.full(scale.shape, peak**-2))
-    first = newton.solve(Cost(Problem(observation, backend, problem.optics, even), FIRST_MU, 0))
-    nebula, peak = blurred(first.unknowns)
-    return Smoothing(scale, 1 / (peak * (np.minimum(nebula, peak) + FLOOR * peak)))
+    first = newton.solve(
+        Cost(Problem(observation, backend, problem.optics, even), FIRST_MU, 0), None, 1.0
+    )
+    level = _level(problem, first.unknowns)
+    return Smoothing(scale, 1 / (level.max() * level))
+
+
+def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:
+    """A fit's nebula, blurred until its noise is small, plus the floor."""
+    observation = problem.observation
+    seen = observation.response.efficiency / observation.response.efficiency.max()
+    waves = fft.dctn([problem.split(unknowns)[0] * (seen > 0), seen], axes=(1, 2))
+    roughness = eigenvalues(seen.shape)
+    mean = waves[0, 0, 0] / waves[1, 0, 0]
+    level = np.full(seen.shape, mean)
+    widths = BLUR * observation.core_width * 2 ** np.arange(0, 12, 0.5)
+    for width in widths[widths < max(seen.shape) / 2][::-1]:
+        intensity, share = fft.idctn(waves * np.exp(-roughness * width**2 / 2), axes=(1, 2))
+        # A width takes over gradually, from half the photons that it needs.
+        trust = (8 * np.pi * width**2 * intensity / PHOTONS - 1).clip(0, 1) * (4 * share).clip(0, 1)
+        level += trust * (intensity / np.maximum(share, 1e-6) - level)
+    # Without a nebula the mean would be 0; this is far below anything that can be detected.
+    return level + FLOOR * mean + 0.01 * np.sqrt(observation.counts.sum()) / problem.pixels

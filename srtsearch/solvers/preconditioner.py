@@ -10,7 +10,9 @@ SCATTERED = 0.05
 # Holes only matter when the flat mode is this much stiffer than the finest one.
 BLURRED = 10
 # The largest ratio between the strongest mode of the data and the weakest that is boosted.
+# Every edge of a solid region leaks flux into the strong modes, so there it is far lower.
 CONTRAST = 1e4
+SOLID_CONTRAST = 100
 # Scattered pixels only support modes smoother than this Laplacian eigenvalue.
 FINEST_MODE = 0.2
 
@@ -48,6 +50,8 @@ class Preconditioner:
             optics.roughness.ravel()[spectrum.argmin()].astype(hessian.dtype),
         )
         if holes < SCATTERED or blur < BLURRED:
+            floor = typical * optics.power[0, 0] / SOLID_CONTRAST
+            data, spectrum = data + floor, spectrum + floor
             data_share = (data / spectrum).mean()
             local = (
                 data_share * curvature / typical + (1 - data_share) * penalty.stiffness / stiffness

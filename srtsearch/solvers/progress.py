@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 # Gains are judged over the last quarter of the passes, and never over fewer than this.
 SHORTEST_WINDOW = 8
 # A fit has settled when the tolerance would cover this many such windows, and also
-# this many passes at the window's pace. The second guards against a short plateau.
-WINDOWS_AHEAD = 30
+# this many passes at the latest pace. The second guards against a short plateau.
+WINDOWS_AHEAD = 12
 PASSES_AHEAD = 4000
 # Far from the optimum a Newton step ends once the window holds only this share of its gain.
-ROUGH_SHARE = 0.03
+ROUGH_SHARE = 0.07
 
 
 @dataclass
@@ -34,9 +34,11 @@ class Progress:
         return sum(self.gains[self.step_start :])
 
     def has_settled(self) -> bool:
-        window = _window(len(self.gains))
-        ahead = max(WINDOWS_AHEAD, PASSES_AHEAD / window)
-        return len(self.gains) >= window and ahead * sum(self.gains[-window:]) < self.tolerance
+        if len(self.gains) < SHORTEST_WINDOW:
+            return False
+        pace = sum(self.gains[-SHORTEST_WINDOW:]) / SHORTEST_WINDOW
+        recent = sum(self.gains[-_window(len(self.gains)) :])
+        return max(WINDOWS_AHEAD * recent, PASSES_AHEAD * pace) < self.tolerance
 
     def step_is_done(self) -> bool:
         length, gain = len(self.gains) - self.step_start, self.step_gain()

@@ -12,6 +12,8 @@ MEMORY = 5
 REBUILD = 25
 # The model goes stale, and single precision drifts, so no step takes more passes than this.
 LONGEST_STEP = 400
+# Beyond any bound. Subtracting it is several times faster than a `where`.
+FAR = 1e30
 
 
 def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Progress) -> Array:
@@ -25,8 +27,8 @@ def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Pr
     stretch, stuck = 1.0, False
     for done in range(LONGEST_STEP):
         # What the last move pushed into the bound goes there now; left free, it jams the search.
-        held = ((step <= lowest) | blocked) & (slope > 0)
-        free = (~held).astype(dtype)
+        held = (((step <= lowest) | blocked) & (slope > 0)).astype(dtype)
+        free = 1 - held
         if done % REBUILD == 0:
             preconditioner = Preconditioner(hessian, free)
             progress.other_passes += len(hessian.cost.problem.observation.sources)
@@ -34,10 +36,8 @@ def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Pr
             # A projected gradient step always descends, unless this is the optimum.
             target = step - slope / hessian.diagonal
         else:
-            target = xp.where(
-                held, lowest, step - memory.times(slope, free, preconditioner, stretch)
-            )
-        blocked = (target <= lowest) & (step > lowest) | (target < lowest)
+            target = step - memory.times(slope, free, preconditioner, stretch) - FAR * held
+        blocked = target < lowest
         target = xp.maximum(target, lowest)
         move = target - step
         change = hessian.times(move)
@@ -75,7 +75,8 @@ class _Memory:
         """Store a pair, scaled to unit curvature."""
         if curvature > 1e-20:
             row, scale = self._added % MEMORY, curvature**-0.5
-            self._moves[row], self._changes[row] = scale * move, scale * change
+            self._backend.xp.multiply(move, scale, out=self._moves[row])
+            self._backend.xp.multiply(change, scale, out=self._changes[row])
             self._added += 1
 
     def times(self, slope: Array, free: Array, initial: Preconditioner, stretch: float) -> Array:
@@ -83,7 +84,8 @@ class _Memory:
         xp = self._backend.xp
         self._changes[MEMORY] = slope
         moves, changes = self._moves * free, self._changes[:MEMORY]
-        products = self._backend.to_host(moves @ self._changes.T).astype(float)
+        # As a batch of matrix-vector products, which BLAS does faster than so thin a matrix product.
+        products = self._backend.to_host(moves @ self._changes[:, :, None])[:, :, 0].T.astype(float)
         curvatures = products.diagonal()
         # A pair says little about the free unknowns if most of its curvature lay outside them.
         usable = curvatures > 0.1

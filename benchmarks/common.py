@@ -1,0 +1,65 @@
+"""What the benchmarks share."""
+
+import argparse
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from srtsearch import Result
+from srtsearch.analysis.fitter import Fitter
+from srtsearch.inputs.assemble import load_band
+from srtsearch.inputs.band import Band
+from srtsearch.inputs.config import Config
+from srtsearch.model.backend import CPU
+from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.search.queue import TrialQueue
+from srtsearch.search.selection import select
+from srtsearch.search.trial import Trial
+from srtsearch.simulation.files import write_crab
+from srtsearch.steps.sweep import make_search
+
+
+def parser(description: str | None, parts: Iterable[str]) -> argparse.ArgumentParser:
+    logging.getLogger("srtsearch").setLevel(logging.ERROR)
+    threadpool_limits(1)
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    result.add_argument(
+        "--data",
+        type=Path,
+        default=os.environ.get("SRTSEARCH_TEST_DATA"),
+        help="the folder of reference data; without it the project's simulation is used",
+    )
+    return result
+
+
+def crab_config(data: Path | None, scratch: Path) -> Path:
+    """The reference simulation of the Crab, or else the project's own."""
+    return data / "crab-sim/crab-sim.yaml" if data else write_crab(scratch / "simulated")
+
+
+def sweep_here(config: Config, name: str = "all") -> tuple[Band, Result]:
+    """The search, selection and fit of `run`, in this process and without files."""
+    band, search, trials = load_band(config, name), config.search, list[Trial]()
+    work = Workload({name: band.observation}, search.folds, search.seed, "newton", config.smoothing)
+    evaluator, searches = Evaluator(work, CPU), {name: make_search(search, [], 1)}
+    queue = TrialQueue(searches, search.folds, {}, lambda _, trial: trials.append(trial))
+    while not queue.is_finished:
+        task, start = queue.take()
+        queue.finish(task, *evaluator.run(task, start))
+    pair = select(trials, search.folds, search.lattice, search.rule, {}).pair
+    return band, Fitter(band, config).result(pair)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print("\n|", " | ".join(header), "|\n|" + "---|" * len(header))
+    for row in rows:
+        print(
+            "|",
+            " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in row),
+            "|",
+            flush=True,
+        )
