@@ -3,16 +3,29 @@ import shutil
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401 (loads the BLAS libraries that are limited below)
+from threadpoolctl import threadpool_limits
 from hypothesis import settings
 
 from srtsearch.tracking.store import OFFLINE
 
 # Before any test imports MLflow or Ray.
 os.environ.update(OFFLINE, RAY_USAGE_STATS_ENABLED="0")
+threadpool_limits(1)
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that start Ray take turns, so that they share one sweep and see only their own files."""
+    for item in items:
+        starts_ray = {"swept", "tutorial"} & set(item.fixturenames) or item.get_closest_marker(
+            "ray"
+        )
+        item.add_marker(pytest.mark.xdist_group("ray" if starts_ray else "arrays"))
 
 
 @pytest.fixture(scope="session")

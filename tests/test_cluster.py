@@ -21,7 +21,7 @@ from srtsearch.search.queue import TrialQueue
 from srtsearch.search.selection import select
 
 # Ray leaves its log files and helper processes to the garbage collector.
-pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::ResourceWarning")]
 
 NODES = [Node("1", "big", 16, 2), Node("2", "small", 2, 1), Node("3", "plain", 4, 0)]
 

@@ -18,6 +18,7 @@ from srtsearch.model.response import DenseResponse
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
+from srtsearch.solvers.adaptive import make_problem
 
 
 def gpu_present():
@@ -40,6 +41,7 @@ def exercise(backend):
         problem = Problem(observation, backend)
         costs += [newton.solve(Cost(problem, mu, 1e-6)).cost for mu in (1e-1, 1e-8)]
         costs.append(em.solve(Cost(problem, 1e-3, 1e-6), 20).cost)
+    costs.append(newton.solve(Cost(make_problem(small, "adaptive", backend), 10, 0)).cost)
     evaluator = Evaluator(Workload({"all": scenes.band().observation}, 3, 0, "newton"), backend)
     _, start = evaluator.run(Task("all", Pair(1e-3, 1e-6), 1), None)
     return [*costs, evaluator.run(Task("all", Pair(1e-4, 1e-6), 1), start)[0].rmse]

@@ -49,7 +49,8 @@ def test_the_adjoint_is_the_transpose(seed):
 @given(seeds)
 def test_the_cost_is_the_formula(seed):
     cost, unknowns, _ = point(seed)
-    observation, (intensity, flux) = cost.problem.observation, cost.problem.split(unknowns)
+    observation, intensity = cost.problem.observation, cost.problem.split(unknowns)[0]
+    flux = cost.problem.fluxes(unknowns)
     matrix = scenes.explicit_matrix(observation.response)
     matrix /= np.maximum(matrix.sum(axis=(0, 3, 4), keepdims=True), 1e-300)
     rate = (np.einsum("cYXyx,YX->cyx", matrix, intensity) + observation.background)[:, None]

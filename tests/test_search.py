@@ -137,6 +137,7 @@ def test_each_rule_has_its_own_margin():
     chosen = {rule: DECADES.index(pair.mu) for rule, pair in selection.rules.items()}
     assert chosen == {"min": 1, "paired-se": 2, "one-se": 3, "one-sd": 4}
     assert not selection.flags
+    assert list(select(*line(*rows), "one-sd", {}).flags) == ["oversmoothed"]
 
 
 @pytest.mark.parametrize(

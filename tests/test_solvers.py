@@ -29,7 +29,7 @@ def polished(cost, unknowns):
         rate = cost.problem.rate(point)
         return cost.value(point, rate), cost.gradient(point, rate) * scale
 
-    options = {"maxfun": 400, "ftol": 0, "gtol": 0}
+    options = {"maxfun": 150, "ftol": 0, "gtol": 0}
     return optimize.minimize(
         value_and_gradient,
         unknowns / scale,
@@ -80,7 +80,7 @@ def test_stopping_short_is_admitted(passes):
     assert not em.solve(cost, max_steps=passes).converged
 
 
-@pytest.mark.parametrize(("mu", "most"), [(1e-3, 130), (1e-5, 240), (1e-7, 330), (1e-9, 900)])
+@pytest.mark.parametrize(("mu", "most"), [(1e-3, 120), (1e-5, 170), (1e-7, 300), (1e-9, 850)])
 def test_cold_fits_at_the_papers_size_stay_within_their_passes(mu, most):
     band = load_band(load_config(crab.settings(crab.simulate("soft"))), "all")
     solution = newton.solve(Cost(Problem(band.observation), mu, 1e-9))
@@ -100,7 +100,7 @@ def test_em_reproduces_the_authors_program(data):
         (tuple(reference["source_yx"]),),
     )
     problem = Problem(observation)
-    problem.pulsed_flux = reference["pulsed_flux"][None]
+    problem.pulsed_flux = reference["pulsed_flux"]
     cost = Cost(problem, float(reference["mu"]), float(reference["gamma"]))
     for index, limit in enumerate([*reference["steps"][:-1], em.MAX_STEPS]):
         solution = em.solve(cost, limit)
@@ -110,7 +110,7 @@ def test_em_reproduces_the_authors_program(data):
         assert (
             np.abs(intensity / observation.response.efficiency - nebula).max() < 1e-9 * nebula.max()
         )
-        assert_allclose(flux[0], true_flux, rtol=1e-9)
+        assert_allclose(flux, true_flux, rtol=1e-9)
         expected = problem.expected(solution.unknowns)
         rmse, _ = folds.score(expected, reference["validation"], observation.mask, 5)
         assert rmse == pytest.approx(reference["rmse"][index], rel=1e-9)

@@ -20,17 +20,19 @@ class NullTest:
     observation: Observation
     seed: int
 
-    def __call__(self, indices: Sequence[int]) -> list[float]:
-        """The statistic of one simulated observation per index."""
+    def __call__(self, indices: Sequence[int]) -> list[np.ndarray]:
+        """The excess at each scale, for one simulated observation per index."""
         expected, excess = fit_bare(self.observation), _Excess(self.observation)
         randoms = (np.random.default_rng([self.seed, index, 1]) for index in indices)
         return [
             excess(random.poisson(expected * self.observation.mask[:, None])) for random in randoms
         ]
 
-    def p_value(self, nulls: Sequence[float]) -> float:
-        seen = _Excess(self.observation)(self.observation.counts)
-        return (1 + sum(null >= seen for null in nulls)) / (1 + len(nulls))
+    def p_value(self, nulls: Sequence[np.ndarray]) -> float:
+        excess = np.array([_Excess(self.observation)(self.observation.counts), *nulls])
+        # Each scale gets the same say. The observation is treated like any null, so p is exact.
+        strongest = ((excess - excess.mean(axis=0)) / (excess.std(axis=0) + 1e-12)).max(axis=1)
+        return float((strongest >= strongest[0]).mean())
 
 
 class _Excess:
@@ -43,14 +45,16 @@ class _Excess:
         self._blurs = np.exp(-0.5 * widths[:, None, None] ** 2 * (rows[:, None] ** 2 + columns**2))
         self._areas = np.minimum(4 * np.pi * widths**2, observation.mask[0].size)[:, None, None]
 
-    def __call__(self, counts: np.ndarray) -> float:
+    def __call__(self, counts: np.ndarray) -> np.ndarray:
         expected = fit_bare(self._observation.with_counts(counts))
-        seen, model = (
-            fft.idctn(fft.dctn(each.sum(axis=(0, 1), dtype=float)) * self._blurs, axes=(1, 2))
-            * self._areas
-            for each in (counts, expected)
-        )
+        # A phase says more about a nebula the fainter the source is in it.
+        totals = expected.sum(axis=(2, 3)) + 1
+        weights = self._observation.weight / totals
+        weights *= (weights * totals).sum() / (weights**2 * totals).sum()
+        seen, model = (self._blurred(np.tensordot(weights, each, 2)) for each in (counts, expected))
         # Square roots even out the Poisson noise, so that no faint corner wins by chance.
-        return float(
-            (2 * (np.sqrt(seen.clip(min=0) + 0.375) - np.sqrt(model.clip(min=0) + 0.375))).max()
-        )
+        return (np.sqrt(seen + 0.375) - np.sqrt(model + 0.375)).max(axis=(1, 2))
+
+    def _blurred(self, image: np.ndarray) -> np.ndarray:
+        """The counts within a Gaussian of each width, at each place."""
+        return fft.idctn(fft.dctn(image) * self._blurs, axes=(1, 2)).clip(min=0) * self._areas

@@ -58,7 +58,10 @@ def phase_bins(turns: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """The index of the half-open range that holds each phase, or -1 if none does."""
     lows = np.round(phases[:, 0] % 1, 12)
     order = np.argsort(lows)
-    highs = np.round(lows + phases[:, 1] - phases[:, 0], 12)[order]
+    highs, following = (lows + phases[:, 1] - phases[:, 0])[order], np.roll(lows[order], -1)
+    following[-1] += 1
+    # Rounding must not open a gap between ranges that meet.
+    highs = np.where(np.abs(highs - following) < 1e-9, np.inf, np.round(highs, 12))
     phase = turns % 1 % 1
     place = np.searchsorted(lows[order], phase, side="right") - 1
     # What lies before the first range can only belong to the last one, wrapped around.

@@ -12,6 +12,8 @@ from srtsearch.search.trial import Pair, Task, Trial, complete_pairs, mean_score
 
 # In paired standard errors.
 CLEARLY = 3
+# A rule is expected to smooth about a decade more than the data ask for, but not this much.
+OVERSMOOTHED = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ def select(
     curve = Curve.through_best(pairs, lattice.score)
     flags = dict(_edge_flags(curve, pairs, lattice, rule))
 
+    chosen, paired = (curve.mu[curve.choice(each)] for each in (rule, "paired-se"))
+    if chosen > OVERSMOOTHED * paired:
+        flags["oversmoothed"] = (
+            f"The {rule} rule selects mu={chosen:.3g}, but the folds agree that mu={paired:.3g} "
+            "fits better, so the image is blurred and its sizes are too large. Consider "
+            "`select --rule paired-se`, or preset: sharp."
+        )
     deciding = range(max(curve.lowest - 1, 0), min(curve.choice(rule) + 2, len(curve.mu)))
     if short := sum(not t.converged for index in deciding for t in pairs[curve.pair(index)]):
         flags["unconverged_trials"] = (
