@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS libraries that are limited below)
-from threadpoolctl import threadpool_limits
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from srtsearch.tracking.store import OFFLINE
 
@@ -20,7 +20,7 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that start Ray take turns, so that they share one sweep and see only their own files."""
+    """Tests that start Ray take turns, to share one sweep and see only their own files."""
     for item in items:
         starts_ray = {"swept", "tutorial"} & set(item.fixturenames) or item.get_closest_marker(
             "ray"

@@ -117,5 +117,8 @@ def test_systematics_of_a_sweep(copy, tmp_path):
     fits.writeto(tmp_path / "twice.fits", np.full(scenes.nebula().shape, 2.0))
     (row,) = srtsearch.systematics(sweep, band="soft", exposures=[[tmp_path / "twice.fits"]])
     assert (row.image_change, row.nebula_flux_change) == pytest.approx((0.5, -0.5), abs=1e-3)
+    assert row.shape_change < 1e-3
+    assert list(copy.glob("mlartifacts/*/*/systematics.png"))
     srtsearch.select(sweep, "min", band="soft")
+    assert not list(copy.glob("mlartifacts/*/*/systematics.png"))
     assert "twice.fits" not in (sweep / "report.html").read_text()

@@ -90,7 +90,7 @@ def test_mlflow_shows_the_answer_within_three_clicks(browser, served):
 
     with visit(browser, run.partition("#")[0] + sweeps_page("1"), ours=False) as page:
         expect(page.get_by_role("link", name="scene-grid / <b>")).to_be_visible()
-        page.get_by_role("link", name="scene-grid / soft").click()
+        page.get_by_role("link", name=f"scene-grid / soft: μ={chosen['mu']:.3g}").click()
         assert run in page.url
         expect(page.get_by_text(f"Selected: μ = {chosen['mu']:.3g}")).to_be_visible()
         expect(page.get_by_text("RMSE per fold")).to_be_visible()

@@ -75,7 +75,7 @@ class Projection:
 
 
 def project(image: np.ndarray, frame: Frame, angle: float) -> Projection:
-    """NaN counts as 0. The profile covers the offsets at which the axis's normal meets the image."""
+    """NaN counts as 0. The profile runs from one corner of the image to the opposite one."""
     along, across = frame.direction(angle), frame.direction(angle + 90)
     corners = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * (np.array(image.shape) - 1)[:, None]
     reach = np.linalg.solve(np.column_stack([along, across]), corners - frame.centre[:, None])

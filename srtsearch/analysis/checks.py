@@ -22,8 +22,8 @@ def residual_flags(band: Band, expected: np.ndarray, flux: np.ndarray) -> Iterat
         if chance < CHANCE and share > PSF_SHARE:
             yield (
                 "psf_mismatch",
-                f"The PSF does not fit the point source: about {min(share, 1):.0%} of its counts are "
-                "misplaced, so emission close to it may be false. Check source, set the PSF's "
+                f"The PSF does not fit the point source: about {min(share, 1):.0%} of its counts "
+                "are misplaced, so emission close to it may be false. Check source, set the PSF's "
                 "refine: true, or use psf: pulsed.",
             )
     seen, model = (each.sum(axis=(1, 2, 3)) for each in (observation.counts, expected))

@@ -17,13 +17,15 @@ from srtsearch.model.response import ConvolutionResponse, DenseResponse
 class Variation:
     """One refit. Changes are relative to the nominal fit, and None where they are undefined.
 
-    `image_change` is the relative L2 distance of the nebula; the others are signed.
+    `image_change` is the relative L2 distance of the nebula, and `shape_change` the same
+    once both have the same total. The others are signed.
     """
 
     band: str
     name: str
     nebula: np.ndarray
     image_change: float
+    shape_change: float
     nebula_flux_change: float | None
     source_flux_change: float | None
     minor_fwhm_change: float | None

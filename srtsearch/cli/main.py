@@ -1,5 +1,6 @@
 """The entry point: messages, signals and exit status."""
 
+import gc
 import logging
 import signal
 import sys
@@ -36,6 +37,8 @@ def main() -> NoReturn:
     # Typer turns Ctrl-C into this status.
     if status == 130:
         _fail(1, "interrupted; finished work is kept, and the same command resumes a sweep")
+    # Collecting the libraries' objects one by one would add a second to every command.
+    gc.freeze()
     sys.exit(status or 0)
 
 

@@ -50,8 +50,12 @@ def print_variations(rows: Sequence["Variation"]) -> None:
     for row in rows:
         changes = (getattr(row, f"{name}_change") for name in names)
         texts = ("-" if change is None else f"{change:+.1%}" for change in changes)
-        table.append([row.band, row.name, f"{row.image_change:.1%}", *texts])
-    print_table(["band", "assumption", "image", *(name.replace("_", " ") for name in names)], table)
+        table.append(
+            [row.band, row.name, f"{row.image_change:.1%}", f"{row.shape_change:.1%}", *texts]
+        )
+    print_table(
+        ["band", "assumption", "image", "shape", *(name.replace("_", " ") for name in names)], table
+    )
 
 
 def print_counts(looks: Mapping[str, "QuickLook"]) -> None:

@@ -1,7 +1,7 @@
 """Spreading independent work over the cluster's cores."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import ray
@@ -16,7 +16,8 @@ BATCHES = 16
 
 def spread(work: Callable[[Sequence[int]], list[T]], count: int) -> list[T]:
     """`work(range(count))`, in batches. Its data travel once, through the object store."""
-    stored, task = ray.put(work), ray.remote(num_cpus=1)(_call)
+    stored = ray.put(work)
+    task: Any = ray.remote(num_cpus=1)(_call)
     batches = np.array_split(np.arange(count), min(BATCHES, count))
     try:
         done = ray.get([task.remote(stored, batch.tolist()) for batch in batches])

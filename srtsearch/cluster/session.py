@@ -123,6 +123,8 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
             logging_level=logging.ERROR,
             log_to_driver=False,
             _temp_dir=str(scratch),
+            # Workers then import while the driver does, and not when their first trial comes.
+            _system_config={"preload_python_modules": ["srtsearch.cluster.trainable"]},
             **{"num_cpus": available_cores(), **resources},
         )
     except Exception as error:

@@ -33,7 +33,8 @@ def read_data_list(path: Path) -> DataList:
     detectors = {7: 1, 9: 2}.get(len(first))
     if detectors is None:
         raise InputError(
-            f"{path}, line {line}: expected 7 columns for one detector or 9 for two, got {len(first)}"
+            f"{path}, line {line}: expected 7 columns for one detector or 9 for two, "
+            f"got {len(first)}"
         )
     numbers = []
     for line, row in rows:

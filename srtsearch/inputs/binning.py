@@ -90,8 +90,8 @@ class Binner:
             notes.append(f"{events.name}: dropped {nulls} events with null values")
         if not cube.any():
             raise InputError(
-                f"{events.name}: no counts are left of its {events.rows} events; check events.field, "
-                "events.time and the band's energy"
+                f"{events.name}: no counts are left of its {events.rows} events; check "
+                "events.field, events.time and the band's energy"
             )
         intervals = _exposed_time(events, good, ccds, span, notes)
         if window is not None:
@@ -175,6 +175,7 @@ def _exposed_time(
         names = [each.name for each in events.good_times if ccd in (None, each.ccd)]
         used = f"the union of its {len(names)} GTI extensions ({', '.join(dict.fromkeys(names))})"
         if ccd is not None:
-            used = f"each CCD's own GTI, and for the exposure that of CCD {ccd} ({' and '.join(names)})"
+            used = f"each CCD's own GTI, and for the exposure that of CCD {ccd} "
+            used += f"({' and '.join(names)})"
         notes.append(f"{events.name}: used {used}")
     return good[ccd]

@@ -70,7 +70,8 @@ def load_cubes(config: Config, band: str) -> Cubes:
         if len(image.values) != len(phases):
             origin = "are given" if config.phases else f"are in {first.name}"
             raise InputError(
-                f"phases: {len(phases)} {origin}, but the shape of {image.name} has {len(image.values)}"
+                f"phases: {len(phases)} {origin}, but the shape of {image.name} "
+                f"has {len(image.values)}"
             )
         if note := check_alignment(image, first):
             notes.append(note)

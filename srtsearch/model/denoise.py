@@ -28,8 +28,8 @@ def denoise(
     point[len(point) // 2, len(point) // 2] = 1
     finer, finer_kernel = residual, point
     for sigma in (*SCALES, None):
-        coarser = smoothed(residual, good, sigma) if sigma else 0.0
-        kernel = ndimage.gaussian_filter(point, sigma) if sigma else 0.0
+        coarser = smoothed(residual, good, sigma) if sigma else 0 * residual
+        kernel = ndimage.gaussian_filter(point, sigma) if sigma else 0 * point
         width = sigma or SCALES[-1]
         noise = smoothed(variance, good, width / 2) * ((finer_kernel - kernel) ** 2).sum()
         detail = finer - coarser

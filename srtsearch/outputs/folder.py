@@ -14,6 +14,8 @@ from srtsearch.errors import InputError
 from srtsearch.outputs.atomic import json_bytes, writing
 
 FORMAT_VERSION = 1
+# The files, by stem, that belong to one selection and would mislead beside another.
+OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals")
 
 
 class BandRecord(BaseModel):

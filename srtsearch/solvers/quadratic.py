@@ -84,7 +84,7 @@ class _Memory:
         xp = self._backend.xp
         self._changes[MEMORY] = slope
         moves, changes = self._moves * free, self._changes[:MEMORY]
-        # As a batch of matrix-vector products, which BLAS does faster than so thin a matrix product.
+        # BLAS does a batch of matrix-vector products faster than so thin a matrix product.
         products = self._backend.to_host(moves @ self._changes[:, :, None])[:, :, 0].T.astype(float)
         curvatures = products.diagonal()
         # A pair says little about the free unknowns if most of its curvature lay outside them.

@@ -11,7 +11,7 @@ from srtsearch.inputs.band import Band
 from srtsearch.inputs.config import Recipe
 from srtsearch.outputs import products
 from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.folder import SweepFolder
+from srtsearch.outputs.folder import OF_THE_PAIR, SweepFolder
 from srtsearch.outputs.report import report_files
 from srtsearch.outputs.stored_sweep import stored_pair
 from srtsearch.outputs.stored_uncertainty import read_uncertainty
@@ -19,9 +19,6 @@ from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.bare import bare_flags
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Task
-
-# What belongs to one selection, and would mislead beside another.
-_OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals")
 
 
 def conclude(
@@ -50,7 +47,7 @@ def conclude(
     stale = [] if recipe.analysis.report else [folder.path / "report.html", *place.glob("*.pdf")]
     with suppress(InputError):
         if stored_pair(folder, band.name) != selection.pair:
-            stale += [path for name in _OF_THE_PAIR for path in place.glob(f"{name}.*")]
+            stale += [path for name in OF_THE_PAIR for path in place.glob(f"{name}.*")]
     write_files(files)
     for path in set(stale) - files.keys():
         path.unlink(missing_ok=True)

@@ -80,7 +80,7 @@ class Sweep:
         return score_map(lattice, scores, selected)
 
     def mlflow_page(self, band: str) -> str | None:
-        """What to add to the UI's address for the band's run; None if the folder's store lacks it."""
+        """The UI's route to the band's run, or None if the folder's store lacks it."""
         return run_page(self.path.parent, self._manifest.id, self._known(band))
 
     def _recipe(self, band: str) -> Recipe:

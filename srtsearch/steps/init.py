@@ -37,7 +37,8 @@ def init(*files: PathLike, output: PathLike = "srtsearch.yaml") -> Path:
     for role, paths in roles.items():
         if len(paths) not in (1, count):
             raise InputError(
-                f"{paths[0]}: {len(paths)} {role} files for {count} detector(s); give one each, or one for all"
+                f"{paths[0]}: {len(paths)} {role} files for {count} detector(s); "
+                "give one each, or one for all"
             )
     preamble, fwhm = list[str](), STAND_IN_FWHM
     if "events" in roles:

@@ -119,11 +119,13 @@ def _change(name: str, result: Result, nominal: Result) -> Variation:
     if not result.converged:
         log.warning("%s: the fit for %s stopped short of its optimum", result.band, name)
     new, old = result.analysis, nominal.analysis
+    rescale = old["nebula_flux"] / (new["nebula_flux"] or 1)
     return Variation(
         band=result.band,
         name=name,
         nebula=result.nebula,
         image_change=relative_distance(result.nebula, nominal.nebula),
+        shape_change=relative_distance(result.nebula * rescale, nominal.nebula),
         nebula_flux_change=relative_change(new["nebula_flux"], old["nebula_flux"]),
         source_flux_change=relative_change(new["source_flux"], old["source_flux"]),
         minor_fwhm_change=relative_change(new["fwhm_pixels"]["minor"], old["fwhm_pixels"]["minor"]),

@@ -21,10 +21,7 @@ from srtsearch.tracking.upgrade import OUTDATED, upgrade_store
 EXPERIMENT_TAGS = {
     # Without this the UI opens in its GenAI mode.
     "mlflow.experimentKind": "custom_model_development",
-    "mlflow.note.content": (
-        "Each top-level run is one band of a sweep: open it for the selected mu and gamma, the "
-        "RMSE of each fold, and the image. The runs nested under it are its trials."
-    ),
+    "mlflow.note.content": "Open a sweep for its scores per fold, and its Artifacts for the image.",
 }
 
 

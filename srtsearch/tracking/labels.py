@@ -11,6 +11,12 @@ from srtsearch.search.trial import Trial
 LONGEST_TAG = 5000
 
 
+def run_name(sweep: str, band: str, selection: Mapping[str, Any] | None = None) -> str:
+    """The name is all that the UI's list shows by default, so it carries the answer."""
+    answer = f": μ={selection['mu']:.3g} γ={selection['gamma']:.3g}" if selection else ""
+    return f"{sweep} / {band}{answer}"
+
+
 def sweep_tags(manifest: Manifest, sweep: str, band: str) -> dict[str, str]:
     kind = "comparison" if manifest.kind == "comparison" else "sweep"
     return {"kind": kind, "sweep": sweep, "band": band}

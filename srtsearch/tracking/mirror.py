@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mlflow.entities import Run
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-from srtsearch.outputs.folder import Manifest, SweepFolder
+from srtsearch.outputs.folder import OF_THE_PAIR, Manifest, SweepFolder
 from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.trial import Trial
 from srtsearch.tracking import labels
@@ -41,7 +42,7 @@ class Mirror:
         parent = next(self._search(BAND_KEY, key), None) or self._client.create_run(
             self._writer.experiment,
             tags={BAND_KEY: key, **labels.sweep_tags(manifest, self._folder.path.name, band)},
-            run_name=f"{self._folder.path.name} / {band}",
+            run_name=labels.run_name(self._folder.path.name, band),
         )
         if not parent.data.params:
             self._writer.log(parent.info.run_id, params=labels.sweep_params(manifest, band))
@@ -71,12 +72,23 @@ class Mirror:
             return
         for path in files:
             self._client.log_artifact(parent.info.run_id, str(path))
+        self._drop_artifacts(parent, keep={path.name for path in files})
         if (path := self._folder.selection_path(band)).exists():
             selection = json.loads(path.read_bytes())
             tags = labels.result_tags(selection, manifest.bands[band].inputs)
             self._writer.log(parent.info.run_id, None, labels.result_metrics(selection), tags)
-        self._client.set_terminated(parent.info.run_id)
+            name = labels.run_name(self._folder.path.name, band, selection)
+            self._client.update_run(parent.info.run_id, name=name)
+        if parent.info.status != "FINISHED":
+            self._client.set_terminated(parent.info.run_id)
         self._client.set_tag(parent.info.run_id, RESULTS_KEY, digest)
+
+    def _drop_artifacts(self, run: Run, keep: set[str]) -> None:
+        """Errors and systematics of an earlier selection must not stand beside the new image."""
+        repository = get_artifact_repository(run.info.artifact_uri)
+        for name in {each.path for each in repository.list_artifacts()} - keep:
+            if Path(name).stem in OF_THE_PAIR:
+                repository.delete_artifacts(name)
 
     def _artifacts(self, band: str) -> list[Path]:
         sweep = self._folder.path

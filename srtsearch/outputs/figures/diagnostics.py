@@ -69,7 +69,7 @@ def pulse_profile(result: Result) -> Figure:
 def residuals(band: Band, result: Result) -> Figure:
     """Summed over detectors and phases, and smoothed so that faint structure shows."""
     observation = band.observation
-    good, width = observation.mask.any(axis=0), min(observation.core_width, 3.0)
+    good, width = np.asarray(observation.mask.any(axis=0)), min(observation.core_width, 3.0)
     model = np.nansum(result.model, axis=(0, 1))
     excess = smoothed(observation.counts.sum(axis=(0, 1)) - model, good, width)
     share = ndimage.gaussian_filter(good.astype(float), width, mode="constant")
@@ -103,15 +103,14 @@ def projections(analyses: Mapping[str, Mapping[str, Any]]) -> Figure:
     figure = Figure(figsize=(11, 4))
     figure.subplots_adjust(0.07, 0.14, 0.98, 0.91, wspace=0.1)
     in_arcsec = all(each["pixel_arcsec"] for each in analyses.values())
+    unit = "arcseconds" if in_arcsec else "pixels"
     for axes, axis in zip(figure.subplots(1, 2, sharey=True), ("minor", "major"), strict=True):
         for (band, analysis), colour in zip(analyses.items(), cycle(COLOURS), strict=False):
             offsets, values = map(np.array, analysis["projections"][axis].values())
             offsets = offsets * (analysis["pixel_arcsec"] if in_arcsec else 1)
             axes.plot(offsets, values / (values.max() or 1), color=colour, label=plain(f" {band}"))
         ahead, behind = analysis["sides"][axis]
-        axes.set_xlabel(
-            f"← {behind}     {'arcseconds' if in_arcsec else 'pixels'} from the centre     {ahead} →"
-        )
+        axes.set_xlabel(f"← {behind}     {unit} from the centre     {ahead} →")
         axes.set_title(f"along the {axis} axis", fontsize=11)
         axes.axhline(0.5, color=GREY, linestyle=":", linewidth=1)
         axes.axvline(0, color=GREY, linewidth=0.5)
@@ -132,7 +131,7 @@ def variations(nominal: np.ndarray, varied: Sequence[Variation]) -> Figure:
         show(above, each.nebula, shown.norm.vmax)
         above.set_title(plain(each.name), fontsize=10)
         difference = show_difference(below, each.nebula - nominal, limit)
-        below.set_title(f"change: {each.image_change:.1%}", fontsize=10)
+        below.set_title(f"{each.image_change:.1%}; shape {each.shape_change:.1%}", fontsize=10)
     figure.colorbar(shown, ax=top, pad=0.01)
     figure.colorbar(difference, ax=bottom, pad=0.01)
     return figure

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
@@ -17,7 +18,7 @@ def score_map(
 ) -> Figure:
     """The first sweep's pairs as cells, and any other sweep's as markers on top."""
     figure = Figure(figsize=(11, 4.4))
-    axes = figure.add_axes(
+    axes: Any = figure.add_axes(
         (0.07, 0.13, 0.8, 0.78), xlabel="log₁₀ μ", ylabel="log₁₀ γ", facecolor="0.93"
     )
     pairs = [pair for each in scores.values() for pair in each]
