@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 
-from srtsearch.inputs.config import SearchConfig
+from srtsearch.inputs.recipe import SearchConfig
 from srtsearch.outputs.stored_sweep import open_sweep, stored_recipe
 from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.bayes import BayesSearch, default_sampler

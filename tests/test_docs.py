@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
-from srtsearch.inputs import config, event_config
+from srtsearch.inputs import config, detector_config, event_config, recipe
 from srtsearch.inputs.assemble import load_band
 from srtsearch.inputs.fields import Section
 from srtsearch.inputs.loading import load_config
@@ -78,7 +78,7 @@ def test_the_python_example():
 
 def test_every_key_and_public_name_is_documented():
     words = set(re.findall(r"\w+", (ROOT / "docs/configuration.md").read_text()))
-    for module in (config, event_config):
+    for module in (config, detector_config, event_config, recipe):
         for kind in vars(module).values():
             if isinstance(kind, type) and issubclass(kind, Section):
                 assert kind.model_fields.keys() <= words

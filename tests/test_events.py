@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import srtsearch
 from srtsearch import InputError
-from srtsearch.inputs import good_time
+from srtsearch.inputs import intervals
 from srtsearch.inputs.cubes import load_cubes
 from srtsearch.inputs.folding import phase_bins
 from srtsearch.inputs.loading import load_config
@@ -192,11 +192,11 @@ def test_equal_phases_leave_no_gap(count, turn):
 )
 def test_interval_algebra(both):
     points = np.arange(20) + 0.5
-    sets = [good_time.union([np.array(rows, float)]) for rows in both]
+    sets = [intervals.union([np.array(rows, float)]) for rows in both]
     inside = [np.array([any(a < t < b for a, b in rows) for t in points]) for rows in both]
-    assert_array_equal(good_time.contains(good_time.union(sets), points), inside[0] | inside[1])
+    assert_array_equal(intervals.contains(intervals.union(sets), points), inside[0] | inside[1])
     assert_array_equal(
-        good_time.contains(good_time.intersection(*sets), points), inside[0] & inside[1]
+        intervals.contains(intervals.intersection(*sets), points), inside[0] & inside[1]
     )
 
 

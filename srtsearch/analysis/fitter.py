@@ -5,7 +5,7 @@ from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.result import Result, make_result
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Recipe
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.search.trial import Pair

@@ -9,8 +9,9 @@ import numpy as np
 from srtsearch.errors import InputError
 from srtsearch.inputs import limits
 from srtsearch.inputs.binning import PHASE_COLUMNS, Binned, Binner
-from srtsearch.inputs.config import Config, Detector
+from srtsearch.inputs.config import Config
 from srtsearch.inputs.counts import read_counts
+from srtsearch.inputs.detector_config import Detector
 from srtsearch.inputs.event_file import EventFile
 from srtsearch.inputs.event_grid import make_grid
 from srtsearch.inputs.fits_file import Image

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 from pydantic import ValidationError
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Config, long_psf
+from srtsearch.inputs.config import Config
+from srtsearch.inputs.detector_config import long_psf
 from srtsearch.inputs.text import describe, read_text
 from srtsearch.inputs.yaml_text import parse_yaml
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Detector
+from srtsearch.inputs.detector_config import Detector
 from srtsearch.inputs.fields import Data
 from srtsearch.inputs.fits_file import Image, read_plane
 from srtsearch.inputs.sky import check_alignment, check_same_size

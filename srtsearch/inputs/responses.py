@@ -6,8 +6,9 @@ import numpy as np
 
 from srtsearch.errors import InputError
 from srtsearch.inputs import limits
-from srtsearch.inputs.config import Config, PsfConfig
+from srtsearch.inputs.config import Config
 from srtsearch.inputs.cubes import Cubes
+from srtsearch.inputs.detector_config import PsfConfig
 from srtsearch.inputs.fits_file import size_text
 from srtsearch.inputs.folding import phase_bins
 from srtsearch.inputs.maps import Maps

@@ -11,8 +11,9 @@ from typing import Any
 from srtsearch import __version__
 from srtsearch.credentials import redacted
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Config, Recipe
+from srtsearch.inputs.config import Config
 from srtsearch.inputs.identity import band_identity, input_hashes
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.outputs.folder import BandRecord, Manifest, SweepFolder
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from srtsearch.analysis.result import Result
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Recipe
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.outputs.atomic import json_bytes
 from srtsearch.outputs.figures import diagnostics
 from srtsearch.outputs.figures.curves import cv_curve

@@ -13,7 +13,7 @@ from srtsearch import __version__
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Recipe
+from srtsearch.inputs.recipe import Recipe
 
 
 def result_bytes(band: Band, result: Result, recipe: Recipe) -> bytes:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Recipe
 from srtsearch.inputs.fields import Data
 from srtsearch.inputs.fits_file import read_image
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.outputs.folder import BandRecord, Manifest, SweepFolder
 from srtsearch.search.trial import Pair
 

@@ -8,7 +8,7 @@ from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.errors import InputError
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Recipe
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.outputs import products
 from srtsearch.outputs.atomic import write_files
 from srtsearch.outputs.folder import OF_THE_PAIR, SweepFolder

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.errors import InputError
-from srtsearch.inputs.config import Recipe, checked_pair
 from srtsearch.inputs.loading import chosen_bands
+from srtsearch.inputs.recipe import Recipe, checked_pair
 from srtsearch.outputs.figures.images import before_and_after
 from srtsearch.outputs.figures.score_map import score_map
 from srtsearch.outputs.stored_band import read_band

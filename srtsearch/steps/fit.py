@@ -7,8 +7,8 @@ from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.config import checked_pair
 from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.inputs.recipe import checked_pair
 from srtsearch.model.backend import CPU, Backend, gpu_backend
 from srtsearch.outputs.atomic import write_files
 from srtsearch.outputs.manifest import earlier_manifest, new_manifest

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Recipe
 from srtsearch.inputs.loading import chosen_bands
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.outputs.folder import SweepFolder
 from srtsearch.outputs.stored_band import read_band
 from srtsearch.outputs.stored_sweep import open_sweep, stored_recipe

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from srtsearch.cluster.session import LOCAL, ray_session
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Config, SearchConfig
+from srtsearch.inputs.config import Config
+from srtsearch.inputs.recipe import SearchConfig
 from srtsearch.outputs import trials_csv
 from srtsearch.outputs.folder import SweepFolder
 from srtsearch.search.bracket import BracketSearch

@@ -13,7 +13,7 @@ from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation, relative_change
 from srtsearch.errors import InputError
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Detector
+from srtsearch.inputs.detector_config import Detector
 from srtsearch.inputs.fits_file import Image
 from srtsearch.inputs.maps import read_maps
 from srtsearch.model.observation import Observation

@@ -11,7 +11,7 @@ from srtsearch.cluster.session import LOCAL, ray_session
 from srtsearch.errors import InputError
 from srtsearch.inputs import limits
 from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Recipe
+from srtsearch.inputs.recipe import Recipe
 from srtsearch.outputs.atomic import write_files
 from srtsearch.outputs.stored_sweep import stored_pair, stored_selection
 from srtsearch.outputs.stored_uncertainty import uncertainty_bytes

@@ -1,25 +1,8 @@
 """Sets of time intervals, as arrays of `[start, stop]` rows."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
-
-from srtsearch.inputs.event_file import GoodTime
-
-
-def by_ccd(extensions: Sequence[GoodTime]) -> dict[int | None, np.ndarray]:
-    """Each CCD's good time, and under None the time in which any CCD was good.
-
-    Extensions of one CCD are successive filters, as XMM writes them, so they intersect.
-    """
-    groups = defaultdict(list)
-    for extension in extensions:
-        groups[extension.ccd].append(union([extension.intervals]))
-    unlabelled = groups.pop(None, [])
-    result = {ccd: reduce(intersection, group) for ccd, group in groups.items()}
-    return result | {None: union([*result.values(), *unlabelled])}
 
 
 def union(sets: Sequence[np.ndarray]) -> np.ndarray:
