@@ -1,8 +1,11 @@
-"""Temporary environment variables, for libraries that take their settings no other way."""
+"""Settings of the process as a whole."""
 
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+
+# A threshold for the garbage collector. At its default it takes a quarter of the import time.
+RARE_COLLECTIONS = 200_000
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import typer
 
 from srtsearch.cli.commands import app
+from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import InputError, SrtsearchError
 
 
@@ -21,6 +22,7 @@ class _StandardError(logging.Handler):
 
 def main() -> NoReturn:
     """Exit with 0 when done, 2 for bad input, and 1 for anything else."""
+    gc.set_threshold(RARE_COLLECTIONS)
     log = logging.getLogger("srtsearch")
     log.addHandler(_StandardError())
     log.setLevel(logging.INFO)

@@ -1,11 +1,14 @@
-"""A connection to Ray for the length of a `with` block: embedded, or to the user's cluster."""
+"""A connection to Ray for the length of a `with` block: embedded, or to the user's cluster.
+
+Every use of Ray's private API is in this file.
+"""
 
 import logging
 import os
 import secrets
 import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -55,7 +58,7 @@ def ray_session(address: str, data_bytes: int = 0, **resources: Any) -> Iterator
 
 @contextmanager
 def loopback_ray() -> Iterator[None]:
-    """Keep nodes that start within this block on loopback. All use of private API is here."""
+    """Keep nodes that start within this block on loopback."""
     with variables(QUIET | _private()):
         from ray._private import node, ray_constants
 
@@ -85,6 +88,14 @@ def loopback_ray() -> Iterator[None]:
                 yield
             finally:
                 core.AuthenticationTokenLoader.instance().reset_cache()
+
+
+def plain_actors() -> AbstractContextManager[Any]:
+    """Stop Tune from giving its actors a runtime environment. Trials need none, and with one
+    Ray discards the workers that it has started and boots others."""
+    from ray.tune.execution import class_cache
+
+    return patch.multiple(class_cache, DEFAULT_ENV_VARS={}, ENV_VARS_TO_PROPAGATE=())
 
 
 def available_cores() -> int:

@@ -9,7 +9,7 @@ from srtsearch.solvers.progress import Progress
 
 MEMORY = 5
 # The preconditioner depends on which pixels are free, so it is rebuilt this often.
-REBUILD = 25
+REBUILD = 40
 # The model goes stale, and single precision drifts, so no step takes more passes than this.
 LONGEST_STEP = 400
 # Beyond any bound. Subtracting it is several times faster than a `where`.

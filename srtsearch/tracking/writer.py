@@ -1,5 +1,6 @@
 """The writer process: follows a sweep's folder until its parent finishes or dies."""
 
+import gc
 import os
 import sys
 import threading
@@ -9,9 +10,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from srtsearch.credentials import scrubbed
+from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.outputs.folder import SweepFolder
-from srtsearch.tracking.connection import connect
-from srtsearch.tracking.mirror import Mirror
 from srtsearch.tracking.tracker import FINISH
 
 FOLLOW_SECONDS = 1.0
@@ -21,8 +21,13 @@ RETRY_SECONDS = 10.0
 def main(folder: SweepFolder, uri: str) -> None:
     # Trials come first; there is idle time enough while Ray starts and stops.
     os.nice(5)
+    gc.set_threshold(RARE_COLLECTIONS)
     finishing = threading.Event()
     threading.Thread(target=_await_parent, args=(finishing,), daemon=True).start()
+    # Imported only now, so that the slow import is polite too, and ends with the parent.
+    from srtsearch.tracking.connection import connect
+    from srtsearch.tracking.mirror import Mirror
+
     # A dying predecessor must be gone before this one looks at what is missing.
     with FileLock(folder.path / ".tracking.lock"):
         mirror = None
