@@ -7,6 +7,7 @@ app = marimo.App(width="medium", app_title="srtsearch explorer")
 
 @app.cell
 def _():
+    import base64
     import io
     import os
     from html import escape
@@ -22,7 +23,9 @@ def _():
     def picture(figure, alt):
         png = io.BytesIO()
         figure.savefig(png, format="png", dpi=100)
-        return mo.image(png.getvalue(), alt=alt, width="100%")
+        # Inline, because marimo withdraws an image file while the browser may still be loading it.
+        source = base64.b64encode(png.getvalue()).decode()
+        return mo.Html(f'<img src="data:image/png;base64,{source}" alt="{alt}" width="100%">')
 
     out, mlflow_ui = os.environ.get("SRTSEARCH_OUT", "runs"), os.environ.get("SRTSEARCH_MLFLOW_UI")
     return escape, mlflow_ui, mo, out, picture, srtsearch, text

@@ -80,8 +80,9 @@ def _edge_flags(
 ) -> Iterator[tuple[str, str]]:
     """A weight with a single value was fixed on purpose, so it has no edge."""
     chosen, best = curve.pair(curve.choice(rule)), curve.pair(curve.lowest)
-    # A minimum is only bracketed if the RMSE clearly rises again below it.
-    level_at_bottom = curve.mean[0] <= curve.mean.min() + CLEARLY * curve.margin("paired-se")[0]
+    # A minimum next to the edge is only bracketed if the score clearly rises again below it.
+    level = curve.mean[0] <= curve.mean.min() + CLEARLY * curve.margin("paired-se")[0]
+    level_at_bottom = level and best.mu in lattice.mu[:2]
     if len(lattice.mu) > 1 and chosen.mu == lattice.mu[-1]:
         advice = "Raise search.mu.max and run again; if it stays at the edge, the"
         advice = "The" if lattice.is_automatic else advice
@@ -101,8 +102,8 @@ def _edge_flags(
         # The RMSE levels off at both ends of gamma, so an edge only matters while it still falls.
         at_top = best.gamma == lattice.gamma[-1]
         inner = pairs.get(Pair(best.mu, lattice.gamma[-2 if at_top else 1]))
-        level = curve.mean.min() + curve.margin("one-se")[0]
-        if inner and np.mean([getattr(trial, curve.score) for trial in inner]) > level:
+        ceiling = curve.mean.min() + curve.margin("one-se")[0]
+        if inner and np.mean([getattr(trial, curve.score) for trial in inner]) > ceiling:
             advice = "Raise search.gamma.max" if at_top else "Lower search.gamma.min"
             yield (
                 "gamma_at_edge",

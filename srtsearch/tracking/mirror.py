@@ -87,7 +87,12 @@ class Mirror:
         """Errors and systematics of an earlier selection must not stand beside the new image."""
         repository = get_artifact_repository(run.info.artifact_uri)
         for name in {each.path for each in repository.list_artifacts()} - keep:
-            if Path(name).stem in OF_THE_PAIR:
+            if Path(name).stem not in OF_THE_PAIR:
+                continue
+            if folder := getattr(repository, "artifact_dir", None):
+                # MLflow's own deletion misses a folder whose name looks percent-encoded.
+                Path(folder, name).unlink()
+            else:
                 repository.delete_artifacts(name)
 
     def _artifacts(self, band: str) -> list[Path]:
