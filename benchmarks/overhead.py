@@ -59,7 +59,7 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
 
     class NoFit(FoldTrial):
         def step(self) -> dict[str, Any]:
-            task, _ = self.config["job"].content
+            task, _ = self.config["job"].take()
             trial = Trial(
                 *task.pair, task.fold, 1.0, 1.0, 1.0, True, 0.0, "w", "cpu", 0, time.time()
             )

@@ -52,6 +52,28 @@ def test_a_cluster_that_is_not_there_fails_at_once():
         srtsearch.doctor("127.0.0.1:1")
 
 
+def test_a_large_solution_does_not_stay_in_rays_store():
+    lattice, trials = Lattice((1e-3, 1e-2), (1e-9, 1e-6)), []
+    queue = TrialQueue({"b": GridSearch(lattice)}, 5, {}, lambda _, trial: trials.append(trial))
+    workload = Workload({"b": scenes.band({"margin": 55}).observation}, 5, 0)
+    with ray_session("local") as scratch:
+        import ray
+
+        from srtsearch.cluster.resources import Layout
+        from srtsearch.cluster.tuning import run_trials
+
+        held, worker = [], ray._private.worker.global_worker.core_worker
+        run_trials(
+            queue,
+            workload,
+            Layout(1, 1, 0),
+            scratch,
+            lambda: held.append(len(worker.get_all_reference_counts())),
+        )
+    assert len(held) == 20
+    assert held[-1] <= held[4] + 3
+
+
 def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     lattice = Lattice(tuple(10.0**n for n in range(-6, 0)), (1e-9, 1e-6, 1e-3))
     trials, workload = [], Workload({"b": scenes.band().observation}, 5, 0, "newton")

@@ -81,10 +81,11 @@ class Dispatcher(tune.Callback):
         while self._ended:
             trial, result = self._ended.pop()
             task = self._tasks.pop(trial.trial_id)
-            trial.config["job"].content = None
+            trial.config["job"].take()
             if "outcome" in result:
-                self._queue.finish(task, *result["outcome"].content)
-                result["outcome"].content = None
+                record, unknowns = result["outcome"].take()
+                # A large array arrives as a view of Ray's object store, which it would pin.
+                self._queue.finish(task, record, unknowns.copy())
             else:
                 self._queue.fail(task, result["failure"])
             self._on_progress()

@@ -8,7 +8,8 @@ import os
 import secrets
 import socket
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -90,12 +91,19 @@ def loopback_ray() -> Iterator[None]:
                 core.AuthenticationTokenLoader.instance().reset_cache()
 
 
-def plain_actors() -> AbstractContextManager[Any]:
-    """Stop Tune from giving its actors a runtime environment. Trials need none, and with one
-    Ray discards the workers that it has started and boots others."""
+@contextmanager
+def lean_tune() -> Iterator[None]:
+    """Spare short trials two costs of Tune that no setting removes."""
     from ray.tune.execution import class_cache
+    from ray.tune.registry import _global_registry as registry
 
-    return patch.multiple(class_cache, DEFAULT_ENV_VARS={}, ENV_VARS_TO_PROPAGATE=())
+    with (
+        # With a runtime environment, Ray discards the workers it has started and boots others.
+        patch.multiple(class_cache, DEFAULT_ENV_VARS={}, ENV_VARS_TO_PROPAGATE=()),
+        # Tune would fetch the same trainable from Ray's store several times per trial.
+        patch.multiple(registry, contains=cache(registry.contains), get=cache(registry.get)),
+    ):
+        yield
 
 
 def available_cores() -> int:

@@ -16,6 +16,12 @@ class Parcel:
     def __init__(self, content: Any) -> None:
         self.content = content
 
+    def take(self) -> Any:
+        """Empty the parcel: Tune holds on to every configuration and result, and sends the
+        configuration back with the result."""
+        content, self.content = self.content, None
+        return content
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Parcel":
         return self
 
@@ -26,9 +32,7 @@ class Parcel:
 class FoldTrial(tune.Trainable):
     """One step is one whole trial. Actors are reused, so the evaluator's caches last."""
 
-    def setup(  # type: ignore[override]
-        self, config: dict[str, Any], workload: Workload, gpu_share: float
-    ) -> None:
+    def setup(self, config: dict[str, Any], workload: Workload, gpu_share: float) -> None:
         threadpool_limits(1)
         self._workload, self._gpu_share = workload, gpu_share
         self._evaluator: Evaluator | None = None
@@ -37,7 +41,7 @@ class FoldTrial(tune.Trainable):
         return True
 
     def step(self) -> dict[str, Any]:
-        task, start = self.config["job"].content
+        task, start = self.config["job"].take()
         try:
             self._evaluator = self._evaluator or self._make_evaluator()
             trial, unknowns = self._evaluator.run(task, start)

@@ -8,7 +8,7 @@ from ray import tune
 
 from srtsearch.cluster.dispatch import Dispatcher, Feeder, Finished, Scheduler
 from srtsearch.cluster.resources import Layout
-from srtsearch.cluster.session import plain_actors
+from srtsearch.cluster.session import lean_tune
 from srtsearch.cluster.trainable import FoldTrial
 from srtsearch.environment import variables
 from srtsearch.search.evaluator import Workload
@@ -39,7 +39,7 @@ def run_trials(
     level = tune_log.level
     tune_log.setLevel(logging.CRITICAL)
     try:
-        with variables(LEAN | {"TUNE_MAX_PENDING_TRIALS_PG": str(layout.slots)}), plain_actors():
+        with variables(LEAN | {"TUNE_MAX_PENDING_TRIALS_PG": str(layout.slots)}), lean_tune():
             tune.run(
                 # The workload goes into the object store once, for all workers.
                 tune.with_parameters(trainable, workload=workload, gpu_share=layout.gpu),
