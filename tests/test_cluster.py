@@ -52,28 +52,6 @@ def test_a_cluster_that_is_not_there_fails_at_once():
         srtsearch.doctor("127.0.0.1:1")
 
 
-def test_a_large_solution_does_not_stay_in_rays_store():
-    lattice, trials = Lattice((1e-3, 1e-2), (1e-9, 1e-6)), []
-    queue = TrialQueue({"b": GridSearch(lattice)}, 5, {}, lambda _, trial: trials.append(trial))
-    workload = Workload({"b": scenes.band({"margin": 55}).observation}, 5, 0)
-    with ray_session("local") as scratch:
-        import ray
-
-        from srtsearch.cluster.resources import Layout
-        from srtsearch.cluster.tuning import run_trials
-
-        held, worker = [], ray._private.worker.global_worker.core_worker
-        run_trials(
-            queue,
-            workload,
-            Layout(1, 1, 0),
-            scratch,
-            lambda: held.append(len(worker.get_all_reference_counts())),
-        )
-    assert len(held) == 20
-    assert held[-1] <= held[4] + 3
-
-
 def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     lattice = Lattice(tuple(10.0**n for n in range(-6, 0)), (1e-9, 1e-6, 1e-3))
     trials, workload = [], Workload({"b": scenes.band().observation}, 5, 0, "newton")
@@ -100,7 +78,10 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
                 task, start = self.config["job"].content
                 if task.pair == (1e-4, 1e-6) and task.fold == 2:
                     self.config["job"].content = task._replace(band="missing"), start
-                return super().step()
+                result = super().step()
+                # Tune would send the warm start back with the result, and keep it for good.
+                assert self.config["job"].content is None
+                return result
 
         layout = plan(live_nodes(), True, 4, None)
         run_trials(queue, workload, layout, scratch, lambda: None, OnLogicalGpu)
