@@ -234,8 +234,8 @@ def p_value(case: tuple[int, float]) -> float:
 def nulls_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
     rows = []
     for label, nebula, count in (
-        ("No nebula", 0, 200),
-        ("A nebula of 20% of the source", 1000, 20),
+        ("No nebula", 0, 600),
+        ("A nebula of 20% of the source", 1000, 40),
     ):
         values = np.array(list(pool.map(p_value, [(seed, nebula) for seed in range(count)])))
         rows.append([label, count, *((values <= level).mean() for level in (0.05, 0.1, 0.5))])

@@ -41,16 +41,21 @@ def crab_config(data: Path | None, scratch: Path) -> Path:
     return data / "crab-sim/crab-sim.yaml" if data else write_crab(scratch / "simulated")
 
 
-def sweep_here(config: Config, name: str = "all") -> tuple[Band, Result]:
-    """The search, selection and fit of `run`, in this process and without files."""
-    band, search, trials = load_band(config, name), config.search, list[Trial]()
+def run_here(config: Config, band: Band) -> list[Trial]:
+    """The trials of `run`, in this process and without files."""
+    search, name, trials = config.search, band.name, list[Trial]()
     work = Workload({name: band.observation}, search.folds, search.seed, "newton", config.smoothing)
     evaluator, searches = Evaluator(work, CPU), {name: make_search(search, [], 1)}
     queue = TrialQueue(searches, search.folds, {}, lambda _, trial: trials.append(trial))
     while not queue.is_finished:
         task, start = queue.take()
         queue.finish(task, *evaluator.run(task, start))
-    pair = select(trials, search.folds, search.lattice, search.rule, {}).pair
+    return trials
+
+
+def sweep_here(config: Config, name: str = "all") -> tuple[Band, Result]:
+    band, search = load_band(config, name), config.search
+    pair = select(run_here(config, band), search.folds, search.lattice, search.rule, {}).pair
     return band, Fitter(band, config).result(pair)
 
 

@@ -29,6 +29,7 @@ SAMPLERS: dict[str, Callable[..., BaseSampler]] = {
         )
         for start in (4, 6)
         for joint in (False, True)
+        if (start, joint) != (4, False)
     },
 }
 

@@ -30,7 +30,7 @@ class NullTest:
 
     def p_value(self, nulls: Sequence[np.ndarray]) -> float:
         excess = np.array([_Excess(self.observation)(self.observation.counts), *nulls])
-        # Each scale gets the same say. The observation is treated like any null, so p is exact.
+        # Each scale gets the same say. The observation is standardised like any null.
         strongest = ((excess - excess.mean(axis=0)) / (excess.std(axis=0) + 1e-12)).max(axis=1)
         return float((strongest >= strongest[0]).mean())
 
