@@ -22,7 +22,7 @@ CORNERS = {
     "steady, no margin": ({"margin": 0}, {"counts": scenes.counts().sum(axis=0), "livetime": 1}),
     "unexposed border": ({}, {"exposure": HOLED}),
     "one row": ({"source": {"x": 11, "y": 1}, "margin": 0}, {"counts": scenes.counts()[:, 7:8]}),
-    "a few photons": ({}, {"counts": scenes.counts() // 600, "background": 0}),
+    "a few photons": ({}, {"counts": scenes.counts() // 200, "background": 0}),
     "no nebula": (
         {"preset": "sharp", "search": {}},
         {"counts": scenes.counts(3, 0 * scenes.nebula())},
