@@ -29,6 +29,7 @@ def test_init_sorts_images_by_role(tmp_path):
     assert_array_equal(observation.counts, [scenes.counts(1), scenes.counts(2)])
     assert_array_equal(observation.response.exposure, 2)
     assert srtsearch.fit(config, 1e-4, 1e-9, out=None)["all"].converged
+    assert load_config(config, {"preset": "sharp"}).search.lattice.is_automatic
     with pytest.raises(InputError, match="exists already"):
         srtsearch.init(tmp_path / "beam.fits", output=config)
     with pytest.raises(InputError, match="needs either event lists or images"):

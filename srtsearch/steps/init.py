@@ -110,9 +110,11 @@ def _detectors(roles: Roles, psfs: list[str], config: Path) -> Iterator[str]:
             yield commented("    background: 0", "counts per pixel: a number or an image")
 
 
+# The ranges stay comments, because they would override those of the sharp preset.
 _SEARCH = (
+    commented("preset: paper", "or sharp, for the most accurate image"),
     "search:",
     commented("  method: grid", "or bayes"),
-    commented("  mu: {min: 1e-10, max: 1}", "the smoothness weight; faint data need larger values"),
-    commented("  gamma: {min: 1e-10, max: 1}", "the flux weight"),
+    commented("  # mu: {min: 1e-10, max: 1}", "the smoothness weight; faint data need more"),
+    commented("  # gamma: {min: 1e-10, max: 1}", "the flux weight"),
 )

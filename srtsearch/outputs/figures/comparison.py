@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from srtsearch.analysis.comparison import SweptBand, relative_distance
 from srtsearch.outputs.figures.images import show, show_difference
-from srtsearch.outputs.figures.style import COLOURS, plain
+from srtsearch.outputs.figures.style import COLOURS, log_label, plain
 from srtsearch.search.grid import log_axis
 
 
@@ -59,5 +59,6 @@ def _samples(axes: Any, sweeps: Sequence[SweptBand]) -> None:
         style = {"color": colour, "markerfacecolor": "none" if index else colour}
         axes.plot(*points.T, "o", markersize=3 + 4 * index, **style)
         axes.plot(*place[sweep.selected], "*", markersize=14 + 9 * index, **style)
-    axes.set(xlabel="log₁₀ μ", ylabel="log₁₀ γ")
+    mus, gammas = zip(*pairs, strict=True)
+    axes.set(xlabel=log_label("μ", mus), ylabel=log_label("γ", gammas))
     axes.set_title("pairs tried; ★ selected", fontsize=11)

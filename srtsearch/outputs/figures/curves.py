@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from srtsearch.outputs.figures.style import BLUE, GREEN, GREY, ORANGE, SCORE_NAMES, plain
+from srtsearch.outputs.figures.style import BLUE, GREEN, GREY, ORANGE, SCORE_NAMES, log_label, plain
 from srtsearch.search.grid import log_axis
 from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.selection import Selection
@@ -47,7 +47,7 @@ def cv_curve(band: str, selection: Selection) -> Figure:
     _mark_choices(floor, curve, selection.rule)
     floor.legend(loc="upper left", fontsize=8, framealpha=0.9)
     for axes in (whole, floor):
-        axes.set_xlabel("log₁₀ μ")
+        axes.set_xlabel(log_label("μ", curve.mu))
         axes.grid(alpha=0.25)
         axes.axvline(x[curve.choice(selection.rule)], color=GREY, linewidth=1, zorder=0)
     return figure

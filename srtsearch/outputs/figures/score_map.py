@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from srtsearch.outputs.figures.style import SCORE_NAMES, plain
+from srtsearch.outputs.figures.style import SCORE_NAMES, log_label, plain
 from srtsearch.search.grid import Lattice, log_axis
 from srtsearch.search.trial import Pair
 
@@ -18,9 +18,7 @@ def score_map(
 ) -> Figure:
     """The first sweep's pairs as cells, and any other sweep's as markers on top."""
     figure = Figure(figsize=(11, 4.4))
-    axes: Any = figure.add_axes(
-        (0.07, 0.13, 0.8, 0.78), xlabel="log₁₀ μ", ylabel="log₁₀ γ", facecolor="0.93"
-    )
+    axes: Any = figure.add_axes((0.07, 0.13, 0.8, 0.78), facecolor="0.93")
     pairs = [pair for each in scores.values() for pair in each]
     # An automatic range is far too wide to draw whole.
     tried = [pair.mu for pair in pairs] or [1.0]
@@ -64,6 +62,7 @@ def score_map(
         if pair.mu in x and pair.gamma in y:
             star = {"markersize": 15, "color": colour, "markeredgecolor": "k"}
             axes.plot(x[pair.mu], y[pair.gamma], "*", label=plain(f"selected by {name}"), **star)
+    axes.set(xlabel=log_label("μ", x), ylabel=log_label("γ", y))
     if list(y) == [0]:
         axes.set(yticks=[], ylabel="γ = 0")
     if axes.get_legend_handles_labels()[0]:

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Iterable
 
 from matplotlib.figure import Figure
 
@@ -13,6 +14,10 @@ SCORE_NAMES = {"rmse": "RMSE", "deviance": "deviance"}
 def plain(text: str) -> str:
     """A user's text, which must not be read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def log_label(symbol: str, values: Iterable[float]) -> str:
+    return f"log₁₀ {symbol}" + (f" (the lowest is {symbol} = 0)" if 0 in values else "")
 
 
 def weights_text(mu: float, gamma: float) -> str:
