@@ -48,7 +48,8 @@ def select(
     flags = dict(_edge_flags(curve, pairs, lattice, rule))
 
     chosen, paired = (curve.mu[curve.choice(each)] for each in (rule, "paired-se"))
-    if chosen > OVERSMOOTHED * paired:
+    # A score that keeps falling with mu points at the PSF, and less smoothing is then bad advice.
+    if chosen > OVERSMOOTHED * paired and "mu_at_lower_edge" not in flags:
         flags["oversmoothed"] = (
             f"The {rule} rule selects mu={chosen:.3g}, but the folds agree that mu={paired:.3g} "
             "fits better, so the image is blurred and its sizes are too large. Consider "
