@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from common import print_table
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 
 from srtsearch.inputs.recipe import SearchConfig
@@ -58,14 +59,15 @@ def main() -> None:
         for band, record in manifest.bands.items():
             trials = read_trials(folder.trials_path(band))
             bands[f"{folder.path.name}/{band}"] = trials, stored_recipe(record).search
-    print(f"Of {arguments.seeds} seeds: selects the grid's mu / finds the grid's best pair\n")
-    print("| Sampler |", " | ".join(bands), "|\n|---|" + "---|" * len(bands))
+    rows = []
     for name, make in SAMPLERS.items():
         hits = [
             np.sum([replay(*band, make(seed=seed)) for seed in range(arguments.seeds)], axis=0)
             for band in bands.values()
         ]
-        print(f"| {name} |", " | ".join(f"{mu} / {best}" for mu, best in hits), "|", flush=True)
+        rows.append([name, *(f"{mu} / {best}" for mu, best in hits)])
+    print(f"Of {arguments.seeds} seeds: selects the grid's mu / finds the grid's best pair")
+    print_table(["Sampler", *bands], rows)
 
 
 if __name__ == "__main__":

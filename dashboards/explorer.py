@@ -16,9 +16,9 @@ def _():
 
     import srtsearch
 
-    def text(content, tag="p"):
+    def text(content):
         """Names and warnings are users' text, so they never pass through Markdown."""
-        return mo.Html(f"<{tag}>{escape(content)}</{tag}>")
+        return mo.Html(f"<p>{escape(content)}</p>")
 
     def picture(figure, alt):
         png = io.BytesIO()

@@ -12,7 +12,7 @@ from srtsearch.model.pulse import LightCurve, pulsed_image
 
 def locate_source(observation: Observation) -> tuple[float, float]:
     """The sky index `(y, x)` at which the response fits the source best."""
-    fit = SourceFit(observation, observation.core_width)
+    fit = SourceFit(observation)
     peak = fit.peak()
     misfits = [fit.misfit(detector, peak) for detector in range(len(observation.mask))]
 

@@ -27,7 +27,7 @@ def refine_psfs(
     """
     response = observation.response
     assert isinstance(response, ConvolutionResponse)
-    fit = SourceFit(observation, observation.core_width)
+    fit = SourceFit(observation)
     centre = np.subtract(observation.sources[0], observation.origin)
     limit = max(4.0, 3 * fit.core)
     blind, bare = {}, {}

@@ -16,12 +16,12 @@ class SourceFit:
     Without a pulse it fits all counts near the source, over a quadratic surface.
     """
 
-    def __init__(self, observation: Observation, core: float) -> None:
+    def __init__(self, observation: Observation) -> None:
         counts, weight, self._mask = observation.counts, observation.weight, observation.mask
         curve = LightCurve.of(counts, weight)
-        self.core, self.is_pulsed = core, curve.sigmas >= SIGNIFICANT
+        self.core, self.is_pulsed = observation.core_width, curve.sigmas >= SIGNIFICANT
         total = counts.sum(axis=1).astype(float)
-        level = smoothed(total, self._mask, core) + 0.02 * total.mean() + 1e-9
+        level = smoothed(total, self._mask, self.core) + 0.02 * total.mean() + 1e-9
         self.image, self._variance = total, level
         if self.is_pulsed:
             self.image, variance = pulsed_image(counts, weight, curve.rate)

@@ -49,8 +49,12 @@ def trial_metrics(trial: Trial) -> dict[str, float]:
     return {name: getattr(trial, name) for name in names}
 
 
+def _chosen_point(selection: Mapping[str, Any]) -> Mapping[str, Any]:
+    return next(point for point in selection["curve"] if point["mu"] == selection["mu"])
+
+
 def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
-    chosen = next(point for point in selection["curve"] if point["mu"] == selection["mu"])
+    chosen = _chosen_point(selection)
     score = selection["score"]
     return {
         "selected_mu": selection["mu"],
@@ -72,7 +76,7 @@ def result_tags(selection: Mapping[str, Any], inputs: Mapping[str, str]) -> dict
 
 def _description(selection: Mapping[str, Any]) -> str:
     """Markdown. It holds no user's text but warnings, whose markup is escaped."""
-    chosen = next(point for point in selection["curve"] if point["mu"] == selection["mu"])
+    chosen = _chosen_point(selection)
     rules = ", ".join(f"{rule} {pair['mu']:.3g}" for rule, pair in selection["rules"].items())
     paragraphs = [
         f"**Selected: μ = {selection['mu']:.3g}, γ = {selection['gamma']:.3g}** by the rule "
