@@ -19,15 +19,15 @@ from skimage.restoration import richardson_lucy
 
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.detection import NullTest
-from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.resampling import Resampler, Uncertainty
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.loading import load_config
+from srtsearch.config.loading import load_config
 from srtsearch.model.response import Psf
+from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
+from srtsearch.steps.common import fitter_for
+from srtsearch.steps.load import load_band
 
 FIELD = (slice(crab.MARGIN, -crab.MARGIN),) * 2
 SHARP = {"preset": "sharp"}
@@ -73,7 +73,7 @@ def crab_row(case: tuple[Path, str]) -> list[float]:
         errors.append(relative_distance(result.nebula, truth))
     for overrides in ({}, refined, PULSED, PULSED | {f"{key}.denoise": False for key in PULSED}):
         config = load_config(path, overrides)
-        fitter = Fitter(load_band(config, name), config)
+        fitter = fitter_for(load_band(config, name), config)
         fits_ = (fitter.result(Pair(10.0**power, 1e-9)) for power in range(-6, 0))
         errors.append(min(relative_distance(each.nebula, truth) for each in fits_))
     band = load_band(load_config(path), name)
@@ -190,10 +190,10 @@ def calibration_row(case: tuple[str, str, float, float]) -> list[object]:
     for seed in range(100):
         config = load_config(crab.settings(crab.simulate("soft", seed, scale=0.25)), overrides)
         band = load_band(config, "all")
-        results.append(Fitter(band, config).result(Pair(mu, gamma)))
+        results.append(fitter_for(band, config).result(Pair(mu, gamma)))
         if seed < 4:
             resampler = Resampler(
-                *(band.observation, results[-1].model, Pair(mu, gamma), config.smoothing),
+                *(band.observation, results[-1].model, Pair(mu, gamma), config.method),
                 *(frame_of(band), crab.AXIS_ANGLE, seed),
             )
             stated.append(Uncertainty.of(resampler(range(40)), 1, 1))

@@ -9,16 +9,16 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from srtsearch import Result
-from srtsearch.analysis.fitter import Fitter
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Config
+from srtsearch.config.schema import Config
 from srtsearch.model.backend import CPU
+from srtsearch.readers.band import Band
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Trial
 from srtsearch.simulation.files import write_crab
+from srtsearch.steps.common import fitter_for
+from srtsearch.steps.load import load_band
 from srtsearch.steps.sweep import make_search
 
 
@@ -44,8 +44,8 @@ def crab_config(data: Path | None, scratch: Path) -> Path:
 def run_here(config: Config, band: Band) -> list[Trial]:
     """The trials of `run`, in this process and without files."""
     search, name, trials = config.search, band.name, list[Trial]()
-    work = Workload({name: band.observation}, search.folds, search.seed, "newton", config.smoothing)
-    evaluator, searches = Evaluator(work, CPU), {name: make_search(search, [], 1)}
+    work = Workload({name: band.observation}, search.folds, search.seed, config.method)
+    evaluator, searches = Evaluator(work, CPU), {name: make_search(search, [])}
     queue = TrialQueue(searches, search.folds, {}, lambda _, trial: trials.append(trial))
     while not queue.is_finished:
         task, start = queue.take()
@@ -56,7 +56,7 @@ def run_here(config: Config, band: Band) -> list[Trial]:
 def sweep_here(config: Config, name: str = "all") -> tuple[Band, Result]:
     band, search = load_band(config, name), config.search
     pair = select(run_here(config, band), search.folds, search.lattice, search.rule, {}).pair
-    return band, Fitter(band, config).result(pair)
+    return band, fitter_for(band, config).result(pair)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

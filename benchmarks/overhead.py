@@ -10,16 +10,16 @@ from ray import tune
 from srtsearch.cluster.resources import Layout
 from srtsearch.cluster.trainable import FoldTrial, Parcel
 from srtsearch.cluster.tuning import LEAN, run_trials
+from srtsearch.config.schema import Config
 from srtsearch.environment import variables
-from srtsearch.inputs.config import Config
-from srtsearch.outputs import trials_csv
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.folder import SweepFolder
-from srtsearch.outputs.manifest import new_manifest
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Trial
+from srtsearch.steps.common import manifest_bytes
+from srtsearch.store.atomic import write_files
+from srtsearch.store.folder import SweepFolder
+from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.tracker import tracking
 
 # Long enough for the MLflow writer to start, which is not a cost per trial.
@@ -66,11 +66,11 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
             return {"outcome": Parcel((trial, np.zeros(10_010)))}
 
     folder, ends = SweepFolder(scratch / "runs" / str(count)), []
-    write_files({folder.manifest_path: new_manifest("grid", config, {"soft": []}, None).to_bytes()})
-    trials_csv.reopen(record := folder.trials_path("soft"))
+    write_files({folder.manifest_path: manifest_bytes("grid", config, {"soft": []}, None)})
+    reopen_trials(record := folder.trials_path("soft"))
     lattice = Lattice(tuple(np.geomspace(1e-10, 1, count // 55).tolist()), config.search.gamma)
     queue = TrialQueue(
-        {"soft": GridSearch(lattice)}, 5, {}, lambda _, done: trials_csv.append(record, done)
+        {"soft": GridSearch(lattice)}, 5, {}, lambda _, done: append_trial(record, done)
     )
     with tracking(folder.path, None):
         time.sleep(WRITER_START_SECONDS)

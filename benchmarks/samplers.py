@@ -13,12 +13,13 @@ import numpy as np
 from common import print_table
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 
-from srtsearch.inputs.recipe import SearchConfig
-from srtsearch.outputs.stored_sweep import open_sweep, stored_recipe
-from srtsearch.outputs.trials_csv import read_trials
+from srtsearch.config.recipe import SearchConfig
 from srtsearch.search.bayes import BayesSearch, default_sampler
 from srtsearch.search.rules import Curve
 from srtsearch.search.trial import Trial, complete_pairs
+from srtsearch.steps.common import stored_recipe
+from srtsearch.store.folder import open_sweep
+from srtsearch.store.trials import read_trials
 
 SAMPLERS: dict[str, Callable[..., BaseSampler]] = {
     "default": default_sampler,

@@ -25,18 +25,18 @@ from scipy import ndimage, signal
 from srtsearch import SrtsearchError, sweeps
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.cluster.session import ray_session
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.cubes import load_cubes
-from srtsearch.inputs.loading import load_config
+from srtsearch.config.loading import load_config
 from srtsearch.model.backend import gpu_backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
-from srtsearch.outputs.folder import SweepFolder
+from srtsearch.readers.cubes import CubeReader
 from srtsearch.simulation import crab
 from srtsearch.simulation.events import EPOCH_MJD, PERIOD, event_hdus
 from srtsearch.solvers import newton
 from srtsearch.steps.conclude import conclude, write_report
+from srtsearch.steps.load import load_band
+from srtsearch.store.folder import SweepFolder
 
 Rows = Iterator[list[str]]
 papers_sweep = cache(baselines.papers_sweep_seconds)
@@ -198,9 +198,9 @@ def event_rows(config: Path, scratch: Path) -> Rows:
             "bands": {"all": {"energy": [3, 20]}},
         }
     )
-    seconds = median_seconds(lambda: load_cubes(settings, "all"), 3)
+    seconds = median_seconds(lambda: CubeReader(settings).read("all"), 3)
     tracemalloc.start()
-    load_cubes(settings, "all")
+    CubeReader(settings).read("all")
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
 

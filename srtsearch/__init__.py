@@ -8,26 +8,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from srtsearch.analysis.result import Result
     from srtsearch.steps.compare import compare
+    from srtsearch.steps.conclude import select
     from srtsearch.steps.convert import convert
-    from srtsearch.steps.dashboard import dashboard
-    from srtsearch.steps.demo import demo
     from srtsearch.steps.doctor import doctor
     from srtsearch.steps.explore import Sweep, sweeps
     from srtsearch.steps.fit import fit
     from srtsearch.steps.init import init
     from srtsearch.steps.prepare import prepare
     from srtsearch.steps.run import run
-    from srtsearch.steps.select import select
-    from srtsearch.steps.simulate import simulate
+    from srtsearch.steps.serve import dashboard, ui
+    from srtsearch.steps.simulate import demo, simulate
     from srtsearch.steps.systematics import systematics
-    from srtsearch.steps.ui import ui
     from srtsearch.steps.uncertainty import uncertainty
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Result",
@@ -50,7 +48,13 @@ __all__ = [
     "uncertainty",
 ]
 
-_ELSEWHERE = {"Result": "analysis.result", "Sweep": "steps.explore", "sweeps": "steps.explore"}
+_ELSEWHERE = {
+    "Result": "analysis.result",
+    **dict.fromkeys(("Sweep", "sweeps"), "steps.explore"),
+    **dict.fromkeys(("ui", "dashboard"), "steps.serve"),
+    "demo": "steps.simulate",
+    "select": "steps.conclude",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,11 +6,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy.signal import fftconvolve
 
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.loading import load_config
+from srtsearch.config.loading import load_config
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.model.response import ConvolutionResponse, Psf
+from srtsearch.steps.load import load_band
 
 HEIGHT, WIDTH = 18, 24
 SOURCE = {"x": 11, "y": 8}

@@ -8,16 +8,16 @@ import sys
 from pathlib import Path
 
 import pytest
+import surface
 import yaml
 from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
-from srtsearch.inputs import config, detector_config, event_config, recipe
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.fields import Section
-from srtsearch.inputs.loading import load_config
+from srtsearch.config.loading import load_config
+from srtsearch.config.schema import Config
+from srtsearch.steps.load import load_band
 
 ROOT = Path(__file__).parents[1]
 
@@ -78,10 +78,7 @@ def test_the_python_example():
 
 def test_every_key_and_public_name_is_documented():
     words = set(re.findall(r"\w+", (ROOT / "docs/configuration.md").read_text()))
-    for module in (config, detector_config, event_config, recipe):
-        for kind in vars(module).values():
-            if isinstance(kind, type) and issubclass(kind, Section):
-                assert kind.model_fields.keys() <= words
+    assert {key.rpartition(".")[2] for key in surface.keys(Config)} <= words
     page = (ROOT / "docs/python.md").read_text()
     assert [name for name in srtsearch.__all__ if f"`{name}" not in page] == []
     assert all(getattr(srtsearch, name).__doc__ for name in srtsearch.__all__)

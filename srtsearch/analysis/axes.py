@@ -7,7 +7,7 @@ from astropy import units
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from srtsearch.inputs.sky import is_celestial
+from srtsearch.readers.sky import is_celestial
 
 STEP = 0.5
 COMPASS = ("N", "NW", "W", "SW", "S", "SE", "E", "NE")

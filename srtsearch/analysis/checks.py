@@ -1,12 +1,14 @@
 """Signs in the residuals that the model's inputs are wrong."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy import ndimage, special
 
-from srtsearch.inputs.band import Band
-from srtsearch.model.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch.readers.band import Band
+from srtsearch.search.folds import LEAST_EXPECTED
 
 # A misfit is reported when chance would give it this rarely, and it is also this large.
 CHANCE = 1e-4
@@ -73,3 +75,29 @@ def _source_misfit(band: Band, expected: np.ndarray, flux: np.ndarray) -> tuple[
         chi2 += ((whole - plain) ** 2).sum()
         misfit += np.abs((whole - plain) / scale).sum() / 2
     return float(special.chdtrc(3 * len(source), chi2)), float(misfit / (source.sum() or 1))
+
+
+def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:
+    """The Poisson deviance, and how many sigmas it lies above what the model would itself give."""
+    expected = np.maximum(expected, LEAST_EXPECTED)
+    deviance = float(2 * special.kl_div(counts, expected).sum())
+    levels, means, variances = _moments()
+    mean, variance = (
+        np.interp(np.log(expected), levels, each).sum() for each in (means, variances)
+    )
+    return {
+        "deviance": deviance,
+        "expected_deviance": float(mean),
+        "sigmas": float((deviance - mean) / np.sqrt(variance)),
+        "bins": counts.size,
+    }
+
+
+@cache
+def _moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and variance of one bin's deviance against the log of its expected counts."""
+    level, seen = np.geomspace(LEAST_EXPECTED, 500, 600)[:, None], np.arange(700)
+    chance = np.exp(seen * np.log(level) - level - special.gammaln(seen + 1))
+    deviance = 2 * special.kl_div(seen, level)
+    mean = (chance * deviance).sum(axis=1)
+    return np.log(level[:, 0]), mean, (chance * deviance**2).sum(axis=1) - mean**2

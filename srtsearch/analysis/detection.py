@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from srtsearch.model.observation import Observation
-from srtsearch.search.bare import fit_bare
+from srtsearch.solvers.bare import fit_bare
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,25 +6,25 @@ import numpy as np
 
 from srtsearch.analysis import psf_width
 from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
-from srtsearch.analysis.goodness import goodness_of_fit
-from srtsearch.inputs.band import Band
+from srtsearch.analysis.checks import goodness_of_fit
 from srtsearch.model.response import typical_psfs
+from srtsearch.readers.band import Band
 
 
 def measure(
     band: Band,
     nebula: np.ndarray,
     fluxes: np.ndarray,
+    pulsed: np.ndarray,
     expected: np.ndarray,
     axis_angle: float | None,
 ) -> dict[str, Any]:
-    """From the nebula `[y, x]`, the sources' fluxes `[s, p]` and the expected counts."""
+    """From the nebula `[y, x]`, the fluxes and their pulsed parts `[s, p]`, and the model."""
     observation, frame = band.observation, frame_of(band)
     angle = minor_axis_angle(nebula, frame) if axis_angle is None else axis_angle
     axes = projections(nebula, frame, angle)
     source = np.average(fluxes.sum(axis=0), weights=np.diff(band.phases)[:, 0])
     good = np.broadcast_to(observation.mask[:, None], expected.shape)
-    pulsed = observation.pulsed_flux / observation.source_efficiency[:, None]
     return {
         "axis_angle": angle,
         "pixel_arcsec": frame.pixel_arcsec,

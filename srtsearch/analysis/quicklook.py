@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.wcs import WCS
 
-from srtsearch.inputs.cubes import Cubes
-from srtsearch.inputs.responses import recipe_for
-from srtsearch.model.pulse import LightCurve
-from srtsearch.model.pulsed_psf import PulsedPsf
+from srtsearch.calibration.pulse import LightCurve
+from srtsearch.calibration.pulsed_psf import PulsedPsf
+from srtsearch.readers.cubes import Cubes
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +34,11 @@ class QuickLook:
     wcs: WCS | None
 
 
-def quick_look(band: str, cubes: Cubes) -> QuickLook:
+def quick_look(band: str, cubes: Cubes, recipe: PulsedPsf) -> QuickLook:
     counts = np.nan_to_num([image.values for image in cubes.images.values()])
     images, profile = {"total": counts.sum(axis=(0, 1))}, np.full(len(cubes.phases), np.nan)
     if len(cubes.phases) > 1:
-        recipes = (
-            recipe_for(each.psf, cubes.phases, f"detectors.{name}.psf")
-            for name, each in cubes.detectors.items()
-            if each.psf and each.psf.pulsed
-        )
-        profile = next(recipes, PulsedPsf()).profile(counts, cubes.weight)
+        profile = recipe.profile(counts, cubes.weight)
         for name, chosen in (("on", profile == 1), ("off", profile == 0)):
             weight = cubes.weight[:, chosen].sum(axis=1)[:, None, None]
             images[name] = (counts[:, chosen].sum(axis=1) / weight).sum(axis=0)

@@ -12,7 +12,7 @@ from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
-from srtsearch.solvers.adaptive import make_problem
+from srtsearch.solvers.method import Method
 
 # Far below the scatter of the cost between two draws.
 TOLERANCE = 0.3
@@ -35,7 +35,7 @@ class Resampler:
     observation: Observation
     expected: np.ndarray
     pair: Pair
-    smoothing: str
+    method: Method
     frame: Frame
     axis_angle: float
     seed: int
@@ -46,10 +46,10 @@ class Resampler:
         for index in indices:
             counts = np.random.default_rng([self.seed, index]).poisson(self.expected)
             observation = self.observation.with_counts(counts)
-            problem = make_problem(observation, self.smoothing, optics=optics)
+            problem = self.method.problem(observation, optics=optics)
             solution = newton.solve(Cost(problem, *self.pair), start, TOLERANCE)
             optics, start = problem.optics, solution.unknowns
-            nebula = observation.nebula(problem.split(start)[0])[observation.window]
+            nebula = problem.nebula(start)
             fluxes = problem.fluxes(start) / observation.source_efficiency[:, None]
             axes = projections(nebula, self.frame, self.axis_angle).values()
             fwhm = np.array([axis.fwhm for axis in axes], dtype=float)

@@ -11,9 +11,9 @@ from astropy.wcs import WCS
 from srtsearch.analysis.checks import residual_flags
 from srtsearch.analysis.measurements import measure
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.inputs.band import Band
 from srtsearch.model.cost import Cost
-from srtsearch.solvers.solution import Solution
+from srtsearch.readers.band import Band
+from srtsearch.solvers.progress import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,6 +113,6 @@ def make_result(band: Band, cost: Cost, solution: Solution, axis_angle: float | 
         residual=(observation.counts - model) / np.sqrt(model),
         wcs=band.wcs,
         unit=band.unit,
-        analysis=measure(band, sky[observation.window], fluxes, expected, axis_angle),
+        analysis=measure(band, sky[observation.window], fluxes, pulsed, expected, axis_angle),
         flags=flags,
     )

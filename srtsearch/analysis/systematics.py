@@ -8,9 +8,9 @@ import numpy as np
 from srtsearch.analysis.axes import COMPASS
 from srtsearch.analysis.measurements import frame_of
 from srtsearch.errors import InputError
-from srtsearch.inputs.band import Band
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import ConvolutionResponse, DenseResponse
+from srtsearch.readers.band import Band
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -32,6 +32,6 @@ NEW_CONFIG = Path("srtsearch.yaml")
 
 
 def overrides(assignments: list[str] | None) -> dict[str, Any]:
-    from srtsearch.inputs.loading import parse_assignments
+    from srtsearch.config.loading import parse_assignments
 
     return parse_assignments(assignments or [])

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from srtsearch import __version__
 from srtsearch.cluster.resources import Node, installed_versions, live_nodes, on_each
 from srtsearch.errors import SrtsearchError
 from srtsearch.model.backend import CPU, Backend, gpu_backend
@@ -13,6 +12,7 @@ from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.solvers import newton
+from srtsearch.version import __version__
 
 MU, GAMMA = 1e-2, 1e-7
 

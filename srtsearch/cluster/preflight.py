@@ -2,9 +2,9 @@
 
 import logging
 
-from srtsearch import __version__
 from srtsearch.cluster.resources import Layout, installed_versions, live_nodes, plan
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.version import __version__
 
 log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from srtsearch.model.pulsed_psf import PulsedPsf
 from srtsearch.model.response import ConvolutionResponse, Psf, Response, typical_psfs
 from srtsearch.model.shifting import cubic_taps, shift_and_blur
 
@@ -35,7 +35,7 @@ class Observation:
     background: np.ndarray
     mask: np.ndarray
     sources: tuple[tuple[float, float], ...] = ()
-    pulsed_psfs: Mapping[int, PulsedPsf] = field(default_factory=dict)
+    pulsed_psfs: Mapping[int, Any] = field(default_factory=dict)
     measured_images: Mapping[int, np.ndarray] = field(default_factory=dict)
     steady: tuple[int, ...] = ()
 
@@ -50,6 +50,15 @@ class Observation:
         """Where the detector's pixels lie on the sky grid."""
         (y, x), (height, width) = self.origin, self.counts.shape[2:]
         return slice(y, y + height), slice(x, x + width)
+
+    @cached_property
+    def flux_places(self) -> np.ndarray:
+        """Each source's flux in each phase as an index `[s, p]`; a steady source has only one."""
+        phases = self.counts.shape[1]
+        lengths = np.array(
+            [1 if s in self.steady else phases for s in range(len(self.sources))], int
+        )
+        return (lengths.cumsum() - lengths)[:, None] + np.arange(phases) % lengths[:, None]
 
     @cached_property
     def pulsed_flux(self) -> np.ndarray:

@@ -71,17 +71,14 @@ class Problem:
         self.background = xp.asarray(observation.background, dtype=np.float64)
         self.source_images = xp.asarray(observation.source_images)
 
-        sources, phases = observation.pulsed_flux.shape
-        lengths = [1 if index in observation.steady else phases for index in range(sources)]
-        starts = np.cumsum([0, *lengths])
-        places = starts[:-1, None] + np.arange(phases) % np.reshape(lengths, (-1, 1))
+        places = observation.flux_places
         # spread[s, p, k] is 1 where source s in phase p has the flux k.
-        self._spread = (places[..., None] == np.arange(starts[-1])).astype(float)
+        self._spread = (places[..., None] == np.arange(places.max(initial=-1) + 1)).astype(float)
         self.spread = xp.asarray(self._spread)
         self.pulsed_flux = xp.asarray(np.einsum("sp,spk->k", observation.pulsed_flux, self._spread))
         # Gamma pulls a flux towards its pulsed part, which a steady source does not have.
-        pulled = [index not in observation.steady for index in range(sources)]
-        self.pulled = xp.asarray(np.repeat(pulled, lengths).astype(float))
+        pulled = np.delete(self._spread, observation.steady, axis=0).any(axis=(0, 1))
+        self.pulled = xp.asarray(pulled.astype(float))
 
         # The cost's log(m / Y) is log(rate * this); where Y is 0 any finite value serves.
         self.weight_per_count = self.weight / xp.maximum(self.counts, 1.0)
@@ -97,6 +94,10 @@ class Problem:
     def fluxes(self, unknowns: np.ndarray) -> np.ndarray:
         """`f[s, p]`, from and to the host."""
         return self._spread @ unknowns[self.pixels :]
+
+    def nebula(self, unknowns: np.ndarray) -> np.ndarray:
+        """The brightness `[y, x]` on the detector's pixels, from and to the host."""
+        return self.observation.nebula(self.split(unknowns)[0])[self.observation.window]
 
     def rate(self, unknowns: Array) -> Array:
         """Expected counts per unit weight, `m / w`, as `[c, p, y, x]`."""

@@ -8,7 +8,7 @@ from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.samplers import BaseSampler, TPESampler
 from optuna.trial import TrialState, create_trial
 
-from srtsearch.search.grid import Lattice, Proposal, log_axis
+from srtsearch.search.grid import Lattice, Proposal, Search, log_axis
 from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.trial import Pair, Trial
 
@@ -22,10 +22,10 @@ def default_sampler(seed: int) -> BaseSampler:
     return TPESampler(seed=seed, n_startup_trials=4, multivariate=False)
 
 
-class BayesSearch:
+class BayesSearch(Search):
     """Proposes at most `budget` different pairs, counting the `started` ones of earlier runs.
 
-    Each proposal uses the results of all but the latest `in_flight - 1` pairs, no more and no
+    Each proposal uses the results of all but the latest pairs that can run at once, no more and no
     fewer. Workers therefore stay busy, and timing does not change the search.
     """
 
@@ -35,10 +35,9 @@ class BayesSearch:
         budget: int,
         seed: int,
         started: Sequence[Pair] = (),
-        in_flight: int = 3,
         sampler: BaseSampler | None = None,
     ) -> None:
-        self._lattice, self._in_flight = lattice, in_flight
+        self._lattice, self._in_flight = lattice, 3
         self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
         self.planned = max(min(budget, len(lattice)), len(self._resumed))
         exploring = max(min(round(EXPLORING_SHARE * budget), budget - LINE_PAIRS), 1)
@@ -68,6 +67,9 @@ class BayesSearch:
 
     def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
         self._results[pair] = trials
+
+    def make_room(self, pairs: int) -> None:
+        self._in_flight = max(pairs + 1, self._in_flight)
 
     def _explore(self) -> list[Pair]:
         due = self._proposed[self._told : max(len(self._proposed) - self._in_flight + 1, 0)]

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from srtsearch.search.grid import STEPS_PER_DECADE, Lattice, Proposal
+from srtsearch.search.grid import STEPS_PER_DECADE, Lattice, Proposal, Search
 from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.trial import Pair, Trial
 
 FIRST_DECADES = (2, 1, 0, -1)
 
 
-class BracketSearch:
+class BracketSearch(Search):
     """Steps by decades until every rule's choice has a worse neighbour, then halves the step.
 
     Each round waits for the last, so the pairs depend on the scores alone and a resumed sweep

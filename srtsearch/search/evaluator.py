@@ -14,8 +14,7 @@ from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
 from srtsearch.search import folds
 from srtsearch.search.trial import Task, Trial
-from srtsearch.solvers import solve
-from srtsearch.solvers.adaptive import make_problem
+from srtsearch.solvers.method import Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +24,7 @@ class Workload:
     observations: Mapping[str, Observation]
     folds: int
     seed: int
-    solver: str = "newton"
-    smoothing: str = "paper"
+    method: Method = Method()
 
 
 class Evaluator:
@@ -40,7 +38,7 @@ class Evaluator:
         """The trial's record, and its solution for a neighbour to start from."""
         began = time.perf_counter()
         problem = self._problem(task.band, task.fold)
-        solution = solve(Cost(problem, *task.pair), self._workload.solver, start)
+        solution = self._workload.method.solve(Cost(problem, *task.pair), start)
         rmse, deviance = folds.score(
             problem.expected(solution.unknowns),
             self._held_out[task.band][task.fold],
@@ -72,6 +70,6 @@ class Evaluator:
             if band not in self._held_out:
                 self._held_out[band] = folds.deal(observation.counts, work.folds, work.seed)
             training = folds.training(observation, self._held_out[band][fold], work.folds)
-            problem = make_problem(training, work.smoothing, self._backend, self._optics.get(band))
+            problem = work.method.problem(training, self._backend, self._optics.get(band))
             self._problems[band, fold], self._optics[band] = problem, problem.optics
         return self._problems[band, fold]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,21 +46,23 @@ class Proposal(NamedTuple):
     parent: Pair | None = None
 
 
-class Search(Protocol):
-    """Chooses the pairs of one band."""
+class Search:
+    """Chooses the pairs of one band. `planned` is how many it expects to propose in all."""
 
-    @property
-    def planned(self) -> int:
-        """How many pairs it expects to propose in all."""
+    planned: int
 
     def propose(self) -> list[Proposal]:
         """New pairs; none if it is finished, or needs more results first."""
+        raise NotImplementedError
 
     def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
         """Report all folds of a proposed pair, or None if any of them failed."""
 
+    def make_room(self, pairs: int) -> None:
+        """Learn how many pairs can run at once."""
 
-class GridSearch:
+
+class GridSearch(Search):
     """Every pair, from the strongest weights down: those fits are quick, and lead to the rest."""
 
     def __init__(self, lattice: Lattice) -> None:
@@ -75,6 +77,3 @@ class GridSearch:
     def propose(self) -> list[Proposal]:
         proposals, self._proposals = self._proposals, []
         return proposals
-
-    def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
-        """Results do not change the plan."""

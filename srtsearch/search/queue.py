@@ -1,5 +1,6 @@
 """Turns the searches' pairs into trials, and their results back into pairs."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
@@ -27,7 +28,9 @@ class TrialQueue:
         folds: int,
         stored: Mapping[str, Iterable[Trial]],
         record: Callable[[str, Trial], None],
+        score: str = "rmse",
     ) -> None:
+        self.score = score
         self._searches, self._folds, self._record = searches, folds, record
         self._trials = {
             Task(band, trial.pair, trial.fold): trial for band in stored for trial in stored[band]
@@ -55,6 +58,11 @@ class TrialQueue:
     @property
     def is_finished(self) -> bool:
         return not self._waiting and not self._running
+
+    def make_room(self, workers: int) -> None:
+        """Tell the searches how many pairs it takes to keep these workers busy."""
+        for search in self._searches.values():
+            search.make_room(math.ceil(workers / self._folds))
 
     def take(self) -> tuple[Task, np.ndarray | None]:
         """The next trial with its warm start. Rather than idle, a worker starts further away."""
@@ -120,5 +128,5 @@ class TrialQueue:
             self._searches[band].tell(pair, None)
             return
         self._searches[band].tell(pair, trials)
-        result = (sum(trial.rmse for trial in trials) / self._folds, pair)
+        result = (sum(getattr(trial, self.score) for trial in trials) / self._folds, pair)
         self.best[band] = min(self.best.get(band, result), result)

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from srtsearch.search.trial import Pair, Trial
+from srtsearch.search.trial import Pair, Trial, mean_scores
 
 Rule = Literal["one-se", "one-sd", "paired-se", "min"]
 Score = Literal["rmse", "deviance"]
@@ -24,12 +24,11 @@ class Curve:
 
     @classmethod
     def through_best(cls, pairs: Mapping[Pair, Sequence[Trial]], score: Score = "rmse") -> "Curve":
-        scores = {
-            pair: [getattr(trial, score) for trial in trials] for pair, trials in pairs.items()
-        }
-        gamma = min(scores, key=lambda pair: (np.mean(scores[pair]), pair)).gamma
-        mu = tuple(sorted(pair.mu for pair in scores if pair.gamma == gamma))
-        return cls(gamma, mu, np.array([scores[Pair(value, gamma)] for value in mu]), score)
+        means = mean_scores(pairs, score)
+        gamma = min(means, key=lambda pair: (means[pair], pair)).gamma
+        mu = tuple(sorted(pair.mu for pair in pairs if pair.gamma == gamma))
+        scores = [[getattr(trial, score) for trial in pairs[Pair(each, gamma)]] for each in mu]
+        return cls(gamma, mu, np.array(scores), score)
 
     @property
     def mean(self) -> np.ndarray:

@@ -73,7 +73,7 @@ def select(
             f"mu={missing[0]:.3g} has no score at the best gamma and could change the selection. "
             "Finish the sweep, or raise search.budget."
         )
-    return Selection(rule, curve, lattice, mean_scores(trials, folds, lattice.score), flags)
+    return Selection(rule, curve, lattice, mean_scores(pairs, lattice.score), flags)
 
 
 def _edge_flags(

@@ -1,8 +1,9 @@
 """The records of cross-validation: what to run, and what came of it."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 
@@ -54,9 +55,6 @@ def complete_pairs(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial
     }
 
 
-def mean_scores(trials: Iterable[Trial], folds: int, score: str) -> dict[Pair, float]:
-    """The mean "rmse" or "deviance" of each complete pair."""
-    return {
-        pair: sum(getattr(trial, score) for trial in found) / folds
-        for pair, found in complete_pairs(trials, folds).items()
-    }
+def mean_scores(pairs: Mapping[Pair, Sequence[Trial]], score: str) -> dict[Pair, float]:
+    """The mean "rmse" or "deviance" of each pair."""
+    return {pair: fmean(getattr(each, score) for each in found) for pair, found in pairs.items()}

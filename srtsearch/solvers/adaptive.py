@@ -3,10 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
-from srtsearch.model.problem import Optics, Problem
+from srtsearch.model.problem import Problem
 from srtsearch.model.smoothness import Smoothing, eigenvalues
 from srtsearch.solvers import em, newton
 
@@ -20,17 +18,7 @@ PHOTONS = 100
 FLOOR = 0.1
 
 
-def make_problem(
-    observation: Observation, smoothing: str, backend: Backend = CPU, optics: Optics | None = None
-) -> Problem:
-    """The problem with the "paper" or the "adaptive" smoothing, from these photons alone."""
-    problem = Problem(observation, backend, optics)
-    if smoothing == "paper":
-        return problem
-    return Problem(observation, backend, problem.optics, _adaptive(problem))
-
-
-def _adaptive(problem: Problem) -> Smoothing:
+def adaptive_smoothing(problem: Problem) -> Smoothing:
     """The stiffness is `1 / (peak * (first fit + floor))`, which leaves mu without a unit."""
     observation, backend = problem.observation, problem.backend
     efficiency = observation.response.efficiency

@@ -3,7 +3,7 @@
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
-from srtsearch.solvers.solution import Solution
+from srtsearch.solvers.progress import Solution
 
 MAX_STEPS = 10_000
 HELLINGER_TOLERANCE = 1e-7

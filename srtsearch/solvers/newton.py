@@ -5,9 +5,8 @@ import numpy as np
 from srtsearch.model.backend import Array
 from srtsearch.model.cost import Cost, Hessian
 from srtsearch.solvers import em
-from srtsearch.solvers.progress import Progress
+from srtsearch.solvers.progress import Progress, Solution
 from srtsearch.solvers.quadratic import newton_step
-from srtsearch.solvers.solution import Solution
 
 TOLERANCE = 0.01
 MAX_PASSES = 20_000

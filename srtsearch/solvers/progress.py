@@ -1,6 +1,8 @@
-"""The record of a fit's progress, from which it judges how far the optimum still is."""
+"""A fit's progress, from which it judges how far the optimum still is, and its outcome."""
 
 from dataclasses import dataclass, field
+
+import numpy as np
 
 # Gains are judged over the last quarter of the passes, and never over fewer than this.
 SHORTEST_WINDOW = 8
@@ -54,3 +56,16 @@ class Progress:
 
 def _window(passes: int) -> int:
     return max(SHORTEST_WINDOW, passes // 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The unknowns on the host (see `Problem.split`), their cost, and the work it took.
+
+    A pass is one forward and one adjoint product with the response.
+    """
+
+    unknowns: np.ndarray
+    cost: float
+    converged: bool
+    passes: int

@@ -6,11 +6,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
+from srtsearch.config.identity import band_identity, input_hashes, resolved
+from srtsearch.config.recipe import Recipe
+from srtsearch.config.schema import Config
+from srtsearch.config.values import folder_name
 from srtsearch.errors import InputError
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.fields import folder_name
-from srtsearch.outputs.folder import SweepFolder
+from srtsearch.model.backend import CPU, Backend
+from srtsearch.readers.band import Band
+from srtsearch.report.files import figure_files
+from srtsearch.report.images import before_and_after
+from srtsearch.store.folder import BandRecord, Manifest, SweepFolder, new_manifest
+from srtsearch.store.results import result_files
 from srtsearch.tracking.store import ARTIFACTS, DATABASE
 
 log = logging.getLogger("srtsearch")
@@ -65,3 +73,34 @@ def warn_of_flags(results: Mapping[str, Result]) -> None:
     for band, result in results.items():
         for advice in result.flags.values():
             log.warning("%s: %s", band, advice)
+
+
+def manifest_bytes(
+    kind: str, config: Config, notes: Mapping[str, Sequence[str]], earlier: Manifest | None
+) -> bytes:
+    """sweep.json, with a new record for each band that `notes` names."""
+    records = {
+        band: BandRecord(
+            identity=band_identity(config, band),
+            inputs=input_hashes(config, band),
+            notes=list(notes[band]),
+            recipe=config.model_dump(mode="json", include=set(Recipe.model_fields)),
+        )
+        for band in notes
+    }
+    return new_manifest(kind, resolved(config), records, earlier).to_bytes()
+
+
+def stored_recipe(record: BandRecord) -> Recipe:
+    return Recipe.model_validate(record.recipe)
+
+
+def fitter_for(band: Band, recipe: Recipe, backend: Backend = CPU) -> Fitter:
+    return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend)
+
+
+def fit_files(folder: Path, band: Band, result: Result, recipe: Recipe) -> dict[Path, bytes]:
+    figures = figure_files(
+        folder, {"image": before_and_after(band, result)}, recipe.analysis.report
+    )
+    return result_files(folder, band, result, recipe.method) | figures

@@ -7,18 +7,24 @@ from dataclasses import asdict
 import numpy as np
 
 from srtsearch.analysis.comparison import Comparison, SweptBand, compare_band
+from srtsearch.config.loading import chosen_bands
+from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.inputs.loading import chosen_bands
-from srtsearch.outputs.atomic import json_bytes, write_files
-from srtsearch.outputs.figures.comparison import comparison_figure
-from srtsearch.outputs.figures.style import figure_bytes
-from srtsearch.outputs.folder import Manifest, SweepFolder
-from srtsearch.outputs.manifest import earlier_manifest
-from srtsearch.outputs.stored_band import read_band
-from srtsearch.outputs.stored_sweep import open_sweep, stored_nebula, stored_selection
-from srtsearch.outputs.trials_csv import read_trials
-from srtsearch.search.trial import Pair
+from srtsearch.readers.fits_file import read_image
+from srtsearch.report.comparison import comparison_figure
+from srtsearch.report.style import figure_bytes
 from srtsearch.steps.common import Bands, PathLike, log, output_folder
+from srtsearch.store.atomic import json_bytes, write_files
+from srtsearch.store.folder import (
+    Manifest,
+    SweepFolder,
+    earlier_manifest,
+    open_sweep,
+    stored_pair,
+    stored_selection,
+)
+from srtsearch.store.observation import read_band
+from srtsearch.store.trials import read_trials
 from srtsearch.tracking.tracker import tracking
 
 Stored = tuple[SweepFolder, Manifest]
@@ -83,13 +89,12 @@ def _check_comparable(stored: Sequence[Stored], band: str) -> None:
 
 
 def _swept_band(folder: SweepFolder, manifest: Manifest, band: str) -> SweptBand:
-    selection = stored_selection(folder, band)
     return SweptBand(
         sweep=folder.path.name,
         method=manifest.kind,
         folds=manifest.bands[band].recipe["search"]["folds"],
         trials=read_trials(folder.trials_path(band)),
-        rule=selection["rule"],
-        selected=Pair(selection["mu"], selection["gamma"]),
-        nebula=stored_nebula(folder, band),
+        rule=stored_selection(folder, band)["rule"],
+        selected=stored_pair(folder, band),
+        nebula=read_image(Data(folder.result_path(band))).values,
     )

@@ -1,49 +1,72 @@
-"""From a sweep's stored trials to its results: select, fit to all photons, write."""
+"""From a sweep's stored trials to its results: `select`, and what later steps share with it."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from srtsearch.analysis.fitter import Fitter
+from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.result import Result
+from srtsearch.config.loading import chosen_bands
+from srtsearch.config.recipe import Recipe
 from srtsearch.errors import InputError
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.recipe import Recipe
-from srtsearch.outputs import products
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.folder import OF_THE_PAIR, SweepFolder
-from srtsearch.outputs.report import report_files
-from srtsearch.outputs.stored_sweep import stored_pair
-from srtsearch.outputs.stored_uncertainty import read_uncertainty
-from srtsearch.outputs.trials_csv import read_trials
+from srtsearch.readers.band import Band
+from srtsearch.report.files import diagnostic_files, figure_files
+from srtsearch.report.page import report_files
+from srtsearch.report.scores import cv_curve
 from srtsearch.search.bare import bare_flags
-from srtsearch.search.selection import select
+from srtsearch.search.rules import RULES
+from srtsearch.search.selection import select as select_pair
 from srtsearch.search.trial import Task
+from srtsearch.steps.common import (
+    Bands,
+    PathLike,
+    fit_files,
+    fitter_for,
+    stored_recipe,
+    warn_of_flags,
+)
+from srtsearch.store.atomic import json_bytes, write_files
+from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair
+from srtsearch.store.observation import read_band
+from srtsearch.store.results import read_uncertainty, selection_record, uncertainty_bytes
+from srtsearch.store.trials import read_trials
+from srtsearch.tracking.tracker import tracking
 
 
 def conclude(
-    folder: SweepFolder, band: Band, recipe: Recipe, failures: Mapping[Task, str] | None = None
+    folder: SweepFolder,
+    band: Band,
+    recipe: Recipe,
+    failures: Mapping[Task, str] | None = None,
+    estimate: Callable[[Result], Uncertainty] | None = None,
 ) -> Result:
+    """With `estimate`, the fit gets new errors; without, the stored ones if they are its own."""
     search, place = recipe.search, folder.path / band.name
     trials = read_trials(folder.trials_path(band.name))
     failed = {task: why for task, why in (failures or {}).items() if task.band == band.name}
-    selection = select(trials, search.folds, search.lattice, search.rule, failed)
-    fitter = Fitter(band, recipe)
+    selection = select_pair(trials, search.folds, search.lattice, search.rule, failed)
+    fitter = fitter_for(band, recipe)
     result = fitter.result(selection.pair)
     bare = bare_flags(band.observation, trials, selection.curve, search.seed)
+    errors = folder.uncertainty_path(band.name)
     result = replace(
         result,
         rule=selection.rule,
         rules=selection.rules,
         flags={**bare, **selection.flags, **result.flags},
-        uncertainty=read_uncertainty(folder.uncertainty_path(band.name), result),
+        uncertainty=estimate(result) if estimate else read_uncertainty(errors, result),
         path=folder.result_path(band.name),
     )
-    files = products.fit_files(place, band, result, recipe)
-    files |= products.selection_files(place, selection, result, recipe)
+    files = fit_files(place, band, result, recipe)
+    files[folder.selection_path(band.name)] = json_bytes(selection_record(selection, result))
+    files |= figure_files(
+        place, {"cv_curve": cv_curve(band.name, selection)}, recipe.analysis.report
+    )
+    if estimate and result.uncertainty:
+        files[errors] = uncertainty_bytes(result, result.uncertainty)
     if recipe.analysis.report:
-        mosaic = fitter.mosaic(selection.pair)
-        files |= products.diagnostic_files(place, band, selection, result, mosaic)
+        mosaic = fitter.mosaic(selection.pair, len(search.gamma) > 1)
+        files |= diagnostic_files(place, band, selection, result, mosaic)
     stale = [] if recipe.analysis.report else [folder.path / "report.html", *place.glob("*.pdf")]
     with suppress(InputError):
         if stored_pair(folder, band.name) != selection.pair:
@@ -57,3 +80,35 @@ def conclude(
 def write_report(folder: SweepFolder, *recipes: Recipe) -> None:
     if any(recipe.analysis.report for recipe in recipes):
         write_files(report_files(folder))
+
+
+@contextmanager
+def revisiting(
+    sweep: PathLike, wanted: Bands
+) -> Iterator[tuple[SweepFolder, list[tuple[Band, Recipe]]]]:
+    """Yield the locked folder and its stored bands; afterwards, renew the report and MLflow."""
+    folder, manifest = open_sweep(sweep)
+    with folder.locked():
+        bands = [
+            (read_band(folder.observation_path(name)), stored_recipe(manifest.bands[name]))
+            for name in chosen_bands(list(manifest.bands), wanted)
+        ]
+        with tracking(folder.path, manifest.config["tracking"]["uri"]):
+            yield folder, bands
+            write_report(folder, *(recipe for _, recipe in bands))
+
+
+def select(sweep: PathLike, rule: str | None = None, *, band: Bands = None) -> dict[str, Result]:
+    """Apply a rule to a sweep's trials, rewrite its results, and return them by band.
+
+    `sweep` is the sweep's folder; the original input files are not needed. `rule` is one of
+    "one-se", "one-sd", "paired-se" and "min"; by default, the one that it was run with.
+    """
+    if rule is not None and rule not in RULES:
+        raise InputError(f"rule: expected one of {', '.join(RULES)}, got {rule!r}")
+    with revisiting(sweep, band) as (folder, bands):
+        results = {
+            each.name: conclude(folder, each, recipe.with_rule(rule)) for each, recipe in bands
+        }
+    warn_of_flags(results)
+    return results

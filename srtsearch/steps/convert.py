@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from srtsearch.config.values import Data
+from srtsearch.config.writing import commented, inline, new_config_path, relative
 from srtsearch.errors import InputError
-from srtsearch.inputs import authors
-from srtsearch.inputs.counts import read_counts
-from srtsearch.inputs.fields import Data
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.config_text import commented, inline, new_config_path, relative
-from srtsearch.outputs.result_fits import fits_bytes
+from srtsearch.readers import authors
+from srtsearch.readers.images.counts import read_counts
 from srtsearch.steps.common import PathLike, log
+from srtsearch.store.atomic import write_files
+from srtsearch.store.images import fits_bytes
 
 
 def convert(

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from srtsearch.cluster.session import LOCAL, ray_session
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.loading import load_config
+from srtsearch.config.loading import load_config
 from srtsearch.simulation import crab
+from srtsearch.steps.load import load_band
 
 if TYPE_CHECKING:
     from srtsearch.cluster.health import NodeReport

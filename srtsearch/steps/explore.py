@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
+from srtsearch.config.loading import chosen_bands
+from srtsearch.config.recipe import Recipe, checked_pair
 from srtsearch.errors import InputError
-from srtsearch.inputs.loading import chosen_bands
-from srtsearch.inputs.recipe import Recipe, checked_pair
-from srtsearch.outputs.figures.images import before_and_after
-from srtsearch.outputs.figures.score_map import score_map
-from srtsearch.outputs.stored_band import read_band
-from srtsearch.outputs.stored_sweep import open_sweep, stored_recipe, stored_selection
-from srtsearch.outputs.trials_csv import read_trials
-from srtsearch.search.trial import Pair, mean_scores
-from srtsearch.steps.common import PathLike
+from srtsearch.report.images import before_and_after
+from srtsearch.report.scores import score_map
+from srtsearch.search.trial import complete_pairs, mean_scores
+from srtsearch.steps.common import PathLike, fitter_for, stored_recipe
+from srtsearch.store.folder import open_sweep, stored_pair, stored_selection
+from srtsearch.store.observation import read_band
+from srtsearch.store.trials import read_trials
 from srtsearch.tracking.store import run_page
 
 
@@ -60,7 +60,7 @@ class Sweep:
         """Fit the stored observation at any weights."""
         if band not in self._fitters:
             stored = read_band(self._folder.observation_path(self._known(band)))
-            self._fitters[band] = Fitter(stored, self._recipe(band))
+            self._fitters[band] = fitter_for(stored, self._recipe(band))
         return self._fitters[band].result(checked_pair(mu, gamma))
 
     def plot_fit(self, result: Result) -> Figure:
@@ -72,11 +72,10 @@ class Sweep:
         lattice, scores, selected = self._recipe(band).search.lattice, {}, {}
         for sweep in (self, *others):
             trials = read_trials(sweep._folder.trials_path(sweep._known(band)))
-            scores[sweep.name] = mean_scores(
-                trials, sweep._recipe(band).search.folds, lattice.score
-            )
-            if selection := sweep.selection(band):
-                selected[sweep.name] = Pair(selection["mu"], selection["gamma"])
+            pairs = complete_pairs(trials, sweep._recipe(band).search.folds)
+            scores[sweep.name] = mean_scores(pairs, lattice.score)
+            if sweep.selection(band):
+                selected[sweep.name] = stored_pair(sweep._folder, band)
         return score_map(lattice, scores, selected)
 
     def mlflow_page(self, band: str) -> str | None:

@@ -3,18 +3,16 @@
 from dataclasses import replace
 from importlib.util import find_spec
 
-from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
+from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.config.recipe import checked_pair
 from srtsearch.errors import InputError, SrtsearchError
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
-from srtsearch.inputs.recipe import checked_pair
 from srtsearch.model.backend import CPU, Backend, gpu_backend
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.manifest import earlier_manifest, new_manifest
-from srtsearch.outputs.products import fit_files
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
+from srtsearch.steps.load import load_bands
+from srtsearch.store.atomic import write_files
+from srtsearch.store.folder import earlier_manifest
 
 
 def fit(
@@ -39,16 +37,17 @@ def fit(
     folder = None if out is None else common.output_folder(out, name, f"{settings.name}-fit")
     earlier = earlier_manifest(folder, "fit") if folder else None
     backend = _backend(settings.compute.device)
-    bands = [load_band(settings, each) for each in chosen_bands(list(settings.bands), band)]
+    bands = load_bands(settings, chosen_bands(list(settings.bands), band))
     results = {
-        each.name: Fitter(common.announce(each), settings, backend).result(pair) for each in bands
+        each.name: common.fitter_for(common.announce(each), settings, backend).result(pair)
+        for each in bands
     }
     if folder:
         notes = {each.name: each.notes for each in bands}
-        files = {folder.manifest_path: new_manifest("fit", settings, notes, earlier).to_bytes()}
+        files = {folder.manifest_path: common.manifest_bytes("fit", settings, notes, earlier)}
         for each in bands:
             results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
-            files |= fit_files(folder.path / each.name, each, results[each.name], settings)
+            files |= common.fit_files(folder.path / each.name, each, results[each.name], settings)
         with folder.locked():
             write_files(files)
     common.warn_of_flags(results)

@@ -1,25 +1,26 @@
 """`init`: a first configuration for the given files."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve
+from srtsearch.config.loading import load_text
+from srtsearch.config.values import Data
+from srtsearch.config.writing import commented, inline, new_config_path, relative
 from srtsearch.errors import InputError
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.binning import PHASE_COLUMNS
-from srtsearch.inputs.cubes import load_cubes
-from srtsearch.inputs.event_file import EventFile
-from srtsearch.inputs.event_grid import densest_spot, position_columns
-from srtsearch.inputs.fields import Data
-from srtsearch.inputs.loading import load_text
-from srtsearch.inputs.missions import mission_of
-from srtsearch.inputs.sky import pixel_arcsec
-from srtsearch.inputs.survey import files_by_role
-from srtsearch.model.pulse import SIGNIFICANT, LightCurve
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.config_text import commented, inline, new_config_path, relative
+from srtsearch.readers.cubes import CubeReader
+from srtsearch.readers.events.binning import PHASE_COLUMNS
+from srtsearch.readers.events.file import EventFile
+from srtsearch.readers.events.grid import densest_spot, position_columns
+from srtsearch.readers.missions import mission_of
+from srtsearch.readers.sky import pixel_arcsec
+from srtsearch.readers.survey import files_by_role
 from srtsearch.steps.common import PathLike, announce
+from srtsearch.steps.load import load_band
+from srtsearch.store.atomic import write_files
 
 Roles = Mapping[str, list[Path]]
 STAND_IN_FWHM = 3.0
@@ -50,13 +51,18 @@ def init(*files: PathLike, output: PathLike = "srtsearch.yaml") -> Path:
     stand_in = commented(
         f"psf: {{fwhm: {fwhm:.3g}}}", "REPLACE this Gaussian with a PSF file, or with: pulsed"
     )
-    cubes = load_cubes(load_text(text([stand_in] * count), path), "all")
+    cubes = CubeReader(load_text(text([stand_in] * count), path)).read("all")
     psfs = []
     for image, weight in zip(cubes.images.values(), cubes.weight, strict=True):
         curve = LightCurve.of(np.nan_to_num(image.values)[None], weight[None])
         pulsed = commented("psf: pulsed", "ON minus OFF; right only if livetime is")
         psfs.append(pulsed if curve.sigmas >= SIGNIFICANT else stand_in)
-    announce(load_band(load_text(text(psfs), path), "all"))
+    config = load_text(text(psfs), path)
+    chosen = {
+        name: each.model_copy(update={"psf": config.detectors[name].psf})
+        for name, each in cubes.detectors.items()
+    }
+    announce(load_band(config, "all", replace(cubes, detectors=chosen)))
     write_files({path: text(psfs).encode()})
     return path
 

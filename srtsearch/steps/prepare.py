@@ -3,15 +3,17 @@
 from pathlib import Path
 
 from srtsearch.analysis.quicklook import QuickLook, quick_look
+from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
 from srtsearch.errors import InputError
-from srtsearch.inputs.assemble import assemble
-from srtsearch.inputs.cubes import load_cubes
-from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.manifest import earlier_manifest, new_manifest
-from srtsearch.outputs.prepared import cube_files, psf_files, quicklook_files
+from srtsearch.readers.cubes import CubeReader
+from srtsearch.report.files import figure_files
+from srtsearch.report.quicklook import quicklook_figure
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike, log
+from srtsearch.steps.load import first_recipe, load_band
+from srtsearch.store.atomic import write_files
+from srtsearch.store.folder import earlier_manifest
+from srtsearch.store.prepared import cube_files, psf_files, quicklook_files
 
 
 def prepare(
@@ -30,20 +32,24 @@ def prepare(
     folder = common.output_folder(out, name, f"{settings.name}-prepared")
     earlier = earlier_manifest(folder, "prepared")
     looks, notes, files = {}, {}, dict[Path, bytes]()
+    reader = CubeReader(settings)
     for each in chosen_bands(list(settings.bands), band):
-        cubes = load_cubes(settings, each)
-        looks[each], notes[each] = quick_look(each, cubes), cubes.notes
+        cubes = reader.read(each)
+        looks[each], notes[each] = quick_look(each, cubes, first_recipe(cubes)), cubes.notes
         if not looks[each].images["total"].any():
             raise InputError(f"{cubes.first.name}: band {each} has no counts")
         files |= cube_files(folder.path / each, cubes)
         files |= quicklook_files(folder.path / each, looks[each])
+        files |= figure_files(
+            folder.path / each, {"quicklook": quicklook_figure(looks[each])}, False
+        )
         if with_psf := [
             key for key, given in cubes.detectors.items() if given.psf or given.response
         ]:
-            assembled = assemble(settings, each, cubes.only(with_psf))
+            assembled = load_band(settings, each, cubes.only(with_psf))
             notes[each] = assembled.notes
             files |= psf_files(folder.path / each, assembled)
-    files[folder.manifest_path] = new_manifest("prepared", settings, notes, earlier).to_bytes()
+    files[folder.manifest_path] = common.manifest_bytes("prepared", settings, notes, earlier)
     with folder.locked():
         write_files(files)
     for each in looks:

@@ -48,8 +48,8 @@ class _Clock:
             left = round((queue.planned - queue.done) * (now - since) / (queue.done - done_then))
             parts.append(f"{left // 60}:{left % 60:02d} left")
         if queue.best:
-            band, (rmse, pair) = next(reversed(queue.best.items()))
-            parts.append(f"best in {band}: {pair} rmse={rmse:.5g}")
+            band, (score, pair) = next(reversed(queue.best.items()))
+            parts.append(f"best in {band}: {pair} {queue.score}={score:.5g}")
         return ", ".join(parts)
 
     def log_now_and_then(self) -> None:

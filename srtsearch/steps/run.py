@@ -5,18 +5,18 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from srtsearch.analysis.result import Result
-from srtsearch.inputs.assemble import load_band
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.config import Config
-from srtsearch.inputs.loading import ConfigLike, chosen_bands, load_config
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.folder import SweepFolder
-from srtsearch.outputs.manifest import check_unchanged, earlier_manifest, new_manifest
-from srtsearch.outputs.stored_band import band_bytes, read_band
+from srtsearch.config.identity import band_identity
+from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.config.schema import Config
+from srtsearch.readers.band import Band
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
 from srtsearch.steps.conclude import conclude, write_report
+from srtsearch.steps.load import load_bands
 from srtsearch.steps.sweep import sweep
+from srtsearch.store.atomic import write_files
+from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest
+from srtsearch.store.observation import band_bytes, read_band
 from srtsearch.tracking.tracker import tracking
 
 
@@ -72,17 +72,16 @@ def _open(
 ) -> tuple[list[Band], Mapping[Path, bytes]]:
     """The bands, as stored if the sweep has them already, and the files that record this run."""
     earlier = earlier_manifest(folder, config.search.method)
-    bands, files = [], {}
     for name in names:
-        path = folder.observation_path(name)
-        if earlier:
-            check_unchanged(folder, earlier, config, name)
-        if earlier and name in earlier.bands and path.exists():
-            bands.append(read_band(path))
-        else:
-            bands.append(load_band(config, name))
-            files[path] = band_bytes(bands[-1])
+        check_unchanged(folder, earlier, name, band_identity(config, name))
+    kept = [
+        n for n in names if earlier and n in earlier.bands and folder.observation_path(n).exists()
+    ]
+    fresh = {band.name: band for band in load_bands(config, [n for n in names if n not in kept])}
+    files = {folder.observation_path(name): band_bytes(band) for name, band in fresh.items()}
+    bands = [fresh.get(name) or read_band(folder.observation_path(name)) for name in names]
     notes = {band.name: band.notes for band in bands}
-    manifest = new_manifest(config.search.method, config, notes, earlier)
-    files[folder.manifest_path] = manifest.to_bytes()
+    files[folder.manifest_path] = common.manifest_bytes(
+        config.search.method, config, notes, earlier
+    )
     return bands, files

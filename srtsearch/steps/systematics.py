@@ -11,19 +11,19 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation, relative_change
+from srtsearch.config.detectors import Detector
 from srtsearch.errors import InputError
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.detector_config import Detector
-from srtsearch.inputs.fits_file import Image
-from srtsearch.inputs.maps import read_maps
 from srtsearch.model.observation import Observation
-from srtsearch.outputs.atomic import json_bytes, write_files
-from srtsearch.outputs.figures.diagnostics import variations
-from srtsearch.outputs.products import figure_files
-from srtsearch.outputs.result_fits import variations_bytes, wcs_header
-from srtsearch.outputs.stored_sweep import stored_pair
+from srtsearch.readers.band import Band
+from srtsearch.readers.fits_file import Image
+from srtsearch.readers.images.maps import read_maps
+from srtsearch.report.diagnostics import variations
+from srtsearch.report.files import figure_files
 from srtsearch.steps.common import Bands, PathLike, log
-from srtsearch.steps.revisit import revisiting
+from srtsearch.steps.conclude import revisiting
+from srtsearch.store.atomic import json_bytes, write_files
+from srtsearch.store.folder import stored_pair
+from srtsearch.store.images import variations_bytes, wcs_header
 
 
 def systematics(
@@ -71,11 +71,11 @@ def systematics(
                 raise InputError(
                     f"band {each.name}: has no sky coordinates to move the axis in; give --exposure"
                 )
-            nominal = Fitter(each, recipe).result(pair)
-            fixed = recipe.with_axis_angle(nominal.analysis["axis_angle"])
+            nominal = Fitter(each, recipe.method, recipe.analysis.axis_angle).result(pair)
+            fixed = recipe.method, nominal.analysis["axis_angle"]
             rows = [
                 _change(
-                    name, Fitter(replace(each, observation=varied), fixed).result(pair), nominal
+                    name, Fitter(replace(each, observation=varied), *fixed).result(pair), nominal
                 )
                 for name, varied in cases
             ]

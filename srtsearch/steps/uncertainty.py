@@ -1,24 +1,22 @@
 """`uncertainty`: error bars for a finished sweep, and a test for any nebula at all."""
 
+from functools import partial
+
 import numpy as np
 
+from srtsearch import limits
 from srtsearch.analysis.detection import NullTest
-from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.analysis.result import Result
 from srtsearch.cluster.session import LOCAL, ray_session
+from srtsearch.config.recipe import Recipe
 from srtsearch.errors import InputError
-from srtsearch.inputs import limits
-from srtsearch.inputs.band import Band
-from srtsearch.inputs.recipe import Recipe
-from srtsearch.outputs.atomic import write_files
-from srtsearch.outputs.stored_sweep import stored_pair, stored_selection
-from srtsearch.outputs.stored_uncertainty import uncertainty_bytes
+from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.steps.common import Bands, PathLike, log, warn_of_flags
-from srtsearch.steps.conclude import conclude
-from srtsearch.steps.revisit import revisiting
+from srtsearch.steps.conclude import conclude, revisiting
+from srtsearch.store.folder import stored_selection
 
 
 def uncertainty(
@@ -42,31 +40,30 @@ def uncertainty(
         if not 2 <= count <= limits.TRIALS:
             raise InputError(f"{name}: must be from 2 to {limits.TRIALS}, got {count}")
     with revisiting(sweep, band) as (folder, bands):
-        pairs = {each.name: stored_pair(folder, each.name) for each, _ in bands}
+        rules = {each.name: stored_selection(folder, each.name)["rule"] for each, _ in bands}
+        results = {}
         with ray_session(address, sum(each.observation.nbytes for each, _ in bands)):
             from srtsearch.cluster.preflight import choose_layout
 
             choose_layout("cpu", 1, None, address == LOCAL)
             for each, recipe in bands:
                 log.info("%s: %d resampled fits and %d nulls", each.name, resamples, nulls)
-                content = _estimate(each, recipe, pairs[each.name], resamples, nulls)
-                write_files({folder.uncertainty_path(each.name): content})
-        rules = {each.name: stored_selection(folder, each.name)["rule"] for each, _ in bands}
-        results = {
-            each.name: conclude(folder, each, recipe.with_rule(rules[each.name]))
-            for each, recipe in bands
-        }
+                estimate = partial(_estimate, each, recipe, resamples, nulls)
+                recipe = recipe.with_rule(rules[each.name])
+                results[each.name] = conclude(folder, each, recipe, estimate=estimate)
     warn_of_flags(results)
     return results
 
 
-def _estimate(band: Band, recipe: Recipe, pair: Pair, resamples: int, nulls: int) -> bytes:
+def _estimate(
+    band: Band, recipe: Recipe, resamples: int, nulls: int, result: Result
+) -> Uncertainty:
     from srtsearch.cluster.mapping import spread
 
-    result, seed = Fitter(band, recipe).result(pair), recipe.search.seed
+    pair, seed = Pair(result.mu, result.gamma), recipe.search.seed
     expected, angle = np.nan_to_num(result.model), result.analysis["axis_angle"]
     resampler = Resampler(
-        band.observation, expected, pair, recipe.smoothing, frame_of(band), angle, seed
+        band.observation, expected, pair, recipe.method, frame_of(band), angle, seed
     )
     draws = spread(resampler, resamples)
     if short := sum(not draw.converged for draw in draws):
@@ -74,6 +71,4 @@ def _estimate(band: Band, recipe: Recipe, pair: Pair, resamples: int, nulls: int
             "%s: %d resampled fits stopped short, so the errors may be off", band.name, short
         )
     test = NullTest(band.observation, seed)
-    return uncertainty_bytes(
-        result, Uncertainty.of(draws, test.p_value(spread(test, nulls)), nulls)
-    )
+    return Uncertainty.of(draws, test.p_value(spread(test, nulls)), nulls)

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from srtsearch.outputs.folder import Manifest
 from srtsearch.search.trial import Trial
+from srtsearch.store.folder import Manifest
 
 # Under MLflow's limit for a tag's value. The artifact sweep.json holds everything.
 LONGEST_TAG = 5000

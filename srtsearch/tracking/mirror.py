@@ -8,9 +8,9 @@ from pathlib import Path
 from mlflow.entities import Run
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-from srtsearch.outputs.folder import OF_THE_PAIR, Manifest, SweepFolder
-from srtsearch.outputs.trials_csv import read_trials
 from srtsearch.search.trial import Trial
+from srtsearch.store.folder import OF_THE_PAIR, Manifest, SweepFolder
+from srtsearch.store.trials import read_trials
 from srtsearch.tracking import labels
 from srtsearch.tracking.runs import FinishedRun, RunWriter
 from srtsearch.tracking.store import BAND_KEY, band_id

@@ -1,7 +1,9 @@
-"""The output folder's own MLflow store. Nothing here imports MLflow."""
+"""The output folder's own MLflow store, and how the processes that import MLflow are started."""
 
 import hashlib
+import os
 import sqlite3
+import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -69,3 +71,13 @@ def relocate(out: Path) -> str | None:
                 (new, experiment),
             )
     return str(experiment)
+
+
+def python_module(module: str, *arguments: str) -> list[str]:
+    # -P keeps files in the working folder from shadowing modules.
+    return [sys.executable, "-P", "-m", module, *arguments]
+
+
+def child_environment(**extra: str) -> dict[str, str]:
+    path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    return os.environ | OFFLINE | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"} | extra

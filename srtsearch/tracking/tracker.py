@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from srtsearch.credentials import redacted, scrubbed
-from srtsearch.tracking.child import child_environment, python_module
-from srtsearch.tracking.store import DATABASE
+from srtsearch.tracking.store import DATABASE, child_environment, python_module
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,14 @@ from filelock import FileLock
 
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.servers import HOST, free_port, running_server
-from srtsearch.tracking.child import child_environment, python_module
-from srtsearch.tracking.store import DATABASE, LOCAL_URI, STORE_LOCK, relocate
+from srtsearch.tracking.store import (
+    DATABASE,
+    LOCAL_URI,
+    STORE_LOCK,
+    child_environment,
+    python_module,
+    relocate,
+)
 from srtsearch.tracking.upgrade import OUTDATED, upgrade_store
 
 

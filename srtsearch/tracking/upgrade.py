@@ -5,8 +5,7 @@ import subprocess
 from pathlib import Path
 
 from srtsearch.errors import SrtsearchError
-from srtsearch.tracking.child import child_environment, python_module
-from srtsearch.tracking.store import DATABASE
+from srtsearch.tracking.store import DATABASE, child_environment, python_module
 
 OUTDATED = "out-of-date database schema"
 

@@ -11,7 +11,7 @@ from filelock import FileLock
 
 from srtsearch.credentials import scrubbed
 from srtsearch.environment import RARE_COLLECTIONS
-from srtsearch.outputs.folder import SweepFolder
+from srtsearch.store.folder import SweepFolder
 from srtsearch.tracking.tracker import FINISH
 
 FOLLOW_SECONDS = 1.0

@@ -1,0 +1,1 @@
+"""What the photons tell of the instrument and the point sources. Arrays only."""

@@ -1,0 +1,75 @@
+"""The configuration's `events` section."""
+
+from decimal import Decimal
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from srtsearch import limits
+from srtsearch.config.values import Interval, Number, Position, Positive, Section, Whole, as_list
+from srtsearch.text import number, plain_number
+
+Side = Annotated[Whole, Field(ge=2, le=limits.FIELD_SIDE)]
+
+
+def _width_and_height(given: Any) -> list[Any]:
+    sides = as_list(given)
+    return sides * 2 if len(sides) == 1 else sides
+
+
+class FieldConfig(Position):
+    """The image to bin into. Its centre is in the files' X and Y, or in RA and Dec."""
+
+    size: Annotated[tuple[Side, Side], BeforeValidator(_width_and_height)] = (80, 80)
+    bin: Positive | None = None
+    pixel_arcsec: Positive | None = None
+
+    @property
+    def has_centre(self) -> bool:
+        return any(value is not None for value in (self.x, self.y, self.ra, self.dec))
+
+    @model_validator(mode="after")
+    def _one_system(self) -> Self:
+        if self.bin and self.pixel_arcsec:
+            raise ValueError("give bin or pixel_arcsec, not both")
+        return self.check_system() if self.has_centre else self
+
+
+def _exact(given: Any) -> Decimal:
+    number(given)
+    return Decimal(plain_number(str(given))).normalize()
+
+
+class Ephemeris(Section):
+    f0: Positive | None = None
+    f1: Number = 0.0
+    f2: Number = 0.0
+    period: Positive | None = None
+    pdot: Number = 0.0
+    epoch: Number | None = None
+    epoch_mjd: Annotated[Decimal, BeforeValidator(_exact)] | None = None
+    barycentred: bool = True
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.f0 is None) == (self.period is None):
+            raise ValueError("give either f0 in hertz or period in seconds")
+        if (self.f1 or self.f2) if self.period else self.pdot:
+            raise ValueError("f1 and f2 go with f0, and pdot goes with period")
+        if (self.epoch is None) == (self.epoch_mjd is None):
+            raise ValueError("give either epoch in mission seconds or epoch_mjd")
+        return self
+
+
+class EventsConfig(Section):
+    field: FieldConfig = FieldConfig()
+    time: Interval | None = None
+    ephemeris: Ephemeris | None = None
+    gain: Positive | None = None
+    offset: Number = 0.0
+
+    @model_validator(mode="after")
+    def _offset_with_gain(self) -> Self:
+        if self.offset and self.gain is None:
+            raise ValueError("offset needs gain, in keV per PI channel")
+        return self

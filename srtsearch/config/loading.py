@@ -1,0 +1,93 @@
+"""From a file or mapping, with overrides, to a validated `Config`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+
+from srtsearch.config.detectors import long_psf
+from srtsearch.config.schema import Config
+from srtsearch.config.yaml_text import parse_yaml
+from srtsearch.errors import InputError
+from srtsearch.text import describe, read_text
+
+ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_config(given: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
+    """`overrides` maps dotted keys, such as `search.folds`, to values."""
+    if isinstance(given, Mapping):
+        return _validated(dict(given), overrides, "configuration", Path.cwd())
+    path = Path(given).expanduser()
+    return load_text(read_text(path), path, overrides)
+
+
+def load_text(text: str, path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    """The configuration that a file with this text would be."""
+    settings = parse_yaml(text, str(path))
+    if not isinstance(settings, dict):
+        raise InputError(f"{path}: expected keys such as 'detectors', got {describe(settings)}")
+    settings.setdefault("name", path.stem.lstrip("."))
+    return _validated(settings, overrides, str(path), path.parent.resolve())
+
+
+def _validated(
+    settings: dict[str, Any], overrides: Mapping[str, Any] | None, origin: str, folder: Path
+) -> Config:
+    for key, value in (overrides or {}).items():
+        settings = _with(settings, key.split("."), value, key)
+    try:
+        return Config.model_validate(settings, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{origin}: {one_line(error)}") from None
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """The overrides that `--set KEY=VALUE` options stand for. Values are YAML."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, such as search.folds=3, got {assignment!r}")
+        overrides[key.strip()] = parse_yaml(value, f"--set {key}")
+    return overrides
+
+
+def chosen_bands(available: Sequence[str], wanted: str | Sequence[str] | None) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or available))
+    for name in names:
+        if name not in available:
+            raise InputError(f"there is no band {name!r}; choose from {', '.join(available)}")
+    return names
+
+
+def one_line(error: ValidationError) -> str:
+    """The first problem, with the key that has it."""
+    problem = error.errors()[0]
+    key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part != "[key]")
+    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if problem["type"] == "missing":
+        message = "is required" if isinstance(problem["loc"][-1], str) else "needs two numbers"
+    elif problem["type"] == "too_short":
+        message = "cannot be empty"
+    elif problem["type"] == "too_long":
+        message = f"may have {problem['ctx']['max_length']} values at most"
+    elif problem["type"] != "value_error":
+        message = message.replace("a valid dictionary", "a mapping")
+        message += f", got {describe(problem['input'])}"
+    return f"{key}: {message}" if key else message
+
+
+def _with(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
+    """A copy with one value replaced. Copying keeps the change out of YAML aliases."""
+    if not path:
+        return value
+    parent = key.rsplit(".", len(path))[0]
+    if settings is not None and parent.endswith(".psf"):
+        settings = long_psf(settings)
+    if settings is not None and not isinstance(settings, Mapping):
+        raise InputError(f"cannot set {key}: {parent} is {describe(settings)}; set it as a whole")
+    settings = dict(settings or {})
+    return settings | {path[0]: _with(settings.get(path[0]), path[1:], value, key)}

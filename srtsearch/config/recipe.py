@@ -1,0 +1,122 @@
+"""The configuration's keys that say how a band is searched, fitted and measured."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from srtsearch import limits
+from srtsearch.config.values import (
+    Number,
+    Positive,
+    Section,
+    Whole,
+    as_list,
+)
+from srtsearch.errors import InputError
+from srtsearch.search.grid import AUTO_MU, Lattice
+from srtsearch.search.rules import Rule, Score
+from srtsearch.search.trial import Pair
+from srtsearch.solvers.method import Method
+from srtsearch.text import number
+
+MAX_WEIGHT = 1e12
+
+Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
+
+
+class LogRange(Section):
+    min: Positive = 1e-10
+    max: Positive = 1.0
+    per_decade: Positive = 1.0
+
+    def values(self) -> list[float]:
+        """From `min` upward, ending with `max` even if that is not a whole step away."""
+        if self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g})")
+        steps = (math.log10(self.max) - math.log10(self.min)) * self.per_decade
+        if steps >= limits.GRID_VALUES:
+            raise ValueError(f"the range has more than {limits.GRID_VALUES} values")
+        count = math.ceil(steps - 1e-6)
+        return [*(self.min * 10 ** (k / self.per_decade) for k in range(count)), self.max]
+
+
+def _axis(given: Any) -> list[Any]:
+    return LogRange.model_validate(given).values() if isinstance(given, Mapping) else as_list(given)
+
+
+def _rounded(values: tuple[float, ...]) -> tuple[float, ...]:
+    """A value reached by another range must be the same number, or its trials would repeat."""
+    return tuple(sorted({float(f"{value:.10g}") for value in values}))
+
+
+Axis = Annotated[
+    tuple[Weight, ...],
+    Field(min_length=1, max_length=limits.GRID_VALUES),
+    BeforeValidator(_axis),
+    AfterValidator(_rounded),
+]
+_PAPER_AXIS = _rounded(tuple(LogRange().values()))
+
+
+def _automatic(given: Any) -> Any:
+    return AUTO_MU if isinstance(given, str) and given == "auto" else given
+
+
+def checked_pair(mu: float, gamma: float) -> Pair:
+    weights = []
+    for name, given in (("mu", mu), ("gamma", gamma)):
+        try:
+            weights.append(number(given))
+        except ValueError as error:
+            raise InputError(f"{name}: {error}") from None
+        if not 0 <= weights[-1] <= MAX_WEIGHT:
+            raise InputError(f"{name}: must be from 0 to {MAX_WEIGHT:g}, got {weights[-1]:g}")
+    return Pair(*weights)
+
+
+class SearchConfig(Section):
+    method: Literal["grid", "bayes"] = "grid"
+    mu: Annotated[Axis, BeforeValidator(_automatic)] = _PAPER_AXIS
+    gamma: Axis = _PAPER_AXIS
+    folds: Annotated[Whole, Field(ge=2, le=limits.FOLDS)] = 5
+    seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
+    budget: Annotated[Whole, Field(ge=1)] = 25
+    rule: Rule = "one-se"
+    score: Score = "rmse"
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.mu, self.gamma, self.score)
+
+    @model_validator(mode="after")
+    def _not_too_many(self) -> Self:
+        pairs = len(self.lattice) if self.method == "grid" else min(self.budget, len(self.lattice))
+        if pairs * self.folds > limits.TRIALS:
+            raise ValueError(
+                f"{pairs * self.folds} trials are more than the limit, {limits.TRIALS}"
+            )
+        return self
+
+
+class AnalysisConfig(Section):
+    axis_angle: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    report: bool = True
+
+
+class Recipe(Section):
+    """How a band is fitted, selected and measured, whatever its files were."""
+
+    solver: Literal["newton", "em"] = "newton"
+    smoothing: Literal["paper", "adaptive"] = "paper"
+    search: SearchConfig = SearchConfig()
+    analysis: AnalysisConfig = AnalysisConfig()
+
+    def with_rule(self, rule: str | None) -> Self:
+        search = self.search.model_copy(update={"rule": rule or self.search.rule})
+        return self.model_copy(update={"search": search})
+
+    @property
+    def method(self) -> Method:
+        return Method(self.solver, self.smoothing)

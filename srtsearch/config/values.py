@@ -1,0 +1,194 @@
+"""The kinds of value that the configuration is built from."""
+
+import difflib
+import hashlib
+import math
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from astropy.io import fits
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationInfo,
+    model_validator,
+)
+
+from srtsearch.text import describe, number, unreadable
+
+
+class Section(BaseModel):
+    """An immutable mapping of the configuration. An unknown key is an error."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if given is None:
+            return {}
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"expected keys such as {next(iter(cls.model_fields))!r}, got {describe(given)}"
+            )
+        for key in given:
+            if key not in cls.model_fields:
+                near = difflib.get_close_matches(str(key).lower(), cls.model_fields, 1, 0.5)
+                hint = (
+                    f"did you mean {near[0]!r}?" if near else f"use {', '.join(cls.model_fields)}"
+                )
+                raise ValueError(f"unknown key {key!r}; {hint}")
+        return given
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A FITS file with an optional extension, or an array that was passed in its place."""
+
+    path: Path | None = None
+    extension: str | None = None
+    array: np.ndarray | None = None
+    header: fits.Header | None = None
+
+    def __str__(self) -> str:
+        if self.array is not None:
+            return f"an array of shape {self.array.shape}"
+        return f"{self.path}[{self.extension}]" if self.extension else str(self.path)
+
+    @cached_property
+    def sha256(self) -> str:
+        if self.path is None:
+            values = np.ascontiguousarray(self.array, dtype="<f8")
+            return hashlib.sha256(str(values.shape).encode() + values.tobytes()).hexdigest()
+        try:
+            with self.path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise unreadable(self.path, error) from error
+
+
+def _data(given: Any, info: ValidationInfo) -> Data:
+    if isinstance(given, Data):
+        return given
+    if isinstance(given, str | os.PathLike):
+        name, extension = os.fspath(given), None
+        if match := re.fullmatch(r"(.+)\[([^\[\]/]+)\]", name):
+            name, extension = match.groups()
+        if "\0" in name:
+            raise ValueError("a path cannot hold a NUL character")
+        folder = (info.context or {}).get("folder", Path.cwd())
+        return Data(_joined(folder, Path(os.path.expanduser(name))), extension)
+    header = None
+    if isinstance(given, fits.PrimaryHDU | fits.ImageHDU):
+        given, header = given.data, given.header
+    if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
+        if np.ma.is_masked(given):
+            given = np.ma.filled(given.astype(float), np.nan)
+        return Data(array=np.asarray(given), header=header)
+    raise ValueError(f"expected a file name or a numeric array, got {describe(given)}")
+
+
+def _joined(folder: Path, path: Path) -> Path:
+    """Leading `..` are taken off the folder, which need not exist yet."""
+    while path.parts[:1] == ("..",):
+        folder, path = folder.parent, Path(*path.parts[1:])
+    return folder / path
+
+
+def _dump(value: Any, info: SerializationInfo) -> Any:
+    """Data appears by name, or by content when the context asks for hashes."""
+    if isinstance(value, tuple):
+        return [_dump(item, info) for item in value]
+    if not isinstance(value, Data):
+        return value
+    if (info.context or {}).get("hashes") or value.path is None:
+        return f"sha256:{value.sha256}" + (f"[{value.extension}]" if value.extension else "")
+    return str(value)
+
+
+def _number_or_data(given: Any, info: ValidationInfo) -> float | Data:
+    if isinstance(given, np.ndarray | os.PathLike | fits.PrimaryHDU | fits.ImageHDU | Data):
+        return _data(given, info)
+    if isinstance(given, str) and not re.fullmatch(r"(?i)[-+\u2212\d.,_ed ]+|\.?(nan|inf)", given):
+        return _data(given, info)
+    if (value := number(given)) < 0:
+        raise ValueError(f"cannot be negative, got {value:g}")
+    return value
+
+
+def _one_or_more_data(given: Any, info: ValidationInfo) -> tuple[Data, ...]:
+    items = given if isinstance(given, list | tuple) else [given]
+    if not items:
+        raise ValueError("the list is empty")
+    return tuple(_data(item, info) for item in items)
+
+
+def _whole(given: Any) -> int:
+    value = number(given)
+    if value != math.floor(value):
+        raise ValueError(f"expected a whole number, got {value:g}")
+    return int(value)
+
+
+def as_list(given: Any) -> list[Any]:
+    """Lets a single value stand for a list of one."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError(f"expected [low, high], got [{pair[0]:.12g}, {pair[1]:.12g}]")
+    return pair
+
+
+def folder_name(name: str) -> str:
+    """Names become folders, so they must be exactly one, visible, path component."""
+    if re.search(r"[/\\\x00-\x1f\x7f]|^\.|^\s*$", name) or len(name.encode(errors="replace")) > 120:
+        raise ValueError(
+            f"{name!r} cannot name a folder: use up to 120 bytes, with no slash or leading dot"
+        )
+    return name
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Positive = Annotated[Number, Field(gt=0)]
+NumberPair = Annotated[tuple[Number, Number], BeforeValidator(as_list)]
+Interval = Annotated[NumberPair, AfterValidator(_rising)]
+Name = Annotated[str, AfterValidator(folder_name)]
+File = Annotated[Data, PlainValidator(_data), PlainSerializer(_dump)]
+Files = Annotated[tuple[Data, ...], PlainValidator(_one_or_more_data), PlainSerializer(_dump)]
+NumberOrFile = Annotated[float | Data, PlainValidator(_number_or_data), PlainSerializer(_dump)]
+
+
+class Position(Section):
+    """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees."""
+
+    x: Number | None = None
+    y: Number | None = None
+    ra: Number | None = None
+    dec: Annotated[Number, Field(ge=-90, le=90)] | None = None
+
+    @model_validator(mode="after")
+    def _one_system(self) -> Self:
+        return self.check_system()
+
+    def check_system(self) -> Self:
+        given = {key for key in ("x", "y", "ra", "dec") if getattr(self, key) is not None}
+        if given not in ({"x", "y"}, {"ra", "dec"}):
+            raise ValueError("give either x and y, or ra and dec")
+        return self

@@ -1,1 +1,0 @@
-"""Configuration and data files in, a validated `Band` out."""

@@ -1,1 +1,0 @@
-"""The sweep's folder and everything in it."""

@@ -1,0 +1,1 @@
+"""Files in, arrays on one sky grid out. A reader fits nothing."""

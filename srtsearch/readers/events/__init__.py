@@ -1,0 +1,1 @@
+"""Event lists, from their rows to a cube of counts."""

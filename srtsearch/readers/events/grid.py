@@ -1,0 +1,172 @@
+"""The one sky grid onto which all detectors' events are binned."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.wcs import WCS
+
+from srtsearch.config.events import FieldConfig
+from srtsearch.errors import InputError
+from srtsearch.readers.events.file import EventFile
+from srtsearch.readers.sky import pixel_arcsec, pixel_of
+
+# From two position columns to fractional indices `(x, y)` on the grid; NaN if far outside.
+Projection = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class EventGrid:
+    """`centre` is the `(X, Y)` in the `reference` system that falls on index `size // 2`.
+
+    `step` is the width of a pixel in that system.
+    """
+
+    reference: WCS | None
+    centre: np.ndarray
+    step: float
+    size: tuple[int, int]
+
+    @property
+    def wcs(self) -> WCS | None:
+        if self.reference is None:
+            return None
+        wcs = self.reference.deepcopy()
+        wcs.wcs.crpix = (wcs.wcs.crpix - self.centre) / self.step + np.array(self.size) // 2 + 1
+        wcs.wcs.cdelt = wcs.wcs.cdelt * self.step
+        wcs.wcs.set()
+        return wcs
+
+    def projection(self, events: EventFile) -> Projection:
+        columns = position_columns(events)
+        own, shared = events.wcs if columns[0] == "X" else _degrees(events), self.reference
+        if (own is None) != (shared is None):
+            raise InputError(
+                f"{events.name}: only some event files have a WCS, so they cannot align"
+            )
+        if own is None or shared is None:
+            return self._index
+        if _same_tangent_plane(own, shared):
+            dx, dy = shared.wcs.crpix - own.wcs.crpix
+            return lambda x, y: self._index(x + dx, y + dy)
+        middle = shared.wcs_pix2world([self.centre], 1)[0]
+        radius = np.hypot(*self.size) * self.step * np.abs(shared.wcs.cdelt).max()
+        target = own.wcs_world2pix([middle], 1)[0, 1] if columns[0] == "X" else middle[1]
+        reach = radius / (abs(own.wcs.cdelt[1]) if columns[0] == "X" else 1)
+
+        def through_the_sky(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # The trigonometry is slow, so only a strip around the field gets it.
+            near, placed = np.abs(y - target) < reach, np.full((2, len(x)), np.nan)
+            if near.any():
+                world = (
+                    own.wcs_pix2world(x[near], y[near], 1)
+                    if columns[0] == "X"
+                    else (x[near], y[near])
+                )
+                placed[:, near] = shared.wcs_world2pix(*world, 1)
+            return self._index(*placed)
+
+        return through_the_sky
+
+    def _index(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (x0, y0), (width, height) = self.centre, self.size
+        return (x - x0) / self.step + width // 2, (y - y0) / self.step + height // 2
+
+
+def position_columns(events: EventFile) -> tuple[str, str]:
+    for pair in (("X", "Y"), ("RA", "DEC")):
+        if all(map(events.find, pair)):
+            return pair
+    raise InputError(
+        f"{events.name}: has no position columns (X and Y, or RA and DEC); "
+        "it is not from an imaging instrument"
+    )
+
+
+def make_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> EventGrid:
+    """The grid in the system of one file. Without a centre, it goes on that file's densest spot."""
+    if position_columns(events)[0] == "RA":
+        return _tangent_grid(field, events, notes)
+    step, scale = field.bin or 1.0, pixel_arcsec(events.wcs)
+    if field.pixel_arcsec:
+        if scale is None:
+            raise InputError(f"{events.name}: X and Y have no WCS, so give events.field.bin")
+        step = field.pixel_arcsec / scale[1]
+    whole = events.is_whole("X")
+    if whole and abs(step / max(round(step), 1) - 1) > 1e-9:
+        # Otherwise some rows and columns would collect more of the file's pixels than others.
+        step = max(round(step), 1)
+        notes.append(
+            f"events.field: X and Y are whole numbers, so a pixel is exactly {step} of them"
+        )
+    if field.has_centre:
+        centre = np.array(pixel_of(field, events.wcs, "events.field"))[::-1] + 1
+    else:
+        centre = np.rint(densest_spot(events, 3 * step))
+        notes.append(f"events.field: centred on the densest spot, x={centre[0]:g}, y={centre[1]:g}")
+    if not np.isfinite(centre).all():
+        raise InputError(
+            f"events.field: ra and dec lie on the far side of the sky from {events.name}"
+        )
+    if whole:
+        # Pixel edges must fall between whole numbers, or the WCS would be off by up to a half.
+        centre = np.floor(centre - step / 2 + 1 - 1e-9) + step / 2 - 0.5
+    return EventGrid(events.wcs, centre, step, field.size)
+
+
+def densest_spot(events: EventFile, cell: float) -> np.ndarray:
+    """The mean position, in the file's own columns, around its fullest cell of the given width."""
+    columns = position_columns(events)
+
+    def positions() -> Iterator[np.ndarray]:
+        for block in events.blocks(columns):
+            both = np.array([block[name] for name in columns])
+            yield both[:, np.isfinite(both).all(axis=0)]
+
+    cells: Counter[complex] = Counter()
+    for both in positions():
+        keys, counts = np.unique(
+            np.floor(both[0] / cell) + 1j * np.floor(both[1] / cell), return_counts=True
+        )
+        fullest = np.argsort(-counts, kind="stable")[:5000]
+        cells.update(dict(zip(keys[fullest].tolist(), counts[fullest].tolist(), strict=True)))
+    if not cells:
+        raise InputError(f"{events.name}: has no events with a position")
+    best = cells.most_common(1)[0][0]
+    middle = (np.array([[best.real], [best.imag]]) + 0.5) * cell
+    total = np.zeros(3)
+    for both in positions():
+        near = both[:, (np.abs(both - middle) <= cell).all(axis=0)]
+        total += [*near.sum(axis=1), near.shape[1]]
+    return total[:2] / total[2]
+
+
+def _tangent_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> EventGrid:
+    if field.pixel_arcsec is None or field.x is not None:
+        raise InputError(
+            f"{events.name}: has RA and DEC but no X and Y; give events.field as ra, dec, size "
+            "and pixel_arcsec"
+        )
+    degrees, centre = field.pixel_arcsec / 3600, (field.ra, field.dec)
+    if not field.has_centre:
+        centre = tuple(densest_spot(events, 3 * degrees).round(5))
+        notes.append(f"events.field: centred on the densest spot, ra={centre[0]}, dec={centre[1]}")
+    wcs = _degrees(events)
+    wcs.wcs.crval, wcs.wcs.cdelt = centre, [-degrees, degrees]
+    wcs.wcs.set()
+    return EventGrid(wcs, np.zeros(2), 1.0, field.size)
+
+
+def _degrees(events: EventFile) -> WCS:
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], events.frame
+    return wcs
+
+
+def _same_tangent_plane(first: WCS, second: WCS) -> bool:
+    return (
+        list(first.wcs.ctype) == list(second.wcs.ctype)
+        and np.array_equal(first.wcs.crval, second.wcs.crval)
+        and np.array_equal(first.pixel_scale_matrix, second.pixel_scale_matrix)
+    )

@@ -1,0 +1,1 @@
+"""Images of counts, exposure, background and good pixels."""

@@ -1,0 +1,64 @@
+"""The figure of `compare`."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from srtsearch.analysis.comparison import SweptBand, relative_distance
+from srtsearch.report.images import show, show_difference
+from srtsearch.report.style import COLOURS, log_label, plain
+from srtsearch.search.grid import log_axis
+
+
+def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:
+    figure = Figure(figsize=(13, 8), layout="constrained")
+    figure.suptitle(plain(f"Band {band}"))
+    grid = figure.add_gridspec(2, 1)
+    top, bottom = (figure.add_subfigure(cell) for cell in (grid[0], grid[1]))
+    by_trials, by_time, sampled = top.subplots(1, 3)
+    histories = [sweep.history() for sweep in sweeps]
+    lowest = min(history[-1, 2] for history in histories)
+    for sweep, history, colour in zip(sweeps, histories, cycle(COLOURS), strict=False):
+        for axes, x in ((by_trials, history[:, 0]), (by_time, history[:, 1])):
+            axes.step(
+                x,
+                history[:, 2] - lowest,
+                where="post",
+                color=colour,
+                label=plain(f" {sweep.sweep}"),
+            )
+            axes.plot(x[-1], history[-1, 2] - lowest, "o", color=colour)
+    for axes, label in ((by_trials, "trials"), (by_time, "compute time (s)")):
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(lowest) - 5))
+        axes.set(xlabel=label, ylabel=f"best mean RMSE so far, above {lowest:.6g}", xlim=0)
+        axes.set_ylim(bottom=-0.3 * 10 ** np.floor(np.log10(lowest) - 5))
+        axes.grid(alpha=0.25)
+    by_trials.legend()
+    _samples(sampled, sweeps)
+
+    first, *others = sweeps
+    panels = bottom.subplots(1, len(sweeps), subplot_kw={"xticks": [], "yticks": []})
+    bottom.colorbar(show(panels[0], first.nebula), shrink=0.9)
+    panels[0].set_title(plain(f"{first.sweep}: nebula"), fontsize=11)
+    for axes, sweep in zip(panels[1:], others, strict=True):
+        bottom.colorbar(show_difference(axes, sweep.nebula - first.nebula), shrink=0.9)
+        distance = relative_distance(sweep.nebula, first.nebula)
+        axes.set_title(plain(f"{sweep.sweep} minus that: {distance:.2%}"), fontsize=11)
+    return figure
+
+
+def _samples(axes: Any, sweeps: Sequence[SweptBand]) -> None:
+    pairs = sorted({trial.pair for sweep in sweeps for trial in sweep.trials})
+    places = np.column_stack([log_axis(values) for values in zip(*pairs, strict=True)])
+    place = dict(zip(pairs, places, strict=True))
+    for index, (sweep, colour) in enumerate(zip(sweeps, cycle(COLOURS), strict=False)):
+        points = np.array([place[pair] for pair in {trial.pair for trial in sweep.trials}])
+        style = {"color": colour, "markerfacecolor": "none" if index else colour}
+        axes.plot(*points.T, "o", markersize=3 + 4 * index, **style)
+        axes.plot(*place[sweep.selected], "*", markersize=14 + 9 * index, **style)
+    mus, gammas = zip(*pairs, strict=True)
+    axes.set(xlabel=log_label("μ", mus), ylabel=log_label("γ", gammas))
+    axes.set_title("pairs tried; ★ selected", fontsize=11)

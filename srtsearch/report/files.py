@@ -1,0 +1,47 @@
+"""A band's figures as files, ready to be written together."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from srtsearch.analysis.result import Result
+from srtsearch.readers.band import Band
+from srtsearch.report import diagnostics
+from srtsearch.report.scores import score_map
+from srtsearch.report.style import figure_bytes
+from srtsearch.search.selection import Selection
+from srtsearch.search.trial import Pair
+
+
+def diagnostic_files(
+    folder: Path,
+    band: Band,
+    selection: Selection,
+    result: Result,
+    mosaic: Mapping[Pair, np.ndarray],
+) -> dict[Path, bytes]:
+    """The figures that only the report needs."""
+    figures = {
+        "score_map": score_map(
+            selection.lattice, {"": selection.scores}, {selection.rule: selection.pair}
+        ),
+        "mosaic": diagnostics.mosaic(mosaic, selection.pair),
+        "residuals": diagnostics.residuals(band, result),
+    }
+    if len(result.fluxes):
+        figures["pulse"] = diagnostics.pulse_profile(result)
+    if result.uncertainty:
+        figures["errors"] = diagnostics.error_map(result, result.uncertainty.nebula)
+    return figure_files(folder, figures)
+
+
+def figure_files(
+    folder: Path, figures: Mapping[str, Figure], pdf: bool = True
+) -> dict[Path, bytes]:
+    return {
+        folder / f"{name}.{kind}": figure_bytes(figure, kind)
+        for name, figure in figures.items()
+        for kind in ("png", "pdf")[: 1 + pdf]
+    }

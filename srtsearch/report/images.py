@@ -1,0 +1,88 @@
+"""Images of the sky."""
+
+from typing import Any
+
+import numpy as np
+from astropy.wcs import WCS
+from matplotlib import colormaps, patheffects
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from srtsearch.analysis.result import Result
+from srtsearch.readers.band import Band
+from srtsearch.readers.sky import is_celestial, pixel_arcsec
+from srtsearch.report.style import plain, weights_text
+
+SKY_COLOURS = colormaps["magma"].with_extremes(bad="0.6")
+
+
+def before_and_after(band: Band, result: Result) -> Figure:
+    """The observed counts beside the nebula, with the point source taken out."""
+    observation = band.observation
+    observed = np.where(observation.mask.any(axis=0), observation.counts.sum(axis=(0, 1)), np.nan)
+    figure = Figure(figsize=(11, 4.6))
+    panels = (
+        (observed, f"{band.name}: observed", "count"),
+        (
+            result.nebula,
+            f"deconvolved nebula, {weights_text(result.mu, result.gamma)}",
+            result.unit,
+        ),
+    )
+    for index, (values, title, unit) in enumerate(panels):
+        axes = _sky_axes(figure, (0.085 + 0.5 * index, 0.11, 0.335, 0.80), band.wcs)
+        shown = show(axes, values)
+        axes.set_title(plain(title), fontsize=11)
+        figure.colorbar(
+            shown, axes.inset_axes((1.02, 0, 0.035, 1)), label=plain(f"{unit} per pixel")
+        )
+        scale_bar(axes, band.wcs, values.shape)
+    for y, x in np.reshape(observation.sources, (-1, 2)) - observation.origin:
+        axes.plot(x, y, "+", color="cyan", markersize=8, markeredgewidth=1)
+    return figure
+
+
+def show(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
+    """Draw on a square-root scale, which a single bright spot may saturate."""
+    if top is None:
+        top = min(np.nanmax(values), 5 * np.nanpercentile(values, 99.5)) or np.nanmax(values)
+    norm = PowerNorm(0.5, 0, top or 1)
+    return axes.imshow(values, SKY_COLOURS, norm, origin="lower", interpolation="none")
+
+
+def show_difference(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
+    """Draw on a linear scale centred on 0."""
+    top = top or np.nanmax(np.abs(values)) or 1
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.6")
+    return axes.imshow(values, colours, vmin=-top, vmax=top, origin="lower", interpolation="none")
+
+
+def scale_bar(axes: Any, wcs: WCS | None, shape: tuple[int, ...]) -> None:
+    """A round angle of about a quarter of the field; nothing without sky coordinates."""
+    if (pixel := pixel_arcsec(wcs)) is None:
+        return
+    steps = np.outer([1, 60, 3600], [1, 2, 5, 10, 30]).ravel()
+    arcsec = steps[np.abs(np.log(steps / (pixel[1] * shape[1] / 4))).argmin()]
+    order = int(np.log(arcsec + 0.5) / np.log(60))
+    x, y, length = 0.05 * shape[1], 0.05 * shape[0], arcsec / pixel[1]
+    outline = [patheffects.withStroke(linewidth=2.5, foreground="black")]
+    axes.add_line(Line2D([x, x + length], [y, y], color="w", linewidth=1.5, path_effects=outline))
+    label = f"{arcsec // 60**order}{'″′°'[order]}"
+    axes.text(x + length / 2, 1.3 * y, label, color="w", ha="center", path_effects=outline)
+
+
+def _sky_axes(figure: Figure, box: tuple[float, float, float, float], wcs: WCS | None) -> Any:
+    if not is_celestial(wcs):
+        axes: Any = figure.add_axes(box, xlabel="x index", ylabel="y index")
+        return axes
+    axes = figure.add_axes(box, projection=wcs)
+    for coordinate in axes.coords:
+        coordinate.set_ticklabel(size=8, exclude_overlapping=True)
+        coordinate.set_ticks(number=4)
+        kind = coordinate.default_label.lower()
+        names = {"pos.eq.ra": "Right ascension", "pos.eq.dec": "Declination"}
+        coordinate.set_axislabel(
+            names.get(kind, kind.removeprefix("pos.").replace(".", " ")), minpad=0.6
+        )
+    return axes

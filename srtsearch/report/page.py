@@ -1,0 +1,66 @@
+"""report.html: one self-contained page, made from the files in a sweep's folder."""
+
+import base64
+import json
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from srtsearch.report.diagnostics import projections
+from srtsearch.report.files import figure_files
+from srtsearch.report.style import SCORE_NAMES
+from srtsearch.store.folder import SweepFolder
+from srtsearch.store.trials import read_trials
+
+
+def report_files(folder: SweepFolder) -> dict[Path, bytes]:
+    """The report of all bands that have a result, and the figure that spans them."""
+    manifest = folder.manifest()
+    bands = [_band(folder, name) for name in manifest.bands if folder.selection_path(name).exists()]
+    analyses = {band["name"]: band["analysis"] for band in bands}
+    files = figure_files(folder.path, {"projections": projections(analyses)})
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["figure"] = lambda value, form=".3g": (
+        "–" if value is None else format(value, form)
+    )
+    template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
+    page = environment.from_string(template).render(
+        sweep=folder.path.name,
+        manifest=manifest,
+        bands=bands,
+        projections=_embedded(files[folder.path / "projections.png"]),
+        configuration=json.dumps(manifest.config, indent=2, ensure_ascii=False),
+        score_names=SCORE_NAMES,
+    )
+    return files | {folder.path / "report.html": page.encode(errors="replace")}
+
+
+def _band(folder: SweepFolder, name: str) -> dict[str, Any]:
+    records = {
+        path.stem: json.loads(path.read_bytes())
+        for path in (folder.path / name).glob("*.json")
+        if path.stem in _RECORDS
+    }
+    trials = read_trials(folder.trials_path(name))
+    return {
+        "name": name,
+        **dict.fromkeys(_RECORDS) | records,
+        "figures": {
+            path.stem: _embedded(path.read_bytes()) for path in (folder.path / name).glob("*.png")
+        },
+        "trials": len(trials),
+        "seconds": sum(trial.seconds for trial in trials),
+        "devices": sorted({trial.device for trial in trials}),
+    }
+
+
+_RECORDS = ("selection", "analysis", "systematics")
+
+
+def _embedded(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -1,0 +1,140 @@
+"""The cross-validation's figures: the score along mu, and over (mu, gamma)."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from srtsearch.report.style import BLUE, GREEN, GREY, ORANGE, SCORE_NAMES, log_label, plain
+from srtsearch.search.grid import Lattice, log_axis
+from srtsearch.search.rules import RULES, Curve
+from srtsearch.search.selection import Selection
+from srtsearch.search.trial import Pair
+
+
+def cv_curve(band: str, selection: Selection) -> Figure:
+    """The whole curve, and beside it the floor, which is too flat to read on that scale."""
+    curve = selection.curve
+    figure = Figure(figsize=(11, 4.2))
+    whole, floor = figure.subplots(1, 2, width_ratios=(2, 3))
+    figure.subplots_adjust(0.07, 0.13, 0.98, 0.91, wspace=0.24)
+    x, lowest = log_axis(curve.mu), curve.mean.min()
+    whole.plot(x, curve.mean, "o-", color=BLUE, markersize=4)
+    whole.set(ylabel=f"mean {SCORE_NAMES[curve.score]} on held-out photons")
+    whole.set_title(plain(f"{band}: at the best γ = {curve.gamma:.3g}"), fontsize=11)
+
+    excess, margin = curve.mean - lowest, curve.margin("one-se")[0]
+    floor.errorbar(
+        x,
+        excess,
+        curve.margin("paired-se"),
+        fmt="o-",
+        color=BLUE,
+        markersize=4,
+        capsize=2,
+        label="mean, with the paired standard error",
+    )
+    floor.axhline(margin, color=ORANGE, linestyle="--", label="one standard error")
+    floor.axhline(
+        curve.margin("one-sd")[0], color=GREEN, linestyle=":", label="one standard deviation"
+    )
+    small = max(min(margin, np.min(excess[excess > 0], initial=np.inf)), 1e-3 * margin) or 1e-9
+    floor.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(small)), linscale=0.6)
+    floor.set_ylim(-0.6 * 10 ** np.floor(np.log10(small)), 4 * max(excess.max(), 2 * margin, small))
+    floor.yaxis.set_major_formatter("{x:g}")
+    floor.set(ylabel=f"{SCORE_NAMES[curve.score]} above the minimum")
+    floor.set_title(f"each rule's choice; {selection.rule} selects", fontsize=11)
+    _mark_choices(floor, curve, selection.rule)
+    floor.legend(loc="upper left", fontsize=8, framealpha=0.9)
+    for axes in (whole, floor):
+        axes.set_xlabel(log_label("μ", curve.mu))
+        axes.grid(alpha=0.25)
+        axes.axvline(x[curve.choice(selection.rule)], color=GREY, linewidth=1, zorder=0)
+    return figure
+
+
+def _mark_choices(axes: Any, curve: Curve, selected: str) -> None:
+    rules_at: dict[int, list[str]] = defaultdict(list)
+    for rule in RULES:
+        rules_at[curve.choice(rule)].append(rule)
+    for index, rules in rules_at.items():
+        point = (log_axis(curve.mu)[index], curve.mean[index] - curve.mean.min())
+        colour = ORANGE if selected in rules else GREY
+        axes.plot(*point, "o", markersize=11, markerfacecolor="none", color=colour)
+        side = -1 if index == len(curve.mu) - 1 and index else 1
+        axes.annotate(
+            ", ".join(rules),
+            point,
+            (11 * side, -3),
+            textcoords="offset points",
+            color=colour,
+            fontsize=9,
+            ha="left" if side > 0 else "right",
+        )
+
+
+def score_map(
+    lattice: Lattice, scores: Mapping[str, Mapping[Pair, float]], selected: Mapping[str, Pair]
+) -> Figure:
+    """The first sweep's pairs as cells, and any other sweep's as markers on top."""
+    figure = Figure(figsize=(11, 4.4))
+    axes: Any = figure.add_axes((0.07, 0.13, 0.8, 0.78), facecolor="0.93")
+    pairs = [pair for each in scores.values() for pair in each]
+    # An automatic range is far too wide to draw whole.
+    tried = [pair.mu for pair in pairs] or [1.0]
+    mus = [mu for mu in lattice.mu if not lattice.is_automatic or min(tried) <= mu <= max(tried)]
+    x, y = (
+        dict(zip(values, log_axis(values), strict=True))
+        for values in (
+            sorted({*mus, *(p.mu for p in pairs)}),
+            sorted({*lattice.gamma, *(p.gamma for p in pairs)}),
+        )
+    )
+    values = np.array([score for each in scores.values() for score in each.values()] or [1.0])
+    lowest, top = values.min(), max(np.ptp(values), 1e-5 * values.min(), 1e-12)
+    floor = min(1e-6 * lowest, top / 10) or top / 10
+    style = {"cmap": "viridis_r", "norm": LogNorm(floor, top)}
+
+    first, *others = scores
+    cells = [[scores[first].get(Pair(mu, gamma), np.nan) for mu in mus] for gamma in lattice.gamma]
+    edges = _edges([x[mu] for mu in mus]), _edges([y[gamma] for gamma in lattice.gamma])
+    mesh = axes.pcolormesh(*edges, np.array(cells) - lowest + floor, **style)
+    label = (
+        f"mean {SCORE_NAMES[lattice.score]} above {lowest:.6g}"
+        if pairs
+        else "no pair is complete yet"
+    )
+    figure.colorbar(mesh, figure.add_axes((0.885, 0.13, 0.02, 0.78)), label=label).minorticks_off()
+    for name, marker in zip(others, cycle("osD^"), strict=False):
+        points = np.reshape([(x[p.mu], y[p.gamma], s) for p, s in scores[name].items()], (-1, 3)).T
+        axes.scatter(
+            *points[:2],
+            70,
+            points[2] - lowest + floor,
+            marker=marker,
+            edgecolors="w",
+            label=plain(f" {name}"),
+            **style,
+        )
+    for (name, pair), colour in zip(
+        selected.items(), cycle(("red", "white", "orange")), strict=False
+    ):
+        if pair.mu in x and pair.gamma in y:
+            star = {"markersize": 15, "color": colour, "markeredgecolor": "k"}
+            axes.plot(x[pair.mu], y[pair.gamma], "*", label=plain(f"selected by {name}"), **star)
+    axes.set(xlabel=log_label("μ", x), ylabel=log_label("γ", y))
+    if list(y) == [0]:
+        axes.set(yticks=[], ylabel="γ = 0")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def _edges(centres: list[float]) -> np.ndarray:
+    steps = np.diff(centres) if len(centres) > 1 else [1.0]
+    padded = np.array([centres[0] - steps[0], *centres, centres[-1] + steps[-1]])
+    return (padded[1:] + padded[:-1]) / 2

@@ -1,0 +1,1 @@
+"""The sweep's folder: every stored format, and reading older ones."""

@@ -1,0 +1,200 @@
+"""A sweep's folder: where its files lie, who may write to it, and its manifest."""
+
+import json
+import os
+import platform
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from pydantic import BaseModel
+
+from srtsearch.errors import InputError
+from srtsearch.search.trial import Pair
+from srtsearch.store.atomic import json_bytes, writing
+from srtsearch.version import __version__
+
+FORMAT_VERSION = 1
+# The files, by stem, that belong to one selection and would mislead beside another.
+OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals")
+
+
+class BandRecord(BaseModel):
+    """`identity` is what a resumed run must match; `inputs` maps files to their SHA-256.
+
+    Bands can be run apart, so each has the `recipe` of its own latest run.
+    """
+
+    identity: dict[str, Any]
+    inputs: dict[str, str]
+    notes: list[str]
+    recipe: dict[str, Any]
+
+
+class Manifest(BaseModel):
+    """The content of sweep.json. `kind` is the search method, or the step that made the folder."""
+
+    format_version: int = FORMAT_VERSION
+    id: str
+    kind: str
+    created: str
+    config: dict[str, Any]
+    bands: dict[str, BandRecord]
+    versions: dict[str, str]
+
+    def to_bytes(self) -> bytes:
+        return json_bytes(self.model_dump())
+
+
+@dataclass(frozen=True)
+class SweepFolder:
+    path: Path
+
+    @property
+    def manifest_path(self) -> Path:
+        return self.path / "sweep.json"
+
+    def trials_path(self, band: str) -> Path:
+        return self.path / band / "trials.csv"
+
+    def observation_path(self, band: str) -> Path:
+        return self.path / band / "observation.npz"
+
+    def selection_path(self, band: str) -> Path:
+        return self.path / band / "selection.json"
+
+    def uncertainty_path(self, band: str) -> Path:
+        return self.path / band / "uncertainty.npz"
+
+    def result_path(self, band: str) -> Path:
+        return self.path / band / "result.fits"
+
+    def manifest(self) -> Manifest:
+        path = self.manifest_path
+        try:
+            content = json.loads(path.read_bytes())
+            if content["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path}: written by a newer srtsearch; upgrade to open it")
+            manifest = Manifest.model_validate(content)
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(
+                f"{self.path}: not a sweep's folder, as it has no sweep.json"
+            ) from None
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{path}: damaged; restore it, or sweep under another --name"
+            ) from error
+        if any(Path(band).name != band or band.startswith(".") for band in manifest.bands):
+            raise InputError(f"{path}: names a band outside its folder")
+        return manifest
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be the only writer. The system frees the lock if this process dies."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"{self.path}: another srtsearch is already running in this folder; "
+                    "wait for it, or choose another --name"
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def open_sweep(path: str | os.PathLike[str]) -> tuple[SweepFolder, Manifest]:
+    path = Path(path).expanduser()
+    # The store lies beside the folder, and "." has no parent until it is spelt out.
+    folder = SweepFolder(path.resolve() if path.name in ("", "..") else path)
+    manifest = folder.manifest()
+    if manifest.kind not in ("grid", "bayes"):
+        raise InputError(f"{path}: holds no trials, as it was not made by `run`")
+    return folder, manifest
+
+
+def stored_selection(folder: SweepFolder, band: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(folder.selection_path(band).read_bytes()))
+    except (OSError, ValueError):
+        raise InputError(f"{folder.path}: band {band} has no result yet; finish its run") from None
+
+
+def stored_pair(folder: SweepFolder, band: str) -> Pair:
+    selection = stored_selection(folder, band)
+    return Pair(selection["mu"], selection["gamma"])
+
+
+def earlier_manifest(folder: SweepFolder, kind: str) -> Manifest | None:
+    """What the folder holds already, which must be of the same kind."""
+    if not folder.manifest_path.exists():
+        if any(folder.path.glob("*/trials.csv")):
+            raise InputError(f"{folder.path}: has trials but no sweep.json; choose another --name")
+        return None
+    earlier = folder.manifest()
+    if earlier.kind != kind:
+        raise InputError(
+            f"{folder.path}: the method changed from {earlier.kind} to {kind}; "
+            "choose another --name"
+        )
+    return earlier
+
+
+def check_unchanged(
+    folder: SweepFolder, earlier: Manifest | None, band: str, new: Mapping[str, Any]
+) -> None:
+    """Stored trials only count for the data, folds and model that they were run with."""
+    if earlier is None or band not in earlier.bands:
+        return
+    old = earlier.bands[band].identity
+    changes = [
+        _change(key, old.get(key, "the default"), new.get(key, "the default"))
+        for key in sorted(old.keys() | new.keys())
+        if old.get(key) != new.get(key)
+    ]
+    if changes:
+        more = f" and {len(changes) - 3} more" if len(changes) > 3 else ""
+        raise InputError(
+            f"{folder.path}: band {band} was swept with other data, folds or model: "
+            f"{'; '.join(changes[:3])}{more}. Undo the change, or choose another --name"
+        )
+
+
+def new_manifest(
+    kind: str, config: dict[str, Any], records: dict[str, BandRecord], earlier: Manifest | None
+) -> Manifest:
+    """The records of other bands are kept."""
+    return Manifest(
+        id=earlier.id if earlier else uuid.uuid4().hex,
+        kind=kind,
+        created=earlier.created if earlier else datetime.now(UTC).isoformat(timespec="seconds"),
+        config=config,
+        bands=(earlier.bands if earlier else {}) | records,
+        versions=_versions(),
+    )
+
+
+def _change(key: str, old: Any, new: Any) -> str:
+    if "sha256:" in f"{old}{new}":
+        return f"the content of {key} changed"
+    return f"{key} changed" + (f" from {old} to {new}" if len(f"{old}{new}") < 60 else "")
+
+
+def _versions() -> dict[str, str]:
+    versions = {"srtsearch": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "astropy", "ray", "optuna", "mlflow"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions

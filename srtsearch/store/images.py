@@ -1,0 +1,114 @@
+"""result.fits and systematics.fits. docs/outputs.md describes every HDU."""
+
+import io
+from collections.abc import Iterator, Sequence
+from itertools import chain, count
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from srtsearch.analysis.result import Result
+from srtsearch.analysis.systematics import Variation
+from srtsearch.readers.band import Band
+from srtsearch.solvers.method import Method
+from srtsearch.version import __version__
+
+
+def result_bytes(band: Band, result: Result, method: Method) -> bytes:
+    field, sky = wcs_header(band.wcs), wcs_header(band.wcs, band.observation.origin)
+    primary = fits.PrimaryHDU(result.nebula, field)
+    primary.header.update(
+        BUNIT=(result.unit, "per pixel, fully live, at an exposure of 1"),
+        MU=(result.mu, "smoothness weight"),
+        GAMMA=(result.gamma, "flux weight"),
+        COST=(result.cost, "cost at the solution"),
+        CONVERGD=(result.converged, "whether the solver converged"),
+        SOLVER=method.solver,
+        SMOOTH=method.smoothing,
+        BAND=ascii_text(result.band),
+        RULE=(result.rule or "none", "rule that selected MU and GAMMA"),
+        FLAGS=",".join(result.flags),
+        CREATOR=f"srtsearch {__version__}",
+    )
+    top, left = band.observation.origin
+    for suffix, (y, x) in zip(_suffixes(), band.observation.sources, strict=False):
+        primary.header[f"SRC_X{suffix}"] = (x - left + 1, "point source, pixel counted from 1")
+        primary.header[f"SRC_Y{suffix}"] = (y - top + 1, "point source, pixel counted from 1")
+    if errors := result.uncertainty:
+        primary.header["PVALUE"] = (errors.p_value, "against point sources and background alone")
+    for advice in result.flags.values():
+        primary.header.add_comment(ascii_text(advice))
+
+    cube = field.copy()
+    cube.update({f"DET{index}": ascii_text(name) for index, name in enumerate(band.detectors, 1)})
+    return fits_bytes(
+        primary,
+        _image("SKY", result.sky, sky, result.unit),
+        _image("EFFICIENCY", result.efficiency, sky, None),
+        _flux_table(result),
+        _image("TOTAL", result.total, field, result.unit),
+        _image("MODEL", result.model, cube, "count"),
+        _image("RESIDUAL", result.residual, cube, None),
+        *([_image("ERROR", errors.nebula, field, result.unit)] if errors else []),
+    )
+
+
+def variations_bytes(nominal: Result, varied: Sequence[Variation]) -> bytes:
+    header = wcs_header(nominal.wcs)
+    hdus = [
+        _image(f"VARIED{n}", each.nebula, header, nominal.unit) for n, each in enumerate(varied, 1)
+    ]
+    for hdu, each in zip(hdus, varied, strict=True):
+        hdu.header["CHANGE"] = ascii_text(each.name.replace("′", " arcmin"))
+    return fits_bytes(fits.PrimaryHDU(nominal.nebula, header), *hdus)
+
+
+def fits_bytes(*hdus: Any) -> bytes:
+    buffer = io.BytesIO()
+    fits.HDUList(list(hdus)).writeto(buffer)
+    return buffer.getvalue()
+
+
+def wcs_header(wcs: WCS | None, origin: tuple[int, int] = (0, 0)) -> fits.Header:
+    """The header of a grid on which the WCS's first pixel has the index `origin`."""
+    if wcs is None:
+        return fits.Header()
+    header = wcs.to_header(relax=True)
+    # Two WCS axes also serve cubes, where a WCSAXES of 2 would be invalid.
+    del header["WCSAXES"]
+    header["CRPIX1"] += origin[1]
+    header["CRPIX2"] += origin[0]
+    return header
+
+
+def ascii_text(text: str) -> str:
+    """FITS headers hold printable ASCII only; anything else is written as an escape."""
+    return text.encode("unicode_escape").decode()
+
+
+def _flux_table(result: Result) -> fits.BinTableHDU:
+    columns = {"FLUX": result.flux, "PULSED": result.pulsed_flux}
+    for index, (suffix, pulse) in enumerate(
+        zip(_suffixes(), result.analysis["pulse"], strict=False)
+    ):
+        columns |= {f"FLUX{suffix}": pulse["flux"], f"PULSED{suffix}": pulse["pulsed_flux"]}
+        if result.uncertainty:
+            columns[f"FLUX_ERR{suffix}"] = result.uncertainty.fluxes[index]
+    edges = zip(("PHASE_LO", "PHASE_HI"), result.phases.T, strict=True)
+    table = [fits.Column(name, "D", array=values) for name, values in edges]
+    table += [fits.Column(name, "D", result.unit, array=values) for name, values in columns.items()]
+    return fits.BinTableHDU.from_columns(table, name="FLUX")
+
+
+def _suffixes() -> Iterator[str]:
+    """The first source has no number; the others are 2, 3 and so on."""
+    return chain([""], (f"_{number}" for number in count(2)))
+
+
+def _image(name: str, values: np.ndarray, header: fits.Header, unit: str | None) -> fits.ImageHDU:
+    hdu = fits.ImageHDU(values, header, name)
+    if unit:
+        hdu.header["BUNIT"] = unit
+    return hdu

@@ -1,0 +1,86 @@
+"""A band's results as files. docs/outputs.md describes every key."""
+
+import io
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srtsearch.analysis.resampling import Uncertainty
+from srtsearch.analysis.result import Result
+from srtsearch.readers.band import Band
+from srtsearch.search.selection import Selection
+from srtsearch.solvers.method import Method
+from srtsearch.store.atomic import json_bytes
+from srtsearch.store.images import result_bytes
+
+
+def result_files(folder: Path, band: Band, result: Result, method: Method) -> dict[Path, bytes]:
+    analysis = dict(result.analysis)
+    if result.uncertainty:
+        analysis["uncertainty"] = uncertainty_record(result, result.uncertainty)
+    return {
+        folder / "result.fits": result_bytes(band, result, method),
+        folder / "analysis.json": json_bytes(analysis),
+    }
+
+
+def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
+    curve = selection.curve
+    return {
+        "rule": selection.rule,
+        **selection.pair._asdict(),
+        "score": curve.score,
+        curve.score: float(curve.mean[curve.choice(selection.rule)]),
+        "flags": list(result.flags),
+        "warnings": list(result.flags.values()),
+        "rules": {rule: pair._asdict() for rule, pair in selection.rules.items()},
+        "curve": [
+            {"mu": mu, curve.score: float(folds.mean()), "folds": folds.tolist()}
+            for mu, folds in zip(curve.mu, curve.scores, strict=True)
+        ],
+    }
+
+
+def uncertainty_bytes(result: Result, uncertainty: Uncertainty) -> bytes:
+    """uncertainty.npz: errors that outlive a rewrite of the results, while the pair stays."""
+    buffer = io.BytesIO()
+    np.savez(buffer, key=_key(result), **asdict(uncertainty))
+    return buffer.getvalue()
+
+
+def read_uncertainty(path: Path, result: Result) -> Uncertainty | None:
+    """The stored errors, if they are this result's."""
+    try:
+        with path.open("rb") as file, np.load(file) as arrays:
+            fields = {name: each if each.ndim else each.item() for name, each in arrays.items()}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+    return Uncertainty(**fields) if np.allclose(fields.pop("key"), _key(result), 1e-4, 0) else None
+
+
+def uncertainty_record(result: Result, uncertainty: Uncertainty) -> dict[str, Any]:
+    """For analysis.json. An interval is the value plus and minus one standard error: 68%."""
+    sizes, pixel = {}, result.analysis["pixel_arcsec"]
+    for (axis, fwhm), error in zip(
+        result.analysis["fwhm_pixels"].items(), uncertainty.fwhm_pixels, strict=True
+    ):
+        known = fwhm is not None and np.isfinite(error)
+        sizes[axis] = [fwhm - error, fwhm + error] if known else None
+    low, high = (result.fluxes - uncertainty.fluxes).clip(min=0), result.fluxes + uncertainty.fluxes
+    return {
+        "resamples": uncertainty.resamples,
+        "flux_interval": np.stack([low, high], axis=-1).tolist(),
+        "fwhm_pixels_interval": sizes,
+        "fwhm_arcsec_interval": {
+            axis: pixel and ends and [pixel * end for end in ends] for axis, ends in sizes.items()
+        },
+        "p_value": uncertainty.p_value,
+        "nulls": uncertainty.nulls,
+    }
+
+
+def _key(result: Result) -> list[float]:
+    return [result.mu, result.gamma, result.analysis["axis_angle"]]

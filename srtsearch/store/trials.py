@@ -1,0 +1,67 @@
+"""trials.csv: the record from which a sweep is resumed and selected."""
+
+import csv
+import io
+from dataclasses import astuple, fields
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from srtsearch.errors import InputError
+from srtsearch.search.trial import Trial
+from srtsearch.store.atomic import write_files, writing
+from srtsearch.text import decode, number
+
+COLUMNS = [field.name for field in fields(Trial)]
+_PARSERS: dict[Any, Any] = {
+    float: number,
+    int: int,
+    str: str,
+    bool: lambda text: bool(["false", "true"].index(text.strip().lower())),
+}
+
+
+def read_trials(path: Path, skip: int = 0) -> list[Trial]:
+    """The finished trials after the first `skip`. A last line that was cut short is ignored."""
+    if not path.exists():
+        return []
+    rows = csv.DictReader(io.StringIO(decode(path.read_bytes()).rpartition("\n")[0]))
+    trials, damaged = [], None
+    try:
+        for row in islice(rows, skip, None):
+            if damaged:
+                raise damaged
+            try:
+                trials.append(
+                    Trial(**{f.name: _PARSERS[f.type](row[f.name]) for f in fields(Trial)})
+                )
+            except (ValueError, KeyError, TypeError, AttributeError):
+                damaged = _damaged(path, rows.line_num)
+    except csv.Error:
+        raise _damaged(path, rows.line_num) from None
+    return trials
+
+
+def reopen_trials(path: Path) -> list[Trial]:
+    """Read the trials, and leave the file in a state that rows can be appended to."""
+    trials = read_trials(path)
+    whole = b"".join(map(_line, [COLUMNS, *map(astuple, trials)]))
+    if not path.exists() or path.read_bytes() != whole:
+        write_files({path: whole})
+    return trials
+
+
+def append_trial(path: Path, trial: Trial) -> None:
+    line = _line(astuple(trial))
+    with writing(path), path.open("ab") as file:
+        file.write(line)
+
+
+def _line(values: Any) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(values)
+    return text.getvalue().encode()
+
+
+def _damaged(path: Path, line: int) -> InputError:
+    return InputError(f"{path}, line {line}: not a trial; delete the line to run it again")

@@ -1,0 +1,179 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+import scenes
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from references import drive, trial
+
+from srtsearch import SrtsearchError
+from srtsearch.model.backend import CPU
+from srtsearch.search import folds
+from srtsearch.search.bayes import BayesSearch
+from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.search.grid import GridSearch, Lattice
+from srtsearch.search.queue import ATTEMPTS, TrialQueue
+from srtsearch.search.selection import select
+from srtsearch.search.trial import Pair, Task
+
+DECADES = tuple(float(f"1e{power}") for power in range(-10, 1))
+PAPER = Lattice(DECADES, DECADES)
+
+
+@given(st.integers(2, 9), st.integers(0, 2**32 - 1))
+def test_every_photon_is_in_exactly_one_fold(count, seed):
+    counts = scenes.counts()
+    dealt = folds.deal(counts, count, seed)
+    assert dealt.min() >= 0
+    assert_array_equal(dealt.sum(axis=0), counts)
+    share = counts.sum() / count
+    assert np.abs(dealt.sum(axis=(1, 2, 3)) - share).max() < 5 * np.sqrt(share)
+
+
+def test_folds_never_change_between_releases():
+    assert folds.deal(np.array([100, 7]), 3, 0).tolist() == [[39, 2], [44, 1], [17, 4]]
+
+
+def test_training_knows_only_its_own_photons():
+    observation = scenes.band().observation
+    held_out = folds.deal(observation.counts, 4, 0)[1]
+    training = folds.training(observation, held_out, 4)
+    rate = (observation.counts - held_out).sum(axis=(0, 2, 3)) / observation.weight[0]
+    assert_allclose(training.pulsed_flux[0], rate - rate.min())
+    assert_allclose(training.background, 0.75 * observation.background)
+
+
+def test_scores_leave_out_masked_pixels():
+    expected, seen = np.array([[[[8.0, 4, 99]]]]), np.array([[[[1, 0, 0]]]])
+    rmse, deviance = folds.score(expected, seen, np.array([[[True, True, False]]]), 5)
+    assert rmse == pytest.approx(1)
+    assert deviance == pytest.approx(2 * (2 - np.log(2)))
+
+
+def test_scores_do_not_depend_on_the_start():
+    evaluator = Evaluator(Workload({"b": scenes.band().observation}, 3, 0), CPU)
+    task = Task("b", Pair(1e-5, 1e-9), 2)
+    cold, _ = evaluator.run(task, None)
+    for other in (Pair(1, 1), Pair(1e-10, 1e-9)):
+        warm, _ = evaluator.run(task, evaluator.run(task._replace(pair=other), None)[1])
+        assert warm.cost == pytest.approx(cold.cost, abs=0.01)
+        assert warm.rmse == pytest.approx(cold.rmse, rel=1e-4)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 7, 40])
+def test_the_grid_runs_each_trial_once_and_starts_within_its_fold(workers):
+    queue, trials, starts = drive(GridSearch(PAPER), workers)
+    assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.done == 605
+    warm = {task: start for task, start in starts.items() if start is not None}
+    assert len(warm) >= 605 - max(2 * workers, 5)
+    assert all(start[2] == task.fold for task, start in warm.items())
+    assert queue.best["b"][1] == Pair(1e-5, 1e-8)
+
+
+def test_a_pair_that_keeps_failing_is_left_out():
+    attempts, bad = Counter(), Task("b", Pair(1e-5, 1e-8), 4)
+
+    def broken(task):
+        attempts[task] += 1
+        return task == bad or (task.fold == 1 and attempts[task] == 1)
+
+    queue, trials, _ = drive(GridSearch(PAPER), 3, broken=broken)
+    assert attempts[bad] == ATTEMPTS
+    assert len(trials) == 604
+    # Averaged over its other four folds, that pair would win.
+    selection = select(trials, 5, PAPER, "min", queue.failures)
+    assert selection.pair.gamma != 1e-8
+    assert "broken" in selection.flags["incomplete_pairs"]
+
+
+def test_a_hopeless_sweep_stops_early():
+    with pytest.raises(SrtsearchError, match=r"in a row.*broken"):
+        drive(GridSearch(PAPER), broken=lambda task: True)
+
+
+def line(*rows, converged=True):
+    mus = DECADES[: len(rows)]
+    trials = [
+        trial(mu, 1e-9, fold, rmse, converged)
+        for mu, row in zip(mus, rows, strict=True)
+        for fold, rmse in enumerate(row)
+    ]
+    return trials, 5, Lattice(mus, (1e-9,))
+
+
+def test_each_rule_has_its_own_margin():
+    base, wobble = np.arange(10.0, 15), np.array([0.4, -0.4, 0.4, -0.4, 0])
+    # At the minimum the standard error is 0.707 and the population deviation 1.414.
+    rows = (base + 1, base, base + 0.17 + wobble, base + 0.70, base + 1.41, base + 1.42)
+    selection = select(*line(*rows), "one-se", {})
+    chosen = {rule: DECADES.index(pair.mu) for rule, pair in selection.rules.items()}
+    assert chosen == {"min": 1, "paired-se": 2, "one-se": 3, "one-sd": 4}
+    assert not selection.flags
+    assert list(select(*line(*rows), "one-sd", {}).flags) == ["oversmoothed"]
+
+
+@pytest.mark.parametrize(
+    ("offsets", "converged", "flag", "advice"),
+    [
+        ((2, 0, 0.1), True, "mu_at_upper_edge", "Raise search.mu.max"),
+        ((0, 0.1, 5), True, "mu_at_lower_edge", "Lower search.mu.min"),
+        ((2, 0, 5), False, "unconverged_trials", "stopped short"),
+    ],
+)
+def test_doubtful_selections_are_flagged(offsets, converged, flag, advice):
+    rows = [np.arange(10.0, 15) + offset for offset in offsets]
+    flags = select(*line(*rows, converged=converged), "one-se", {}).flags
+    assert list(flags) == [flag]
+    assert advice in flags[flag]
+
+
+@pytest.mark.parametrize(("step", "flags"), [(3, ["gamma_at_edge"]), (0.01, [])])
+def test_the_edge_of_gamma_matters_only_while_the_rmse_falls(step, flags):
+    trials = [trial(1, g, fold, 10 + fold + step * g) for g in (0, 1) for fold in range(5)]
+    assert list(select(trials, 5, Lattice((1,), (0, 1)), "one-se", {}).flags) == flags
+
+
+@pytest.mark.parametrize(("seed", "knee"), [(0, -5), (1, -8), (2, -3), (3, -6), (4, -1)])
+def test_bayes_selects_as_the_grid_does_within_its_budget(seed, knee):
+    _, grid, _ = drive(GridSearch(PAPER), knee=knee)
+    queue, trials, _ = drive(BayesSearch(PAPER, 25, seed), 4, knee=knee)
+    assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.planned <= 125
+    ours, theirs = (select(each, 5, PAPER, "one-se", {}) for each in (trials, grid))
+    assert ours.pair.mu == theirs.pair.mu
+    assert "undecided" not in ours.flags
+
+
+def test_bayes_follows_its_seed_and_not_the_scheduling():
+    def pairs(seed, workers):
+        return {each.pair for each in drive(BayesSearch(PAPER, 15, seed), workers, workers)[1]}
+
+    assert pairs(1, 1) == pairs(1, 6) != pairs(2, 1)
+
+
+def test_bayes_has_work_for_every_worker():
+    queue = TrialQueue({"b": BayesSearch(PAPER, 60, 0)}, 5, {}, print)
+    queue.make_room(20)
+    assert len({queue.take()[0] for _ in range(20)}) == 20
+
+
+def test_bayes_resumes_and_extends_without_repeats():
+    stored = drive(BayesSearch(PAPER, 12, 0))[1][:-2]
+    _, trials, _ = drive(BayesSearch(PAPER, 25, 0, [each.pair for each in stored]), stored=stored)
+    assert set(Counter(each.pair for each in trials).values()) == {5}
+    assert 60 < len(trials) <= 125
+
+
+def test_bayes_survives_failures_and_small_lattices():
+    lattice = Lattice((0.0, 1e-5, 1e-3), (1e-9,))
+    search = BayesSearch(lattice, 25, 0)
+    proposed = []
+    while proposals := search.propose():
+        proposed += [pair for pair, _ in proposals]
+        search.tell(proposed[-1], None)
+    assert sorted(pair.mu for pair in proposed) == list(lattice.mu)
+
+
+def test_too_small_a_budget_is_flagged():
+    assert "undecided" in select(drive(BayesSearch(PAPER, 1, 0))[1], 5, PAPER, "one-se", {}).flags
