@@ -19,10 +19,10 @@ from skimage.restoration import richardson_lucy
 
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.detection import NullTest
-from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
-from srtsearch.model.response import Psf
+from srtsearch.config.schema import Config
+from srtsearch.model.psf import Psf
 from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
@@ -73,7 +73,7 @@ def crab_row(case: tuple[Path, str]) -> list[float]:
         errors.append(relative_distance(result.nebula, truth))
     for overrides in ({}, refined, PULSED, PULSED | {f"{key}.denoise": False for key in PULSED}):
         config = load_config(path, overrides)
-        fitter = fitter_for(load_band(config, name), config)
+        fitter = fitter_for(load_band(config, name), config.recipe())
         fits_ = (fitter.result(Pair(10.0**power, 1e-9)) for power in range(-6, 0))
         errors.append(min(relative_distance(each.nebula, truth) for each in fits_))
     band = load_band(load_config(path), name)
@@ -127,22 +127,31 @@ def skies_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> Non
     print_table(["Sky", "Counts", "PSF", "paper", "sharp"], rows())
 
 
+def sgra_band(path: Path, name: str, overrides: dict) -> Config:
+    return load_config(
+        path, {"bands": {"all": {"detectors": [name]}}, "search": {}} | SHARP | overrides
+    )
+
+
+def deviance_of(sky: np.ndarray, path: Path, scored: str) -> float:
+    """Of one observation of Sgr A*, predicted from a sky through its own PSF."""
+    theirs = load_band(sgra_band(path, scored, {}), "all").observation
+    psf, seen = centred(theirs.response.psfs[0]), theirs.counts[0, 0]
+    model = signal.fftconvolve(np.pad(sky, 30, "reflect"), psf, "same")[30:-30, 30:-30].clip(1e-10)
+    return float(2 * special.kl_div(seen, model * seen.sum() / model.sum()).sum())
+
+
+def predicted_deviance(case: tuple[Path, str, str, dict]) -> float:
+    path, fitted, scored, overrides = case
+    return deviance_of(sweep_here(sgra_band(path, fitted, overrides))[1].total, path, scored)
+
+
 def sgra_row(case: tuple[Path, str, str]) -> list[object]:
     path, fitted, scored = case
-    bands = {"bands": {name: {"detectors": [name]} for name in (fitted, scored)}}
-    band, result = sweep_here(load_config(path, bands | SHARP | {"search": {}}), fitted)
-    ours, theirs = band.observation, load_band(load_config(path, bands), scored).observation
-
-    def deviance(sky: np.ndarray) -> float:
-        psf = centred(theirs.response.psfs[0])
-        model = signal.fftconvolve(np.pad(sky, 30, "reflect"), psf, "same")[30:-30, 30:-30].clip(
-            1e-10
-        )
-        seen = theirs.counts[0, 0]
-        return float(2 * special.kl_div(seen, model * seen.sum() / model.sum()).sum())
-
-    rival = min(map(deviance, lucy(ours.counts[0, 0] * 1.0, centred(ours.response.psfs[0]))))
-    return [fitted, scored, f"{deviance(result.total):.0f}", f"{rival:.0f}"]
+    ours = load_band(sgra_band(path, fitted, {}), "all").observation
+    skies = lucy(ours.counts[0, 0] * 1.0, centred(ours.response.psfs[0]))
+    rival = min(deviance_of(sky, path, scored) for sky in skies)
+    return [fitted, scored, f"{predicted_deviance((*case, {})):.0f}", f"{rival:.0f}"]
 
 
 def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
@@ -190,11 +199,11 @@ def calibration_row(case: tuple[str, str, float, float]) -> list[object]:
     for seed in range(100):
         config = load_config(crab.settings(crab.simulate("soft", seed, scale=0.25)), overrides)
         band = load_band(config, "all")
-        results.append(fitter_for(band, config).result(Pair(mu, gamma)))
+        results.append(fitter_for(band, config.recipe()).result(Pair(mu, gamma)))
         if seed < 4:
             resampler = Resampler(
-                *(band.observation, results[-1].model, Pair(mu, gamma), config.method),
-                *(frame_of(band), crab.AXIS_ANGLE, seed),
+                *(band, results[-1].model, Pair(mu, gamma), config.recipe().method),
+                *(crab.AXIS_ANGLE, seed),
             )
             stated.append(Uncertainty.of(resampler(range(40)), 1, 1))
     true = {

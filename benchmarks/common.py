@@ -9,15 +9,15 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from srtsearch import Result
+from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.model.backend import CPU
 from srtsearch.readers.band import Band
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.queue import TrialQueue
-from srtsearch.search.selection import select
 from srtsearch.search.trial import Trial
 from srtsearch.simulation.files import write_crab
-from srtsearch.steps.common import fitter_for
+from srtsearch.steps.conclude import decide
 from srtsearch.steps.load import load_band
 from srtsearch.steps.sweep import make_search
 
@@ -41,10 +41,15 @@ def crab_config(data: Path | None, scratch: Path) -> Path:
     return data / "crab-sim/crab-sim.yaml" if data else write_crab(scratch / "simulated")
 
 
-def run_here(config: Config, band: Band) -> list[Trial]:
+def run_here(config: Config, band: Band, recipe: BandRecipe | None = None) -> list[Trial]:
     """The trials of `run`, in this process and without files."""
     search, name, trials = config.search, band.name, list[Trial]()
-    work = Workload({name: band.observation}, search.folds, search.seed, config.method)
+    work = Workload(
+        {name: band.observation},
+        search.folds,
+        search.seed,
+        {name: (recipe or config.recipe()).method},
+    )
     evaluator, searches = Evaluator(work, CPU), {name: make_search(search, [])}
     queue = TrialQueue(searches, search.folds, {}, lambda _, trial: trials.append(trial))
     while not queue.is_finished:
@@ -54,9 +59,8 @@ def run_here(config: Config, band: Band) -> list[Trial]:
 
 
 def sweep_here(config: Config, name: str = "all") -> tuple[Band, Result]:
-    band, search = load_band(config, name), config.search
-    pair = select(run_here(config, band), search.folds, search.lattice, search.rule, {}).pair
-    return band, fitter_for(band, config).result(pair)
+    band = load_band(config, name)
+    return band, decide(band, config.recipe(), run_here(config, band), {})[2]
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

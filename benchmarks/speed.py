@@ -93,7 +93,7 @@ def sweep_rows(config: Path, scratch: Path) -> Rows:
     band = load_band(load_config(config), "soft")
 
     def finish(report: bool) -> float:
-        recipe = load_config(config, {"analysis.report": report})
+        recipe = load_config(config, {"analysis.report": report}).recipe()
         return median_seconds(
             lambda: (conclude(folder, band, recipe), write_report(folder, recipe)), 3
         )

@@ -3,7 +3,9 @@
 TEXT_BYTES = 2**20
 YAML_VALUES = 100_000
 PHASES = 256
-SOURCES = 20
+SOURCES = 200
+# Pulsed sources x phases x detectors x pixels: each of their fluxes has an image of its own.
+PULSED_VALUES = 1_000_000_000
 FOLDS = 100
 MARGIN = 1024
 FIELD_SIDE = 4096

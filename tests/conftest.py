@@ -1,12 +1,15 @@
 import os
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS libraries that are limited below)
+from common import run_here
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.store import OFFLINE
 
 # Before any test imports MLflow or Ray.
@@ -49,3 +52,19 @@ def swept(tmp_path_factory):
 def copy(swept, tmp_path):
     """A private copy of that sweep's output folder, with its store."""
     return Path(shutil.copytree(swept.out, tmp_path / "moved runs?%20"))
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """`run` without Ray or MLflow."""
+
+    def sweep(folder, config, bands):
+        for band, recipe in bands:
+            reopen_trials(path := folder.trials_path(band.name))
+            for trial in run_here(config, band, recipe):
+                append_trial(path, trial)
+        return {}
+
+    monkeypatch.setattr("srtsearch.steps.run.sweep", sweep)
+    for step in ("run", "conclude"):
+        monkeypatch.setattr(f"srtsearch.steps.{step}.tracking", lambda *_: nullcontext())

@@ -9,7 +9,8 @@ from scipy.signal import fftconvolve
 from srtsearch.config.loading import load_config
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import ConvolutionResponse, Psf
+from srtsearch.model.psf import Psf
+from srtsearch.model.response import ConvolutionResponse
 from srtsearch.steps.load import load_band
 
 HEIGHT, WIDTH = 18, 24

@@ -1,61 +1,238 @@
-"""Signs in the residuals that the model's inputs are wrong."""
+"""Signs in a fit that its image is not to be trusted, each with a cure that is open to the user."""
 
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, special
 
-from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch.analysis.goodness import Misfit, goodness_of_fit, worst_misfit
+from srtsearch.calibration.plan import plan_of
+from srtsearch.calibration.pulse import SIGNIFICANT, pulsed_image
+from srtsearch.model.psf import radii
+from srtsearch.model.response import ConvolutionResponse
 from srtsearch.readers.band import Band
-from srtsearch.search.folds import LEAST_EXPECTED
+from srtsearch.solvers.method import Method
 
 # A misfit is reported when chance would give it this rarely, and it is also this large.
 CHANCE = 1e-4
 PSF_SHARE = 0.03
 BALANCE_SHARE = 0.03
+LOST_SHARE = 0.02
+# A fit is poor from these sigmas in its deviance, or in a patch that is off by this share.
+POOR_DEVIANCE, POOR_PATCH, PATCH_SHARE = 5.0, 6.0, 0.1
+# Emission is unresolved if this share of it lies within so many FWHMs of a point. The radius is
+# larger around a source that outshines it, unless a pulse has proved the PSF.
+UNRESOLVED_SHARE, WITHIN, OUTSHONE = 0.5, 0.8, 2.0
+FWHM = float(np.sqrt(8 * np.log(2)))
+
+Flags = Iterator[tuple[str, str]]
 
 
-def residual_flags(band: Band, expected: np.ndarray, flux: np.ndarray) -> Iterator[tuple[str, str]]:
-    """From expected counts `[c, p, y, x]` and detected source fluxes `[s, p]`."""
-    observation = band.observation
-    if observation.sources:
-        chance, share = _source_misfit(band, expected, flux[0])
-        if chance < CHANCE and share > PSF_SHARE:
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """Of the detected `intensity[y, x]`, fluxes `detected[s, p]` and `expected[c, p, y, x]`.
+
+    The last sentence of each flag's text is what to do.
+    """
+
+    band: Band
+    method: Method
+    intensity: np.ndarray
+    detected: np.ndarray
+    expected: np.ndarray
+
+    @cached_property
+    def has_pulse(self) -> bool:
+        observation = self.band.observation
+        return plan_of(observation).curve(observation).sigmas >= SIGNIFICANT
+
+    @cached_property
+    def _misplaced(self) -> float:
+        """The share of the first source that its PSF clearly puts in the wrong place."""
+        chance, share = _source_misfit(self) if self.band.observation.sources else (1, 0)
+        return min(share, 1) if chance < CHANCE and share > PSF_SHARE else 0
+
+    def residual_flags(self) -> Flags:
+        yield from self._poor_fit()
+        if self._misplaced:
             yield (
                 "psf_mismatch",
-                f"The PSF does not fit the point source: about {min(share, 1):.0%} of its counts "
-                "are misplaced, so emission close to it may be false. Check source, set the PSF's "
-                "refine: true, or use psf: pulsed.",
+                f"The PSF does not fit the point source: about {self._misplaced:.0%} of its counts "
+                f"are misplaced, so emission close to it may be false. {self._psf_cure()}",
             )
-    seen, model = (each.sum(axis=(1, 2, 3)) for each in (observation.counts, expected))
-    ratios = seen / np.maximum(model, 1e-300) * (model.sum() / seen.sum())
-    chi2 = (model * (ratios - 1) ** 2).sum()
-    if (
-        len(seen) > 1
-        and chi2 > special.chdtri(len(seen) - 1, CHANCE)
-        and np.ptp(ratios) > 2 * BALANCE_SHARE
-    ):
-        listed = ", ".join(
-            f"{name} {ratio:.3f}" for name, ratio in zip(band.detectors, ratios, strict=True)
+        yield from self._lost_counts()
+        yield from self._imbalance()
+
+    def unresolved(self, runaway: float | None) -> Flags:
+        """`runaway` is a mu that the search has driven far below its usual range."""
+        observation = self.band.observation
+        core, observed = FWHM * observation.core_width, observation.observed
+        excess = (self.intensity - np.median(self.intensity[observed])).clip(min=0) * observed
+        y, x = np.unravel_index(
+            ndimage.gaussian_filter(excess, observation.core_width).argmax(), excess.shape
         )
-        yield (
-            "exposure_mismatch",
-            f"The detectors' counts disagree with their exposures (observed over expected: "
-            f"{listed}). Multiply each detector's exposure by its ratio.",
+        beside, cause = self._source_near((y, x), 3 * core), ""
+        at, reach, flux = np.array([y, x]), WITHIN * core, 0.0
+        if beside is not None:
+            at, flux = (
+                np.subtract(observation.sources[beside], observation.origin),
+                self.detected[beside].mean(),
+            )
+            is_proved = self.has_pulse and not self._misplaced
+            reach = OUTSHONE * core if excess.sum() < flux and not is_proved else reach
+        # What is far too faint to matter is left to the test for any nebula at all.
+        matters = excess.sum() > max(PSF_SHARE * flux, 0.1 * self.intensity[observed].sum(), 0)
+        close = max(
+            excess[radii(excess.shape, place) <= limit].sum()
+            for place, limit in ((at, reach), ((y, x), WITHIN * core))
+        )
+        if matters and close > UNRESOLVED_SHARE * excess.sum():
+            cause = f"{close / excess.sum():.0%} of the nebula lies within the PSF's core, near x={x + 1}, y={y + 1}"
+        elif runaway is not None:
+            cause = f"The search ran to mu={runaway:.3g}, far below its usual 1 to 100, to fit something as sharp as a point"
+        if cause:
+            cure = self._psf_cure() if beside is not None else self._star_cure() or self._psf_cure()
+            yield (
+                "unresolved_emission",
+                f"{cause}. That is what an error in the PSF or a point source looks like, so it is no "
+                f"detection of extended emission. {cure}",
+            )
+
+    def _poor_fit(self) -> Flags:
+        observation = self.band.observation
+        counts, expected, good = observation.counts, self.expected, observation.mask
+        summed = counts.sum(axis=1), expected.sum(axis=1)
+        cells = np.broadcast_to(good[:, None], counts.shape)
+        sigmas = max(
+            goodness_of_fit(counts[cells], expected[cells])["sigmas"],
+            goodness_of_fit(summed[0][good], summed[1][good])["sigmas"],
+        )
+        seen, model = summed[0].sum(axis=0), (summed[1] * good).sum(axis=0)
+        patch = worst_misfit(seen, model, observation.core_width, PATCH_SHARE)
+        window = np.exp(-0.5 * (radii(seen.shape, patch.place) / patch.width) ** 2)
+        lit = sum(
+            np.tensordot(
+                observation.weight @ self.detected[index], observation.source_image(index), 1
+            )
+            for index in observation.leading
+        )
+        background = np.tensordot(observation.weight.sum(axis=1), observation.background, 1)
+        of_source, of_background = (
+            (each * window).sum() / ((model * window).sum() or 1) for each in (lit, background)
+        )
+        # No PSF has its wings quite right, and a small dent in them makes no false nebula.
+        is_dent = of_source > 0.5 and 0 < 2 * ((model - seen) * window).sum() < PSF_SHARE * np.sum(
+            lit
+        )
+        causes = [f"its deviance is {sigmas:.0f} sigma too high"] * (sigmas > POOR_DEVIANCE)
+        if abs(patch.sigmas) > POOR_PATCH and not is_dent:
+            (y, x), kind = patch.place, "excess" if patch.sigmas > 0 else "deficit"
+            causes.append(
+                f"the counts show a {abs(patch.sigmas):.0f} sigma {kind} at x={x + 1}, y={y + 1}"
+            )
+        if causes:
+            yield (
+                "poor_fit",
+                f"The model does not fit: {', and '.join(causes)}. {self._fit_cure(patch, of_source, of_background)}",
+            )
+
+    def _fit_cure(self, patch: Misfit, of_source: float, of_background: float) -> str:
+        """From the worst patch, and the shares of its model that are source and background."""
+        observation = self.band.observation
+        is_sharp = patch.sigmas > 0 and patch.width < 2.1 * max(observation.core_width, 1)
+        beside = self._source_near(patch.place, 2 * FWHM * observation.core_width + patch.width)
+        if of_source > 0.5 or (beside is not None and (self._misplaced or not self.has_pulse)):
+            return self._psf_cure()
+        if is_sharp and beside is None and (cure := self._star_cure()):
+            return cure
+        if patch.sigmas < 0 and of_background > 0.3 and not observation.free_backgrounds:
+            return "The background may be too high: try background: auto."
+        if self.method.smoothing == "paper":
+            return "Try preset: sharp, and check the PSF, the live time and the exposure."
+        return "Check the PSF, the live time and the exposure, and mask bad pixels and chip gaps."
+
+    def _lost_counts(self) -> Flags:
+        observation = self.band.observation
+        seen = observation.counts.sum()
+        lost = seen - (self.expected * observation.mask[:, None]).sum()
+        # Only a background's noise makes the totals differ by chance.
+        noise = np.sqrt(observation.background.sum(axis=(1, 2)) @ observation.weight.sum(axis=1))
+        if lost > max(LOST_SHARE * seen, 3 * noise):
+            cure = "Check the background, and leave gamma at 0."
+            if self.method.smoothing == "paper":
+                cure = "Use preset: sharp, which keeps them."
+            elif not self.method.keeps_counts:
+                cure = "Sweep again under another --name: this release keeps them."
+            yield (
+                "counts_lost",
+                f"The model holds {1 - lost / seen:.1%} of the counts: smoothing has taken the rest, "
+                f"so the nebula is too faint. {cure}",
+            )
+
+    def _imbalance(self) -> Flags:
+        observation = self.band.observation
+        seen, model = (each.sum(axis=(1, 2, 3)) for each in (observation.counts, self.expected))
+        ratios = seen / np.maximum(model, 1e-300) * (model.sum() / seen.sum())
+        chi2 = (model * (ratios - 1) ** 2).sum()
+        if (
+            len(seen) > 1
+            and chi2 > special.chdtri(len(seen) - 1, CHANCE)
+            and np.ptp(ratios) > 2 * BALANCE_SHARE
+        ):
+            listed = ", ".join(
+                f"{name} {r:.3f}" for name, r in zip(self.band.detectors, ratios, strict=True)
+            )
+            cure = "Multiply each detector's exposure by its ratio"
+            cure = (
+                "Check their backgrounds"
+                if plan_of(observation).exposures
+                else f"{cure}, or set exposure: auto"
+            )
+            yield (
+                "exposure_mismatch",
+                f"The detectors' counts disagree with their exposures (observed over expected: {listed}). {cure}.",
+            )
+
+    def _source_near(self, place: tuple, reach: float) -> int | None:
+        observation = self.band.observation
+        distances = np.hypot(
+            *(np.reshape(observation.sources, (-1, 2)) - observation.origin - place).T
+        )
+        return int(distances.argmin()) if (distances <= reach).any() else None
+
+    def _star_cure(self) -> str | None:
+        finds = plan_of(self.band.observation).stars is not None
+        return (
+            None
+            if finds
+            else "Set source: all, so that the field's point sources are fitted as such."
         )
 
+    def _psf_cure(self) -> str:
+        observation = self.band.observation
+        plan, detectors = plan_of(observation), set(range(len(observation.mask)))
+        if not isinstance(observation.response, ConvolutionResponse):
+            return "Check the response and the source's position."
+        if detectors <= plan.pulsed.keys():
+            return "Check the live time, and mask the core if it is piled up."
+        if self.has_pulse and observation.sources and not detectors <= {*plan.pulsed, *plan.refine}:
+            return "Set the PSF's refine: true, and the pulse will mend it."
+        position = "Give" if plan.locate else "Check the source's position, give"
+        return f"{position} a PSF made for this observation, and mask the core if it is piled up."
 
-def _source_misfit(band: Band, expected: np.ndarray, flux: np.ndarray) -> tuple[float, float]:
+
+def _source_misfit(fit: Checks) -> tuple[float, float]:
     """The chance of so clear a shift or blur of the source in the residuals, and its size.
 
     It looks at the pulsed image if there is one, where the nebula can neither hide a misfit
     nor cause one.
     """
-    observation = band.observation
+    observation, expected, flux = fit.band.observation, fit.expected, fit.detected[0]
     counts, weight = observation.counts, observation.weight
-    source = observation.source_images[0]
-    if LightCurve.of(counts, weight).sigmas >= SIGNIFICANT and np.ptp(flux) > 0:
+    source = observation.source_image(0)
+    if fit.has_pulse and np.ptp(flux) > 0:
         residual = pulsed_image(counts - expected, weight, flux)[0]
         variance = pulsed_image(expected, weight, flux)[1]
     else:
@@ -75,29 +252,3 @@ def _source_misfit(band: Band, expected: np.ndarray, flux: np.ndarray) -> tuple[
         chi2 += ((whole - plain) ** 2).sum()
         misfit += np.abs((whole - plain) / scale).sum() / 2
     return float(special.chdtrc(3 * len(source), chi2)), float(misfit / (source.sum() or 1))
-
-
-def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:
-    """The Poisson deviance, and how many sigmas it lies above what the model would itself give."""
-    expected = np.maximum(expected, LEAST_EXPECTED)
-    deviance = float(2 * special.kl_div(counts, expected).sum())
-    levels, means, variances = _moments()
-    mean, variance = (
-        np.interp(np.log(expected), levels, each).sum() for each in (means, variances)
-    )
-    return {
-        "deviance": deviance,
-        "expected_deviance": float(mean),
-        "sigmas": float((deviance - mean) / np.sqrt(variance)),
-        "bins": counts.size,
-    }
-
-
-@cache
-def _moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and variance of one bin's deviance against the log of its expected counts."""
-    level, seen = np.geomspace(LEAST_EXPECTED, 500, 600)[:, None], np.arange(700)
-    chance = np.exp(seen * np.log(level) - level - special.gammaln(seen + 1))
-    deviance = 2 * special.kl_div(seen, level)
-    mean = (chance * deviance).sum(axis=1)
-    return np.log(level[:, 0]), mean, (chance * deviance**2).sum(axis=1) - mean**2

@@ -1,11 +1,12 @@
 """Is there a nebula at all? A test against the point sources and background alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
+from srtsearch.calibration.plan import plan_of
 from srtsearch.model.observation import Observation
 from srtsearch.solvers.bare import fit_bare
 
@@ -37,7 +38,10 @@ class NullTest:
 
 class _Excess:
     def __init__(self, observation: Observation) -> None:
-        self._observation = observation
+        # Stars that a null lacked by chance would count as its nebula, so they stay as they are.
+        self._observation = replace(
+            observation, calibration=replace(plan_of(observation), stars=None)
+        )
         self._shape = observation.mask.shape[1:]
         widths = observation.core_width * 2.0 ** np.arange(12)
         widths = widths[widths < 2 * max(*self._shape, widths[0])]

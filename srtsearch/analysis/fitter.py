@@ -3,7 +3,7 @@
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from srtsearch.analysis.result import Result, make_result
+from srtsearch.analysis.result import Evidence, Result, make_result
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.readers.band import Band
@@ -27,13 +27,13 @@ class Fitter:
             self._problem = method.problem(band.observation, backend)
         self._starts: dict[Pair, np.ndarray] = {}
 
-    def result(self, pair: Pair) -> Result:
+    def result(self, pair: Pair, evidence: Evidence | None = None) -> Result:
         """Always from a cold start, so that the image depends on the pair alone."""
         cost = Cost(self._problem, *pair)
         with self._threads.limit(limits=1):
             solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
             self._starts[pair] = solution.unknowns
-            return make_result(self.band, cost, solution, self._axis_angle)
+            return make_result(self.band, self._method, cost, solution, self._axis_angle, evidence)
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""

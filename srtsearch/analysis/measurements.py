@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from srtsearch.analysis import psf_width
 from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
-from srtsearch.analysis.checks import goodness_of_fit
+from srtsearch.analysis.goodness import goodness_of_fit
 from srtsearch.model.response import typical_psfs
 from srtsearch.readers.band import Band
+from srtsearch.readers.sky import is_celestial
 
 
 def measure(
@@ -18,22 +20,34 @@ def measure(
     pulsed: np.ndarray,
     expected: np.ndarray,
     axis_angle: float | None,
+    resolution: float | None,
+    has_nebula: bool,
 ) -> dict[str, Any]:
     """From the nebula `[y, x]`, the fluxes and their pulsed parts `[s, p]`, and the model."""
     observation, frame = band.observation, frame_of(band)
+    total = float(np.nansum(nebula[observation.observed]))
+    nebula = within_field(band, nebula)
     angle = minor_axis_angle(nebula, frame) if axis_angle is None else axis_angle
     axes = projections(nebula, frame, angle)
-    source = np.average(fluxes.sum(axis=0), weights=np.diff(band.phases)[:, 0])
+    is_bounded = has_nebula and _fades_within(nebula)
+    sizes = {name: axis.fwhm if is_bounded else None for name, axis in axes.items()}
+    means = np.average(fluxes, axis=1, weights=np.diff(band.phases)[:, 0])
+    source = means.sum()
     good = np.broadcast_to(observation.mask[:, None], expected.shape)
     return {
         "axis_angle": angle,
         "pixel_arcsec": frame.pixel_arcsec,
-        "fwhm_pixels": {name: axis.fwhm for name, axis in axes.items()},
-        "fwhm_arcsec": {name: _arcsec(axis.fwhm, frame) for name, axis in axes.items()},
+        "fwhm_pixels": sizes,
+        "fwhm_arcsec": {name: _arcsec(size, frame) for name, size in sizes.items()},
+        "resolution_pixels": resolution,
+        "resolution_arcsec": _arcsec(resolution, frame),
+        "counts": {"observed": int(observation.counts.sum()), "model": float(expected[good].sum())},
         "sides": {name: axis.sides for name, axis in axes.items()},
-        "nebula_flux": float(np.nansum(nebula)),
+        "nebula_flux": total,
         "source_flux": float(source),
-        "source_share": float(source / ((source + np.nansum(nebula)) or 1)),
+        "source_share": float(source / ((source + total) or 1)),
+        "sources": _sources(band, fluxes, means),
+        "calibration": dict(band.calibration),
         "psf": _psfs(band, frame, fluxes),
         "pulse": [
             {"flux": flux.tolist(), "pulsed_flux": part.tolist()}
@@ -47,6 +61,13 @@ def measure(
     }
 
 
+def within_field(band: Band, nebula: np.ndarray) -> np.ndarray:
+    """NaN beyond the observed field. Holes and narrow gaps keep what smoothing fills in."""
+    observed = band.observation.observed
+    bridged = ndimage.binary_closing(np.pad(observed, 2, mode="edge"), iterations=2)[2:-2, 2:-2]
+    return np.where(ndimage.binary_fill_holes(observed | bridged), nebula, np.nan)
+
+
 def frame_of(band: Band) -> Frame:
     """Centred on the first source, or without one on the middle of the field."""
     observation = band.observation
@@ -58,6 +79,36 @@ def frame_of(band: Band) -> Frame:
 
 def projections(nebula: np.ndarray, frame: Frame, angle: float) -> dict[str, Projection]:
     return {"minor": project(nebula, frame, angle), "major": project(nebula, frame, angle + 90)}
+
+
+def _fades_within(nebula: np.ndarray) -> bool:
+    """Otherwise a projection's half maximum would only trace the edge of the field."""
+    seen = np.isfinite(nebula)
+    rim = seen & ~ndimage.binary_erosion(seen)
+    return bool(np.median(nebula[rim]) < np.nanmax(nebula) / 2)
+
+
+def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str, Any]]:
+    observation = band.observation
+    y, x = (np.reshape(observation.sources, (-1, 2)) - observation.origin).T
+    ra = dec = [None] * len(x)
+    if band.wcs and is_celestial(band.wcs) and len(x):
+        places = band.wcs.pixel_to_world(x, y).icrs
+        ra, dec = places.ra.deg.tolist(), places.dec.deg.tolist()
+    return [
+        {
+            "x": round(float(x[index]) + 1, 4),
+            "y": round(float(y[index]) + 1, 4),
+            "ra": ra[index],
+            "dec": dec[index],
+            "flux": float(means[index]),
+            "counts": float(
+                stamp.clip(min=0).sum(axis=(1, 2)) @ observation.weight @ fluxes[index]
+            ),
+            "pulsed": index not in observation.steady and len(band.phases) > 1,
+        }
+        for index, (_, stamp) in enumerate(observation.footprints)
+    ]
 
 
 def _psfs(band: Band, frame: Frame, fluxes: np.ndarray) -> dict[str, dict[str, float | None]]:
@@ -77,7 +128,9 @@ def _psfs(band: Band, frame: Frame, fluxes: np.ndarray) -> dict[str, dict[str, f
             **{f"{key}_pixels": width for key, width in widths.items()},
             **{f"{key}_arcsec": _arcsec(width, frame) for key, width in widths.items()},
             "peak_share": float(psf.max() / psf.sum()),
-            "peak_counts": float(detected @ observation.source_images[:1, index].max(axis=(1, 2))),
+            "peak_counts": float(detected[0] * observation.source_image(0)[index].max())
+            if len(detected)
+            else 0.0,
         }
     return records
 

@@ -9,10 +9,13 @@ FINE = 10
 def fwhm(psf: np.ndarray) -> float:
     """The paper's method: smooth by 1 pixel, and take the diameter of the circle that has the
     area of the half-maximum contour."""
-    smooth = ndimage.gaussian_filter(np.pad(psf, 4), 1.0)
-    labels, _ = ndimage.label(smooth >= smooth.max() / 2)
-    rows, columns = ndimage.find_objects(labels)[labels.flat[smooth.argmax()] - 1]
-    core = smooth[
+    return half_maximum_diameter(ndimage.gaussian_filter(np.pad(psf, 4), 1.0))
+
+
+def half_maximum_diameter(image: np.ndarray) -> float:
+    labels, _ = ndimage.label(image >= image.max() / 2)
+    rows, columns = ndimage.find_objects(labels)[labels.flat[image.argmax()] - 1]
+    core = image[
         max(rows.start - 2, 0) : rows.stop + 2, max(columns.start - 2, 0) : columns.stop + 2
     ]
     fine = ndimage.zoom(core, FINE, order=3, mode="nearest", grid_mode=True)

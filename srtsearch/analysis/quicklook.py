@@ -34,8 +34,8 @@ class QuickLook:
     wcs: WCS | None
 
 
-def quick_look(band: str, cubes: Cubes, recipe: PulsedPsf) -> QuickLook:
-    counts = np.nan_to_num([image.values for image in cubes.images.values()])
+def quick_look(band: str, cubes: Cubes, curve: LightCurve, recipe: PulsedPsf) -> QuickLook:
+    counts = cubes.counts
     images, profile = {"total": counts.sum(axis=(0, 1))}, np.full(len(cubes.phases), np.nan)
     if len(cubes.phases) > 1:
         profile = recipe.profile(counts, cubes.weight)
@@ -44,5 +44,4 @@ def quick_look(band: str, cubes: Cubes, recipe: PulsedPsf) -> QuickLook:
             images[name] = (counts[:, chosen].sum(axis=1) / weight).sum(axis=0)
         images["difference"] = images["on"] - images["off"]
     per_phase = dict(zip(cubes.images, counts.sum(axis=(2, 3)).astype(int), strict=True))
-    curve = LightCurve.of(counts, cubes.weight)
     return QuickLook(band, cubes.phases, per_phase, curve, profile, images, cubes.first.wcs)

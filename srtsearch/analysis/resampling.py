@@ -1,15 +1,16 @@
 """Statistical errors, from fits to counts that are drawn again from the fitted model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srtsearch.analysis.axes import Frame
-from srtsearch.analysis.measurements import projections
+from srtsearch.analysis.measurements import frame_of, projections, within_field
+from srtsearch.calibration.plan import plan_of
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics
+from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
@@ -30,31 +31,44 @@ class Draw:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """A pulsed PSF and adaptive smoothing are made anew for each draw; mu and gamma stay."""
+    """Whatever was calibrated, and adaptive smoothing, is found anew for each draw; the pair stays."""
 
-    observation: Observation
+    band: Band
     expected: np.ndarray
     pair: Pair
     method: Method
-    frame: Frame
     axis_angle: float
     seed: int
 
     def __call__(self, indices: Sequence[int]) -> list[Draw]:
-        draws, start = [], None
+        draws, start, nominal, frame = [], None, self.band.observation, frame_of(self.band)
         optics: Optics | None = None
         for index in indices:
             counts = np.random.default_rng([self.seed, index]).poisson(self.expected)
-            observation = self.observation.with_counts(counts)
+            observation = plan_of(nominal).calibrated(replace(nominal, counts=counts))[0]
             problem = self.method.problem(observation, optics=optics)
+            start = start if plan_of(nominal).stars is None else None
             solution = newton.solve(Cost(problem, *self.pair), start, TOLERANCE)
             optics, start = problem.optics, solution.unknowns
             nebula = problem.nebula(start)
             fluxes = problem.fluxes(start) / observation.source_efficiency[:, None]
-            axes = projections(nebula, self.frame, self.axis_angle).values()
+            fluxes = _matched(fluxes, observation, nominal)
+            axes = projections(within_field(self.band, nebula), frame, self.axis_angle).values()
             fwhm = np.array([axis.fwhm for axis in axes], dtype=float)
             draws.append(Draw(nebula.astype(np.float32), fluxes, fwhm, solution.converged))
         return draws
+
+
+def _matched(fluxes: np.ndarray, drawn: Observation, nominal: Observation) -> np.ndarray:
+    """In the order of the nominal sources. One that a draw does not find has no flux in it."""
+    if plan_of(nominal).stars is None:
+        return fluxes
+    matched = np.zeros(nominal.flux_places.shape)
+    for row, position in zip(matched, nominal.sources, strict=True):
+        distances = np.hypot(*(np.reshape(drawn.sources, (-1, 2)) - position).T)
+        if (distances < 2 * nominal.core_width).any():
+            row[:] = fluxes[distances.argmin()]
+    return matched
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

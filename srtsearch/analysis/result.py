@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
 
-from srtsearch.analysis.checks import residual_flags
+from srtsearch.analysis.checks import Checks
 from srtsearch.analysis.measurements import measure
 from srtsearch.analysis.resampling import Uncertainty
+from srtsearch.analysis.resolution import resolution
+from srtsearch.analysis.verdict import NO_NEBULA, by_gravity, verdict
 from srtsearch.model.cost import Cost
 from srtsearch.readers.band import Band
+from srtsearch.search.bare import NEGLIGIBLE_GAIN, NO_EXTENDED_EMISSION, nebula_gain
+from srtsearch.search.selection import convergence_cure
+from srtsearch.solvers.method import Method
 from srtsearch.solvers.progress import Solution
 
 
@@ -38,11 +43,11 @@ class Result:
         model, residual: Expected counts, and `(counts - model) / sqrt(model)`, `[c, p, y, x]`.
         wcs: The coordinates of `nebula`, or None if the input had none.
         unit: The FITS unit of the brightness.
-        analysis: Sizes, PSF widths and goodness of fit: the content of analysis.json.
+        analysis: The verdict, sizes, sources and goodness of fit: the content of analysis.json.
         uncertainty: Standard errors and the p-value, once `uncertainty` has been run.
         rule, rules: The rule that selected mu and gamma, and every rule's `(mu, gamma)`.
             None and empty after a single fit.
-        flags: Reasons to doubt the image, by name, each with advice in words.
+        flags: Reasons to doubt the image, by name, each with advice in words; gravest first.
         path: Where result.fits was written, if it was.
     """
 
@@ -75,7 +80,21 @@ class Result:
         return f"Result(band={self.band!r}, {weights}, flags={list(self.flags)})"
 
 
-def make_result(band: Band, cost: Cost, solution: Solution, axis_angle: float | None) -> Result:
+class Evidence(NamedTuple):
+    """What cross-validation knows of a pair: its flags, and whether its mu has run away."""
+
+    flags: Mapping[str, str]
+    runaway: bool
+
+
+def make_result(
+    band: Band,
+    method: Method,
+    cost: Cost,
+    solution: Solution,
+    axis_angle: float | None,
+    evidence: Evidence | None,
+) -> Result:
     observation, problem = band.observation, cost.problem
     efficiency = observation.response.efficiency
     sky = observation.nebula(problem.split(solution.unknowns)[0])
@@ -89,19 +108,30 @@ def make_result(band: Band, cost: Cost, solution: Solution, axis_angle: float | 
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
     expected = problem.expected(solution.unknowns)
     model = np.where(observation.mask[:, None], expected, np.nan)
-    flags = dict(residual_flags(band, expected, detected))
+    checks = Checks(
+        band, method, problem.split(solution.unknowns)[0][observation.window], detected, expected
+    )
+    flags = {**band.flags, **dict(checks.residual_flags()), **(evidence.flags if evidence else {})}
+    if not evidence and nebula_gain(observation, expected) < NEGLIGIBLE_GAIN:
+        flags |= NO_EXTENDED_EMISSION
+    if "no_extended_emission" not in flags:
+        flags |= checks.unresolved(cost.mu if evidence and evidence.runaway else None)
     if not solution.converged:
         flags["unconverged_fit"] = (
             f"The fit stopped after {solution.passes} passes, short of its optimum, so the image "
-            "is not final. Use the default solver, raise mu, or check the PSF and background."
+            f"is not final. {convergence_cure(method.solver)}"
         )
+    flags, nebula = by_gravity(flags), sky[observation.window]
+    has_nebula = not NO_NEBULA & flags.keys()
+    width = resolution(cost, solution.unknowns) if has_nebula else None
+    analysis = measure(band, nebula, fluxes, pulsed, expected, axis_angle, width, has_nebula)
     return Result(
         band=band.name,
         mu=cost.mu,
         gamma=cost.gamma,
         cost=solution.cost,
         converged=solution.converged,
-        nebula=sky[observation.window],
+        nebula=nebula,
         sky=sky,
         efficiency=efficiency,
         flux=fluxes[:1].sum(axis=0),
@@ -113,6 +143,6 @@ def make_result(band: Band, cost: Cost, solution: Solution, axis_angle: float | 
         residual=(observation.counts - model) / np.sqrt(model),
         wcs=band.wcs,
         unit=band.unit,
-        analysis=measure(band, sky[observation.window], fluxes, pulsed, expected, axis_angle),
+        analysis={"verdict": verdict(band, flags, checks.has_pulse), **analysis},
         flags=flags,
     )

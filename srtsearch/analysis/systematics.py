@@ -7,9 +7,10 @@ import numpy as np
 
 from srtsearch.analysis.axes import COMPASS
 from srtsearch.analysis.measurements import frame_of
+from srtsearch.calibration.plan import Plan, plan_of
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import ConvolutionResponse, DenseResponse
+from srtsearch.model.response import ConvolutionResponse
 from srtsearch.readers.band import Band
 
 
@@ -35,16 +36,20 @@ class Variation:
 def live_time_variations(band: Band, change: float) -> Iterator[tuple[str, Observation]]:
     """A wrong OFF live time leaves some of the nebula in a pulsed PSF. The model's weights stay."""
     observation = band.observation
-    for sign in (-1, 1) if observation.pulsed_psfs else ():
+    plan = plan_of(observation)
+    for sign in (-1, 1) if plan.pulsed else ():
         weight, recipes = observation.weight.copy(), {}
-        for index, recipe in observation.pulsed_psfs.items():
+        for index, recipe in plan.pulsed.items():
             profile = recipe.profile(observation.counts, observation.weight)
             on, off = (tuple(np.flatnonzero(profile == state).tolist()) for state in (1, 0))
             recipes[index] = replace(recipe, on=on, off=off)
             weight[index, list(off)] *= 1 + sign * change
-        skewed = replace(observation, weight=weight, pulsed_psfs=recipes)
+        skewed = replace(observation, weight=weight, calibration=Plan(plan.focus, pulsed=recipes))
         skewed = skewed.with_counts(observation.counts)
-        yield f"OFF live time {sign * change:+.0%}", replace(skewed, weight=observation.weight)
+        yield (
+            f"OFF live time {sign * change:+.0%}",
+            replace(skewed, weight=observation.weight, calibration=plan),
+        )
 
 
 def axis_variations(band: Band, arcmin: float, loss: float) -> Iterator[tuple[str, Observation]]:
@@ -66,7 +71,8 @@ def axis_variations(band: Band, arcmin: float, loss: float) -> Iterator[tuple[st
         factor = (1 + k * (north**2 + west**2)) / (
             1 + k * ((north - up) ** 2 + (west - right) ** 2)
         )
-        yield f"axis {arcmin:g}′ {COMPASS[angle // 45]}", _times_exposure(observation, factor)
+        varied = replace(observation, response=observation.response.scaled(factor))
+        yield f"axis {arcmin:g}′ {COMPASS[angle // 45]}", varied
 
 
 def with_exposure(observation: Observation, exposure: np.ndarray) -> Observation:
@@ -86,13 +92,3 @@ def with_exposure(observation: Observation, exposure: np.ndarray) -> Observation
 
 def relative_change(new: float | None, old: float | None) -> float | None:
     return new / old - 1 if new is not None and old else None
-
-
-def _times_exposure(observation: Observation, factor: np.ndarray) -> Observation:
-    response = observation.response
-    if isinstance(response, DenseResponse):
-        return replace(
-            observation, response=DenseResponse(response.matrix * factor[..., None, None])
-        )
-    assert isinstance(response, ConvolutionResponse)
-    return with_exposure(observation, response.exposure * factor)

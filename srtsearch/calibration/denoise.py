@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage, optimize
 
+from srtsearch.model.psf import Numbers, radii
+
 # The detail that the radial profile misses is split at these Gaussian widths, in pixels.
 SCALES = (0.8, 1.6, 3.2, 6.4, 12.8)
 # Detail is kept where its power exceeds that of the noise by this many standard deviations.
@@ -10,18 +12,20 @@ CAUTION = 2.0
 
 
 def denoise(
-    image: np.ndarray, variance: np.ndarray, good: np.ndarray, centre: tuple[float, float]
+    image: np.ndarray,
+    variance: np.ndarray,
+    good: np.ndarray,
+    centre: Numbers,
+    template: np.ndarray | None = None,
 ) -> np.ndarray:
     """A falling radial profile, plus whatever departs from it significantly.
 
     The profile keeps the core sharp with almost no noise. The rest is Wiener-filtered by scale
-    and by radius, so real azimuthal structure stays and its absence costs nothing.
+    and by radius, so real azimuthal structure stays and its absence costs nothing. A `template`
+    of what is known of the PSF takes as large a part in the profile as fits.
     """
-    y, x = np.indices(image.shape)
-    radius = np.hypot(y - centre[0], x - centre[1])
-    # A pixel's own count would weight low fluctuations up, and bias the fit.
-    variance = smoothed(variance, good, 1.5) + 0.02 * variance[good].mean()
-    result = _radial_profile(image, variance, good, radius)
+    radius, variance = radii(image.shape, centre), steadied(variance, good)
+    result = radial_profile(image, variance, good, radius, template)
 
     residual = np.where(good, image - result, 0.0)
     point = np.zeros((8 * int(SCALES[-1]),) * 2)
@@ -33,7 +37,9 @@ def denoise(
         width = sigma or SCALES[-1]
         noise = smoothed(variance, good, width / 2) * ((finer_kernel - kernel) ** 2).sum()
         detail = finer - coarser
-        result = result + detail * _wiener_gain(detail**2 / noise, good, radius, width)
+        result = result + detail * _wiener_gain(
+            detail**2 / np.maximum(noise, 1e-9 * noise.max()), good, radius, width
+        )
         finer, finer_kernel = coarser, kernel
     return result
 
@@ -42,17 +48,30 @@ def smoothed(images: np.ndarray, good: np.ndarray, sigma: float) -> np.ndarray:
     """Gaussian smoothing over the last two axes, in which masked pixels carry no weight."""
     blurred, weights = (
         ndimage.gaussian_filter(each, sigma, axes=(-2, -1), mode="constant")
-        for each in (images * good, good.astype(float))
+        for each in (images * good.astype(float), good.astype(float))
     )
     return blurred / np.maximum(weights, 1e-6)
 
 
-def _radial_profile(
-    image: np.ndarray, variance: np.ndarray, good: np.ndarray, radius: np.ndarray
+def steadied(variance: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """A pixel's own count would weight low fluctuations up, and bias a fit."""
+    return smoothed(variance, good, 1.5) + 0.02 * variance[good].mean()
+
+
+def radial_profile(
+    image: np.ndarray,
+    variance: np.ndarray,
+    good: np.ndarray,
+    radius: np.ndarray,
+    template: np.ndarray | None,
 ) -> np.ndarray:
-    """The best non-negative sum of concentric Gaussians."""
+    """The best non-negative sum of concentric Gaussians, and of the template."""
     widths = np.geomspace(0.4, 2 * radius.max(), 20)
     rings = np.exp(-0.5 * (radius[..., None] / widths) ** 2)
+    if template is not None:
+        # Wings that were cut off return beyond the template's edge alone.
+        beyond = rings[..., widths > 2] * (template == 0)[..., None]
+        rings = np.concatenate([rings, beyond, template[..., None]], axis=-1)
     scale = variance[good] ** -0.5
     design = rings[good] * scale[:, None]
     norms = np.linalg.norm(design, axis=0) + 1e-300

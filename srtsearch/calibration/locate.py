@@ -1,42 +1,57 @@
 """Finding the point source to a fraction of a pixel, whatever the nebula is."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, special
 
 from srtsearch.calibration.denoise import smoothed
-from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch.calibration.pulse import SIGNIFICANT, STRONG, LightCurve, pulsed_image
 from srtsearch.model.observation import Observation
 
+Misfit = Callable[[np.ndarray], float]
+# Chance alone gets past each test once in this many observations.
+ODDS = 1000
 
-def locate_source(observation: Observation) -> tuple[float, float]:
-    """The sky index `(y, x)` at which the response fits the source best."""
-    fit = SourceFit(observation)
-    peak = fit.peak()
-    misfits = [fit.misfit(detector, peak) for detector in range(len(observation.mask))]
 
-    def total(position: np.ndarray) -> float:
-        images = replace(observation, sources=(tuple(position + observation.origin),)).source_images
-        return sum(misfit(image) for misfit, image in zip(misfits, images[0], strict=True))
+def locate_source(observation: Observation, curve: LightCurve) -> tuple[float, float]:
+    """The sky index `(y, x)` at which the response fits the source best.
 
-    reach, last = max(2.0, 2 * fit.core), np.array(observation.mask.shape[1:]) - 0.51
-    best = minimise(
-        total, peak * 1.0, np.maximum(peak - reach, -0.49), np.minimum(peak + reach, last)
-    )
+    A faint pulse only says roughly where. All counts then say it better, if the two agree.
+    """
+    fit = SourceFit(observation, curve)
+    best, misfit = _best_position(observation, fit, fit.peak())
+    if fit.is_pulsed and curve.sigmas < STRONG:
+        precise, _ = _best_position(observation, SourceFit(observation, None), best)
+        best = precise if misfit(precise) - misfit(best) < special.chdtri(2, 1 / ODDS) else best
     y, x = np.round(best + observation.origin, 2).tolist()
     return y, x
 
 
-def locate_pulsar(counts: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
+def _best_position(
+    observation: Observation, fit: "SourceFit", start: np.ndarray
+) -> tuple[np.ndarray, Misfit]:
+    misfits = [fit.misfit(detector, start) for detector in range(len(observation.mask))]
+    whole = (slice(0, observation.mask.shape[1]), slice(0, observation.mask.shape[2]))
+
+    def total(position: np.ndarray) -> float:
+        images = observation.stamp(position + observation.origin, whole).clip(min=0)
+        return sum(misfit(image) for misfit, image in zip(misfits, images, strict=True))
+
+    reach, last = max(2.0, 2 * fit.core), np.array(observation.mask.shape[1:]) - 0.51
+    low, high = np.maximum(start - reach, -0.49), np.minimum(start + reach, last)
+    return minimise(total, start * 1.0, low, high), total
+
+
+def locate_pulsar(counts: np.ndarray, weight: np.ndarray, curve: LightCurve) -> tuple[float, float]:
     """The detector index `(y, x)` of the pulsed image's peak, for when there is no PSF yet."""
-    profile = LightCurve.of(counts, weight).rate
-    image, variance = (each.sum(axis=0) for each in pulsed_image(counts, weight, profile))
+    image, variance = (each.sum(axis=0) for each in pulsed_image(counts, weight, curve.rate))
     # Smooth as little as still gives a peak far above the noise.
-    for width in (1.0, 1.5, 2.0, 3.0):
+    widest = curve.focus.width if curve.focus else 3.0
+    near = curve.focus.weights(image.shape) > 0.1 if curve.focus else True
+    for width in (each for each in (1.0, 1.5, 2.0, 3.0, widest) if each <= widest):
         smooth = ndimage.gaussian_filter(image, width, mode="constant")
-        peak = np.unravel_index(smooth.argmax(), smooth.shape)
+        peak = np.unravel_index((smooth * near).argmax(), smooth.shape)
         noise = ndimage.gaussian_filter(variance, width / 2**0.5)[peak] / (4 * np.pi * width**2)
         if smooth[peak] ** 2 > 30**2 * noise:
             break
@@ -62,23 +77,29 @@ class SourceFit:
     Without a pulse it fits all counts near the source, over a quadratic surface.
     """
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Observation, curve: LightCurve | None) -> None:
         counts, weight, self._mask = observation.counts, observation.weight, observation.mask
-        curve = LightCurve.of(counts, weight)
-        self.core, self.is_pulsed = observation.core_width, curve.sigmas >= SIGNIFICANT
+        self.core, self.is_pulsed = observation.core_width, False
+        self._coverage = np.where(self._mask, observation.coverage, 1)
+        # A hole, as over a piled-up core, may hide the source; the unobserved outside may not.
+        self._allowed = np.array([ndimage.binary_fill_holes(each) for each in self._mask])
         total = counts.sum(axis=1).astype(float)
         level = smoothed(total, self._mask, self.core) + 0.02 * total.mean() + 1e-9
         self.image, self._variance = total, level
-        if self.is_pulsed:
+        if curve and curve.sigmas >= SIGNIFICANT:
+            self.is_pulsed = True
+            if curve.focus:
+                self._allowed &= curve.focus.weights(total.shape[1:]) > 0.1
             self.image, variance = pulsed_image(counts, weight, curve.rate)
             self._variance = level * (variance.sum() / total.sum())
 
     def peak(self) -> np.ndarray:
         """The index of the strongest feature of the core's size; a broad nebula cannot win."""
-        sharp = smoothed(self.image, self._mask, self.core)
+        image = self.image / self._coverage
+        sharp = smoothed(image, self._mask, self.core)
         if not self.is_pulsed:
-            sharp -= smoothed(self.image, self._mask, 2.5 * self.core)
-        score = sharp.sum(axis=0)
+            sharp -= smoothed(image, self._mask, 2.5 * self.core)
+        score = np.where(self._allowed.any(axis=0), (sharp * self._allowed).sum(axis=0), -np.inf)
         return np.array(np.unravel_index(score.argmax(), score.shape))
 
     def misfit(self, detector: int, centre: np.ndarray) -> Callable[[np.ndarray], float]:
@@ -89,7 +110,10 @@ class SourceFit:
             used = used & (np.hypot(y, x) < max(4, 4 / self.core))
             smooth = [y**0, y, x, y * y, x * x, y * x]
         scale = self._variance[detector][used] ** -0.5
-        seen, others = self.image[detector][used] * scale, [term[used] * scale for term in smooth]
+        seen, others = (
+            self.image[detector][used] * scale,
+            [(term * self._coverage[detector])[used] * scale for term in smooth],
+        )
 
         def chi2(source: np.ndarray) -> float:
             design = np.column_stack([source[used] * scale, *others])

@@ -5,24 +5,39 @@ from itertools import product
 
 import numpy as np
 
-from srtsearch.calibration.denoise import denoise
-from srtsearch.calibration.pulse import LightCurve, pulsed_image
+from srtsearch.calibration.denoise import denoise, steadied
+from srtsearch.calibration.profile_fit import ProfileFit, fit_profile, fitted_psf
+from srtsearch.calibration.pulse import Focus, LightCurve, pulsed_image
+from srtsearch.model.observation import Observation
+from srtsearch.model.psf import Psf, mixed, shift_and_blur
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PulsedPsf:
     """The recipe, so that a fold can follow it with its own photons.
 
-    `on` and `off` are indices of phases. One that is empty is chosen from the light curve.
+    Attributes:
+        on, off: Indices of phases. One that is empty is chosen from the light curve.
+        denoise: False keeps the raw difference.
+        focus: The aperture of that light curve; None is the whole field.
+        faint: Whether to fit a few parameters only.
+        template: What is known of the PSF already.
+        extends: Whether the template is trusted beyond the field, where the pulsar shows nothing.
+        offset: Where this detector sees the source, `(y, x)` from its position.
     """
 
     on: tuple[int, ...] = ()
     off: tuple[int, ...] = ()
     denoise: bool = True
+    focus: Focus | None = None
+    faint: bool = False
+    template: Psf | None = None
+    extends: bool = False
+    offset: tuple[float, float] = (0.0, 0.0)
 
     def profile(self, counts: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """1 for the ON phases, 0 for the OFF phases, and NaN for the others."""
-        rate, time = LightCurve.of(counts, weight).rate, weight.sum(axis=0)
+        rate, time = LightCurve.of(counts, weight, self.focus).rate, weight.sum(axis=0)
         order = [
             phase for phase in np.argsort(rate, kind="stable") if phase not in self.on + self.off
         ]
@@ -46,20 +61,51 @@ class PulsedPsf:
         profile[on], profile[off] = 1, 0
         return profile
 
-    def image(
-        self,
-        counts: np.ndarray,
-        weight: np.ndarray,
-        good: np.ndarray,
-        detector: int,
-        source: tuple[float, float],
-    ) -> np.ndarray:
-        """The source as one detector sees it, `[y, x]`, summing to 1. `source` is on that grid."""
-        own, profile = slice(detector, detector + 1), self.profile(counts, weight)
-        (image,), (variance,) = pulsed_image(counts[own], weight[own], profile)
+    def difference(self, observation: Observation, detector: int) -> tuple[np.ndarray, np.ndarray]:
+        """One detector's ON minus OFF `[y, x]` as if wholly observed, and its variance."""
+        counts, weight, own = observation.counts, observation.weight, slice(detector, detector + 1)
+        (image,), (variance,) = pulsed_image(counts[own], weight[own], self.profile(counts, weight))
+        share = np.where(observation.mask[detector], observation.coverage[detector], 1)
+        return image / share, variance / share**2
+
+    def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
+        """The PSF and, unless it is a formula, the first source as the detector sees it."""
+        (image, variance), good = self.difference(observation, detector), observation.mask[detector]
+        source = np.subtract(observation.sources[0], observation.origin)
+        template = self.template.placed(source, good.shape) if self.template else None
+        if self.faint:
+            fit = self.few_parameters(image, steadied(variance, good), good, source, template)
+            psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
+            # Like any PSF from the pulsar it ends with the field: wings beyond would be a guess.
+            reach = np.maximum(source, np.subtract(good.shape, 1) - source).astype(int)
+            image = psf.around(reach, 2 * reach + 1)
+            return Psf(image / image.sum(), (int(reach[0]), int(reach[1]))), None
         if self.denoise:
-            image = denoise(image, variance, good[detector], source)
+            image = denoise(image, variance, good, source + self.offset, template)
         image = image.clip(min=0)
         if not image.any():
             raise FloatingPointError("the ON image is nowhere brighter than the OFF image")
-        return image / image.sum()
+        image /= image.sum()
+        centre = int(source[0] + 0.5), int(source[1] + 0.5)
+        centred = shift_and_blur(image, centre - source)
+        psf = Psf(centred / centred.sum(), centre)
+        if self.extends and self.template and template is not None:
+            inside = Psf(np.ones(good.shape), centre).around(
+                self.template.centre, self.template.image.shape
+            )
+            beyond = Psf(self.template.image * (1 - inside), self.template.centre)
+            psf = mixed([psf, beyond], [template.sum(), 1])
+        return psf, image
+
+    def few_parameters(
+        self,
+        image: np.ndarray,
+        variance: np.ndarray,
+        good: np.ndarray,
+        source: np.ndarray,
+        template: np.ndarray | None,
+    ) -> ProfileFit:
+        # The best aperture is about as wide as the PSF.
+        fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
+        others = [] if template is None else [template]
+        return fit_profile(image, variance, good, source + self.offset, fwhm, others)

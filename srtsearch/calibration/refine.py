@@ -1,26 +1,42 @@
-"""Fitting a calibration PSF to the observation: an offset and a Gaussian blur per detector."""
+"""Fitting a given PSF to the observation: an offset, a blur and, with a pulse, its wings."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from srtsearch.calibration.locate import SourceFit, minimise
+from srtsearch.calibration.denoise import radial_profile, steadied
+from srtsearch.calibration.locate import ODDS, Misfit, SourceFit, minimise
+from srtsearch.calibration.profile_fit import fitted_psf
+from srtsearch.calibration.pulse import LightCurve
+from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import ConvolutionResponse, Psf
-from srtsearch.model.shifting import shift_and_blur
+from srtsearch.model.psf import Psf, radii
+from srtsearch.model.response import ConvolutionResponse
 from srtsearch.solvers.bare import fit_amounts
 
-Misfit = Callable[[np.ndarray], float]
-# Chance alone gets past each test once in this many observations.
-ODDS = 1000
+# Wings are mended if they misplace this share of the source, and gain as chi-squared with
+# this many degrees of freedom would only by chance.
+WING_SHARE, WING_FREEDOM = 0.02, 8
+# A steady source counts as bare if its blurred PSF misplaces less than this share of it.
+BARE_SHARE = 0.04
+
+
+class Refinement(NamedTuple):
+    """What was done to a PSF. `withheld` is a blur that may as well be a compact nebula."""
+
+    y: float
+    x: float
+    blur: float
+    withheld: float = 0.0
 
 
 def refine_psfs(
-    observation: Observation, chosen: Sequence[int]
-) -> tuple[Observation, dict[int, np.ndarray]]:
-    """The observation with the chosen detectors' PSFs refined, and each one's `(y, x, blur)`.
+    observation: Observation, chosen: Sequence[int], curve: LightCurve
+) -> tuple[Observation, dict[int, Refinement]]:
+    """The observation with the chosen detectors' PSFs shifted and blurred, and by how much.
 
     Fitting all counts as one bare source is the most precise, but takes a nebula for blur. So it
     is only used where it agrees with the fit that is blind to the nebula. Changes that are not
@@ -28,14 +44,12 @@ def refine_psfs(
     """
     response = observation.response
     assert isinstance(response, ConvolutionResponse)
-    fit = SourceFit(observation)
+    fit = SourceFit(observation, curve)
     centre = np.subtract(observation.sources[0], observation.origin)
     limit = max(4.0, 3 * fit.core)
-    blind, bare = {}, {}
-    for index in chosen:
-        render = _renderer(response.psfs[index], centre, observation.mask.shape[1:], limit)
-        blind[index] = _composed(fit.misfit(index, centre), render)
-        bare[index] = _composed(_bare_source_misfit(observation, index), render)
+    renders = {i: _renderer(response.psfs[i], centre, observation.coverage[i]) for i in chosen}
+    blind = {i: _composed(fit.misfit(i, centre), renders[i]) for i in chosen}
+    bare = {i: _composed(_bare_source_misfit(observation, i), renders[i]) for i in chosen}
     careful, precise = ({i: _best(each[i], limit) for i in chosen} for each in (blind, bare))
     tension = sum(blind[i](precise[i]) - blind[i](careful[i]) for i in chosen)
     is_bare = tension < special.chdtri(3 * len(chosen), 1 / ODDS)
@@ -43,30 +57,64 @@ def refine_psfs(
 
     psfs, changes = list(response.psfs), {}
     for index in chosen:
-        y, x, blur = changes[index] = _significant(misfits[index], fitted[index], limit)
-        if changes[index].any():
-            pad = int(max(abs(y), abs(x)) + 4 * blur + 2)
-            old = psfs[index]
-            image = shift_and_blur(np.pad(old.image, pad), (y, x), blur)
-            centre_index = (old.centre[0] + pad, old.centre[1] + pad)
-            psfs[index] = Psf(image * (old.image.sum() / image.sum()), centre_index)
+        change = Refinement(*_significant(misfits[index], fitted[index], limit).tolist())
+        source = renders[index](np.array(change[:3]))
+        if change.blur and not (fit.is_pulsed or _is_alone(observation, index, source)):
+            change = change._replace(blur=0.0, withheld=change.blur)
+        psfs[index], changes[index] = psfs[index].moved(change[:2], change.blur), change
     return replace(observation, response=replace(response, psfs=psfs)), changes
 
 
+def needs_wings(observation: Observation, detector: int, recipe: PulsedPsf) -> bool:
+    """Whether the pulsed image has a clearly other radial profile than the recipe's template."""
+    assert recipe.template
+    (image, variance), good = recipe.difference(observation, detector), observation.mask[detector]
+    source, variance = (
+        np.subtract(observation.sources[0], observation.origin),
+        steadied(variance, good),
+    )
+    template, weights = recipe.template.placed(source, good.shape), good / variance
+    plain = template * (image * template * weights).sum() / (template**2 * weights).sum()
+    if recipe.faint:
+        fit = recipe.few_parameters(image, variance, good, source, template)
+        psf = fitted_psf(fit, max(good.shape), recipe.offset, recipe.template)
+        mended = psf.placed(source, good.shape) * (fit.flux + fit.others[0])
+    else:
+        mended = radial_profile(
+            image, variance, good, radii(good.shape, source + recipe.offset), template
+        )
+    gain = (((image - plain) ** 2 - (image - mended) ** 2) * weights).sum()
+    moved = np.abs(mended - plain)[good].sum() / 2
+    freedom = 3 if recipe.faint else WING_FREEDOM
+    return bool(
+        gain > special.chdtri(freedom, 1 / ODDS) and moved > WING_SHARE * mended[good].sum()
+    )
+
+
 def _renderer(
-    psf: Psf, centre: np.ndarray, field: tuple[int, ...], limit: float
+    psf: Psf, centre: np.ndarray, coverage: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The function from `(y, x, blur)` to the source's image on the detector."""
-    pad, whole = int(4 * limit), np.rint(centre).astype(int)
-    y, x = (np.arange(-pad, field[axis] + pad) - whole[axis] + psf.centre[axis] for axis in (0, 1))
-    inside = np.outer((y >= 0) & (y < psf.image.shape[0]), (x >= 0) & (x < psf.image.shape[1]))
-    canvas = psf.image.take(y, 0, mode="clip").take(x, 1, mode="clip") * inside
+    return lambda change: coverage * psf.placed(centre + change[:2], coverage.shape, abs(change[2]))
 
-    def render(change: np.ndarray) -> np.ndarray:
-        shift = change[:2] + centre - whole
-        return shift_and_blur(canvas, tuple(shift), abs(change[2]))[pad:-pad, pad:-pad]
 
-    return render
+def _is_alone(observation: Observation, detector: int, source: np.ndarray) -> bool:
+    """Whether this image and a flat sky explain the radial profile around the first source."""
+    radius = radii(source.shape, np.subtract(observation.sources[0], observation.origin))
+    near = observation.mask[detector] & (radius < 10 * observation.core_width)
+    seen, shape, flat = (
+        np.bincount((radius[near] / observation.core_width * 2).astype(int), each[near])
+        for each in (
+            observation.counts[detector].sum(axis=0),
+            source,
+            observation.coverage[detector],
+        )
+    )
+    shapes = np.array([shape / shape.sum(), flat / flat.sum()])
+    amounts = fit_amounts(shapes, seen, 0 * seen, np.ones(2))
+    expected = amounts @ shapes
+    beyond_noise = (np.abs(seen - expected) - 1.5 * np.sqrt(expected)).clip(min=0)
+    return bool(beyond_noise.sum() < BARE_SHARE * amounts[0])
 
 
 def _bare_source_misfit(observation: Observation, detector: int) -> Misfit:

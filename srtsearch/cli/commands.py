@@ -58,7 +58,10 @@ def demo(
 @app.command()
 def init(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Event lists or count images, and PSFs.")
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="Event lists or count images; PSFs, maps, regions, a .par."
+        ),
     ],
     output: options.Output = options.NEW_CONFIG,
 ) -> None:

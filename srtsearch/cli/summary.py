@@ -17,19 +17,28 @@ def print_results(results: Mapping[str, "Result"]) -> None:
     for band, result in results.items():
         how = f"selected by {result.rule}" if result.rule else "as given"
         state = "converged" if result.converged else "NOT converged"
-        print(f"{band}: mu={result.mu:g} gamma={result.gamma:g} ({how})")
+        analysis, verdict = result.analysis, result.analysis["verdict"]
+        print(f"{band}: {verdict['summary']}")
+        print(f"  next:       {verdict['next']}")
+        print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g} ({how})")
         if result.rules:
             print(
                 "  mu by rule:",
                 ", ".join(f"{rule} {mu:g}" for rule, (mu, _) in result.rules.items()),
             )
         print(f"  cost:       {result.cost:.3f}, {state}")
-        if len(result.fluxes):
-            print(f"  source:     {result.analysis['source_share']:.1%} of the flux in the field")
-        if "no_extended_emission" in result.flags:
-            print("  nebula:     no extended emission is needed")
-        elif None not in (sizes := result.analysis["fwhm_arcsec"]).values():
-            print("  nebula:     FWHM {minor:.1f} x {major:.1f} arcsec".format(**sizes))
+        observed, model = analysis["counts"].values()
+        print(
+            f"  counts:     {model:,.0f} in the model, {observed:,} observed ({model / observed:.1%})"
+        )
+        if count := len(result.fluxes):
+            label = "source:    " if count == 1 else f"{count} sources:".ljust(11)
+            print(f"  {label} {analysis['source_share']:.1%} of the flux in the field")
+        unit = "arcsec" if analysis["pixel_arcsec"] else "pixels"
+        if None not in (sizes := analysis[f"fwhm_{unit}"]).values():
+            print("  nebula:     FWHM {minor:.1f} x {major:.1f}".format(**sizes), unit)
+        if width := analysis[f"resolution_{unit}"]:
+            print(f"  resolution: FWHM {width:.3g} {unit}")
         if errors := result.uncertainty:
             print(
                 f"  p-value:    {errors.p_value:.3g} against no nebula, from {errors.nulls} nulls"

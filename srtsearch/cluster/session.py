@@ -6,7 +6,9 @@ Every use of Ray's private API is in this file.
 import logging
 import os
 import secrets
+import signal
 import socket
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -45,6 +47,7 @@ def ray_session(address: str, data_bytes: int = 0, **resources: Any) -> Iterator
     with ExitStack() as stack:
         scratch = stack.enter_context(scratch_folder())
         stack.enter_context(variables(QUIET | (_private() if address == LOCAL else {})))
+        handler = signal.getsignal(signal.SIGTERM)
         import ray
 
         if not ray.is_initialized():
@@ -54,6 +57,9 @@ def ray_session(address: str, data_bytes: int = 0, **resources: Any) -> Iterator
                 _start(scratch, data_bytes, resources)
             else:
                 _join(address)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            # Ray installs its own, which ends the process with a native stack dump.
+            signal.signal(signal.SIGTERM, handler)
         yield scratch
 
 

@@ -1,13 +1,25 @@
 """The configuration's keys for a detector, its PSF, and ranges of phase."""
 
+import math
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from srtsearch import limits
 from srtsearch.config.values import (
+    Data,
     File,
     Files,
     Number,
@@ -15,9 +27,13 @@ from srtsearch.config.values import (
     NumberPair,
     Positive,
     Section,
+    Whole,
     as_list,
+    dumped,
+    number_or_data,
+    word,
 )
-from srtsearch.text import number
+from srtsearch.text import describe, number
 
 Fraction = Annotated[Number, Field(gt=0, le=1)]
 
@@ -60,38 +76,105 @@ def _one_or_more_ranges(given: Any) -> list[Any]:
 PhaseRanges = Annotated[Phases, BeforeValidator(_one_or_more_ranges)]
 
 
+def _switch_or_auto(given: Any) -> Any:
+    return "auto" if word(given) == "auto" else _switch(given)
+
+
+def _switch_or_name(given: Any) -> Any:
+    try:
+        return _switch(given)
+    except ValueError:
+        if name := word(given):
+            return name
+        raise
+
+
+def _switch(given: Any) -> bool:
+    try:
+        return TypeAdapter(bool).validate_python(given)
+    except ValidationError:
+        raise ValueError(f"expected true or false, got {describe(given)}") from None
+
+
 class PsfConfig(Section):
     file: File | None = None
     center: NumberPair | None = None
-    refine: bool = False
+    plane: Annotated[Whole, Field(ge=1)] | None = None
+    refine: Annotated[bool | Literal["auto"], BeforeValidator(_switch_or_auto)] = False
     pulsed: bool = False
     on_phases: PhaseRanges | None = None
     off_phases: PhaseRanges | None = None
-    denoise: bool = True
+    denoise: bool | None = None
+    mission: Annotated[bool | str, BeforeValidator(_switch_or_name)] = False
     fwhm: Positive | None = None
+    hpd: Positive | None = None
+    fwhm_arcsec: Positive | None = None
+    hpd_arcsec: Positive | None = None
+
+    @property
+    def denoised(self) -> bool:
+        return self.pulsed if self.denoise is None else self.denoise
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kinds = [kind for kind in _PSF_OPTIONS if getattr(self, kind)]
         if len(kinds) != 1:
-            raise ValueError("give one of file, pulsed: true and fwhm")
+            raise ValueError("give one of file, pulsed: true, mission: true, fwhm and fwhm_arcsec")
         if foreign := self.model_fields_set - _PSF_OPTIONS.keys() - _PSF_OPTIONS[kinds[0]]:
             raise ValueError(f"{min(foreign)} does not go with {kinds[0]}")
+        if (self.hpd or self.hpd_arcsec or math.inf) < (self.fwhm or self.fwhm_arcsec or 0):
+            raise ValueError("the half-power diameter cannot be less than the FWHM")
+        if self.denoise == self.pulsed:
+            # Saying the default must not make it another sweep.
+            object.__setattr__(self, "denoise", None)
         return self
 
 
 _PSF_OPTIONS = {
-    "file": {"center", "refine"},
+    "file": {"center", "plane", "refine", "denoise"},
     "pulsed": {"on_phases", "off_phases", "denoise"},
-    "fwhm": {"refine"},
+    "mission": {"refine"},
+    "fwhm": {"hpd", "refine"},
+    "fwhm_arcsec": {"hpd_arcsec", "refine"},
 }
 
 
 def long_psf(given: Any) -> Any:
-    """The mapping that `psf: pulsed` or `psf: FILE` is short for."""
+    """The mapping that `psf: pulsed`, `psf: mission` or `psf: FILE` is short for."""
     if isinstance(given, Mapping):
         return given
-    return {"pulsed": True} if isinstance(given, str) and given == "pulsed" else {"file": given}
+    return {word(given): True} if word(given) in ("pulsed", "mission") else {"file": given}
+
+
+class MeanLiveTime(Section):
+    mean: Fraction
+
+
+class EmptySky(Section):
+    region: File
+
+
+def _live_time(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return MeanLiveTime.model_validate(given)
+    return "auto" if word(given) == "auto" else _FRACTIONS.validate_python(as_list(given))
+
+
+def _background(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, Mapping):
+        return EmptySky.model_validate(given, context=info.context)
+    return number_or_data(given, info)
+
+
+_FRACTIONS = TypeAdapter(tuple[Fraction, ...])
+LiveTime = Annotated[
+    tuple[float, ...] | MeanLiveTime | Literal["auto"],
+    PlainValidator(_live_time),
+    PlainSerializer(dumped),
+]
+Background = Annotated[
+    float | Data | EmptySky | Literal["auto"], PlainValidator(_background), PlainSerializer(dumped)
+]
 
 
 class Detector(Section):
@@ -99,9 +182,9 @@ class Detector(Section):
     events: File | None = None
     psf: Annotated[PsfConfig, BeforeValidator(long_psf)] | None = None
     response: File | None = None
-    livetime: Annotated[tuple[Fraction, ...], BeforeValidator(as_list)] = (1.0,)
+    livetime: LiveTime | None = None
     exposure: NumberOrFile = 1.0
-    background: NumberOrFile = 0.0
+    background: Background = 0.0
     mask: File | None = None
 
     @model_validator(mode="after")

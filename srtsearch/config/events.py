@@ -1,12 +1,30 @@
-"""The configuration's `events` section."""
+"""The configuration's `field` and `events` sections."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
 
 from srtsearch import limits
-from srtsearch.config.values import Interval, Number, Position, Positive, Section, Whole, as_list
+from srtsearch.config.values import (
+    File,
+    Interval,
+    Number,
+    Position,
+    Positive,
+    Section,
+    Whole,
+    as_list,
+    dumped,
+)
 from srtsearch.text import number, plain_number
 
 Side = Annotated[Whole, Field(ge=2, le=limits.FIELD_SIDE)]
@@ -18,7 +36,7 @@ def _width_and_height(given: Any) -> list[Any]:
 
 
 class FieldConfig(Position):
-    """The image to bin into. Its centre is in the files' X and Y, or in RA and Dec."""
+    """The grid to bin into. `x` and `y` are the first event list's, or pixels of the first image."""
 
     size: Annotated[tuple[Side, Side], BeforeValidator(_width_and_height)] = (80, 80)
     bin: Positive | None = None
@@ -61,10 +79,24 @@ class Ephemeris(Section):
         return self
 
 
+class ParFile(Section):
+    file: File
+    barycentred: bool = True
+
+
+def _ephemeris(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, Mapping) and "file" not in given:
+        return Ephemeris.model_validate(given)
+    keys = given if isinstance(given, Mapping) else {"file": given}
+    return ParFile.model_validate(keys, context=info.context)
+
+
 class EventsConfig(Section):
     field: FieldConfig = FieldConfig()
     time: Interval | None = None
-    ephemeris: Ephemeris | None = None
+    ephemeris: (
+        Annotated[Ephemeris | ParFile, PlainValidator(_ephemeris), PlainSerializer(dumped)] | None
+    ) = None
     gain: Positive | None = None
     offset: Number = 0.0
 

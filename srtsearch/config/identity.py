@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from srtsearch.config.recipe import REVISION
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
 from srtsearch.credentials import redacted
@@ -12,7 +13,7 @@ from srtsearch.credentials import redacted
 HASHES = {"hashes": True}
 
 
-def band_identity(config: Config, band: str) -> dict[str, Any]:
+def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[str, Any]:
     """Dotted keys and their values, with files as hashes so that they may move.
 
     Keys at their defaults are left out: a later release may then add keys freely.
@@ -26,19 +27,27 @@ def band_identity(config: Config, band: str) -> dict[str, Any]:
     settings["detectors"] = {name: each.model_dump(**options) for name, each in detectors.items()}
     if any(each.events for each in detectors.values()):
         reference = config.reference_events()
-        settings["events"] = config.events.model_dump(**options)
+        events = config.events.model_copy(update={"field": config.event_field})
+        settings["events"] = events.model_dump(**options)
         settings["events"]["reference"] = reference and f"sha256:{reference.sha256}"
         settings["energy"] = config.bands[band].model_dump(**options).get("energy")
+    elif config.field:
+        settings["field"] = config.field.model_dump(mode="json", exclude_unset=True)
+    for keys in settings["detectors"].values() if revision == 1 else ():
+        # That was the default then.
+        if keys.get("livetime") == [1]:
+            del keys["livetime"]
+    if config.bands[band].energy and revision > 1:
+        # It also chooses the planes of a cube.
+        settings["energy"] = list(config.bands[band].energy or ())
     # The order of the detectors decides which photons fall in which fold.
     return dict(flattened(settings)) | {"detectors": list(detectors)}
 
 
 def input_hashes(config: Config, band: str) -> dict[str, str]:
     """The SHA-256 of each file or array that the band reads."""
-    return {
-        str(data.path or key): data.sha256
-        for key, data in _data_in(config.detectors_of(band), "detectors")
-    }
+    files = [*_data_in(config.detectors_of(band), "detectors"), *_data_in(config.events, "events")]
+    return {str(data.path or key): data.sha256 for key, data in files}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -13,6 +13,7 @@ from srtsearch.config.values import (
     Section,
     Whole,
     as_list,
+    word,
 )
 from srtsearch.errors import InputError
 from srtsearch.search.grid import AUTO_MU, Lattice
@@ -22,6 +23,8 @@ from srtsearch.solvers.method import Method
 from srtsearch.text import number
 
 MAX_WEIGHT = 1e12
+# Of the model. From 2 on, adaptive smoothing keeps the counts, and inputs are calibrated otherwise.
+REVISION = 2
 
 Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
 
@@ -61,7 +64,7 @@ _PAPER_AXIS = _rounded(tuple(LogRange().values()))
 
 
 def _automatic(given: Any) -> Any:
-    return AUTO_MU if isinstance(given, str) and given == "auto" else given
+    return AUTO_MU if word(given) == "auto" else given
 
 
 def checked_pair(mu: float, gamma: float) -> Pair:
@@ -113,10 +116,18 @@ class Recipe(Section):
     search: SearchConfig = SearchConfig()
     analysis: AnalysisConfig = AnalysisConfig()
 
+
+class BandRecipe(Recipe):
+    """A band keeps the revision of the model that it was first swept with."""
+
+    revision: int = 1
+
     def with_rule(self, rule: str | None) -> Self:
         search = self.search.model_copy(update={"rule": rule or self.search.rule})
         return self.model_copy(update={"search": search})
 
     @property
     def method(self) -> Method:
-        return Method(self.solver, self.smoothing)
+        return Method(
+            self.solver, self.smoothing, self.smoothing == "adaptive" and self.revision > 1
+        )

@@ -3,12 +3,19 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    model_validator,
+)
 
 from srtsearch import limits
 from srtsearch.config.detectors import Detector, Phases
-from srtsearch.config.events import EventsConfig
-from srtsearch.config.recipe import Recipe
+from srtsearch.config.events import EventsConfig, FieldConfig
+from srtsearch.config.recipe import REVISION, BandRecipe, Recipe
 from srtsearch.config.values import (
     Data,
     Interval,
@@ -17,6 +24,8 @@ from srtsearch.config.values import (
     Section,
     Whole,
     as_list,
+    dumped,
+    word,
 )
 from srtsearch.text import describe
 
@@ -25,14 +34,18 @@ class Source(Position):
     pulsed: bool = True
 
 
-def _sources(given: Any) -> list[Any] | None:
+def _sources(given: Any) -> Any:
     """None stands for `auto`, and an empty list for `none`."""
-    word = given.lower() if isinstance(given, str) else given
-    if word is None or isinstance(word, str):
-        if word not in (None, "none", "auto"):
-            raise ValueError(f"expected auto, none or a position, got {describe(given)}")
-        return None if word == "auto" else []
-    return as_list(given)
+    if given is None or isinstance(given, str):
+        if word(given) not in (None, "none", "auto", "all"):
+            raise ValueError(f"expected auto, all, none or a position, got {describe(given)}")
+        return {"auto": None, "all": "all"}.get(word(given) or "none", ())
+    return _POSITIONS.validate_python(as_list(given))
+
+
+_POSITIONS: TypeAdapter[tuple[Source, ...]] = TypeAdapter(
+    Annotated[tuple[Source, ...], Field(max_length=limits.SOURCES)]
+)
 
 
 def _overrides(given: Any) -> Any:
@@ -66,9 +79,11 @@ class Config(Recipe):
     detectors: Detectors
     name: Name = "sweep"
     source: Annotated[
-        Annotated[tuple[Source, ...], Field(max_length=limits.SOURCES)] | None,
-        BeforeValidator(_sources),
+        tuple[Source, ...] | Literal["all"] | None,
+        PlainValidator(_sources),
+        PlainSerializer(dumped),
     ] = None
+    field: FieldConfig | None = None
     phases: Phases | None = None
     margin: Annotated[Whole, Field(ge=0, le=limits.MARGIN)] = 10
     bands: Annotated[dict[Name, BandConfig], Field(min_length=1)] = {"all": BandConfig()}
@@ -80,7 +95,7 @@ class Config(Recipe):
     @model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping) or str(given.get("preset")) != "sharp":
+        if not isinstance(given, Mapping) or word(given.get("preset")) != "sharp":
             return given
         search = given.get("search") or {}
         if isinstance(search, Mapping):
@@ -100,6 +115,25 @@ class Config(Recipe):
                     f"({', '.join(self.detectors)})"
                 )
         return self
+
+    @model_validator(mode="after")
+    def _one_field(self) -> Self:
+        if self.field and "field" in self.events.model_fields_set:
+            raise ValueError("give field or events.field, not both")
+        return self
+
+    @property
+    def event_field(self) -> FieldConfig:
+        return self.field or self.events.field
+
+    @property
+    def named_sources(self) -> tuple[Source, ...] | None:
+        """None if they are to be found."""
+        return self.source if isinstance(self.source, tuple) else None
+
+    def recipe(self, revision: int = REVISION) -> BandRecipe:
+        parts = {key: getattr(self, key) for key in Recipe.model_fields}
+        return BandRecipe.model_construct(**parts, revision=revision)
 
     def reference_events(self) -> Data | None:
         """The file whose X, Y and clock the `events` section speaks of, the same in all bands."""

@@ -5,11 +5,12 @@ import hashlib
 import math
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, get_origin
 
 import numpy as np
 from astropy.io import fits
@@ -50,12 +51,18 @@ class Section(BaseModel):
                     f"did you mean {near[0]!r}?" if near else f"use {', '.join(cls.model_fields)}"
                 )
                 raise ValueError(f"unknown key {key!r}; {hint}")
-        return given
+        words = {key for key in given if get_origin(cls.model_fields[key].annotation) is Literal}
+        return {key: (word(each) or each) if key in words else each for key, each in given.items()}
+
+
+def word(given: Any) -> str | None:
+    """A keyword, which may be in any letter case."""
+    return given.strip().lower() if isinstance(given, str) else None
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A FITS file with an optional extension, or an array that was passed in its place."""
+    """A file with an optional FITS extension, or an array that was passed in its place."""
 
     path: Path | None = None
     extension: str | None = None
@@ -107,10 +114,17 @@ def _joined(folder: Path, path: Path) -> Path:
     return folder / path
 
 
-def _dump(value: Any, info: SerializationInfo) -> Any:
+def dumped(value: Any, info: SerializationInfo) -> Any:
     """Data appears by name, or by content when the context asks for hashes."""
     if isinstance(value, tuple):
-        return [_dump(item, info) for item in value]
+        return [dumped(item, info) for item in value]
+    if isinstance(value, Section):
+        return value.model_dump(
+            mode=info.mode,
+            exclude_defaults=info.exclude_defaults,
+            exclude_none=info.exclude_none,
+            context=info.context,
+        )
     if not isinstance(value, Data):
         return value
     if (info.context or {}).get("hashes") or value.path is None:
@@ -118,7 +132,9 @@ def _dump(value: Any, info: SerializationInfo) -> Any:
     return str(value)
 
 
-def _number_or_data(given: Any, info: ValidationInfo) -> float | Data:
+def number_or_data(given: Any, info: ValidationInfo) -> float | Data | str:
+    if word(given) == "auto":
+        return "auto"
     if isinstance(given, np.ndarray | os.PathLike | fits.PrimaryHDU | fits.ImageHDU | Data):
         return _data(given, info)
     if isinstance(given, str) and not re.fullmatch(r"(?i)[-+\u2212\d.,_ed ]+|\.?(nan|inf)", given):
@@ -170,18 +186,64 @@ Positive = Annotated[Number, Field(gt=0)]
 NumberPair = Annotated[tuple[Number, Number], BeforeValidator(as_list)]
 Interval = Annotated[NumberPair, AfterValidator(_rising)]
 Name = Annotated[str, AfterValidator(folder_name)]
-File = Annotated[Data, PlainValidator(_data), PlainSerializer(_dump)]
-Files = Annotated[tuple[Data, ...], PlainValidator(_one_or_more_data), PlainSerializer(_dump)]
-NumberOrFile = Annotated[float | Data, PlainValidator(_number_or_data), PlainSerializer(_dump)]
+File = Annotated[Data, PlainValidator(_data), PlainSerializer(dumped)]
+Files = Annotated[tuple[Data, ...], PlainValidator(_one_or_more_data), PlainSerializer(dumped)]
+NumberOrFile = Annotated[
+    float | Data | Literal["auto"], PlainValidator(number_or_data), PlainSerializer(dumped)
+]
+
+
+_ANGLES = ("ra", "dec", "l", "b")
+
+
+def _degrees(key: str, given: Any) -> Any:
+    """A sexagesimal right ascension is in hours, unless it says `d`. Plain numbers pass."""
+    if not isinstance(given, str) or re.fullmatch(r"[-+\u2212\d.,_eE]*(D[-+]?\d+)?", given.strip()):
+        return given
+    from astropy.coordinates import Angle
+
+    text = given.strip().replace("\u2212", "-")
+    try:
+        with warnings.catch_warnings(action="error"):
+            angle = Angle(
+                text, "hourangle" if key == "ra" and not re.search("[d°]", text) else "deg"
+            )
+    except (ValueError, Warning):
+        raise ValueError(
+            f"{key}: expected degrees, or a form like 05:34:31.97 or +22d00m52.1s, got {describe(given)}"
+        ) from None
+    return round(float(angle.deg), 9)
 
 
 class Position(Section):
-    """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees."""
+    """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees.
+
+    Sexagesimal `ra` and `dec`, and Galactic `l` and `b`, are turned into those.
+    """
 
     x: Number | None = None
     y: Number | None = None
     ra: Number | None = None
     dec: Annotated[Number, Field(ge=-90, le=90)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _any_notation(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        given = {
+            key: _degrees(key, each) if key in _ANGLES else each for key, each in given.items()
+        }
+        if not given.keys() & {"l", "b"}:
+            return given
+        if given.keys() & {"x", "y", "ra", "dec", "l", "b"} != {"l", "b"}:
+            raise ValueError("give l and b together, and no other position")
+        from astropy.coordinates import SkyCoord
+
+        place = SkyCoord(
+            *(number(given.pop(key)) for key in "lb"), unit="deg", frame="galactic"
+        ).icrs
+        return given | {"ra": round(float(place.ra.deg), 9), "dec": round(float(place.dec.deg), 9)}
 
     @model_validator(mode="after")
     def _one_system(self) -> Self:
@@ -190,5 +252,5 @@ class Position(Section):
     def check_system(self) -> Self:
         given = {key for key in ("x", "y", "ra", "dec") if getattr(self, key) is not None}
         if given not in ({"x", "y"}, {"ra", "dec"}):
-            raise ValueError("give either x and y, or ra and dec")
+            raise ValueError("give either x and y, ra and dec, or l and b")
         return self

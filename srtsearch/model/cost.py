@@ -1,6 +1,7 @@
 """The cost that a fit minimises, with its gradient and Hessian."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,23 +14,41 @@ class Cost:
     """`sum(m - Y - Y ln(m / Y)) + mu sum((I[r] - I[s])**2) + gamma sum((f - f0)**2)`.
 
     Methods take `rate = problem.rate(unknowns)` too, so that it is computed only once.
+
+    At its optimum the model lacks `2 mu sum((I[r] - I[s])**2)` counts. A problem that keeps its
+    counts holds the model's total instead, through the multiplier `rebate`: the cost gains
+    `-rebate * (the nebula's counts - anchor)`, which is linear and leaves it convex.
     """
 
     problem: Problem
     mu: float
     gamma: float
+    rebate: float = 0.0
+    anchor: float = 0.0
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """The slope of the cost's linear part."""
+        counts, plain = self.problem.rebated, self.problem.sensitivity
+        return plain if counts is None else plain - self.rebate * counts
+
+    def roughness(self, unknowns: Array) -> Array:
+        intensity = self.problem.split(unknowns)[0]
+        return (intensity * self.problem.penalty.times(intensity)).sum()
 
     def value(self, unknowns: Array, rate: Array) -> Array:
         """The cost, as a scalar that is still on the device."""
         problem = self.problem
-        intensity, flux = problem.split(unknowns)
+        flux = problem.split(unknowns)[1]
         misfit = problem.backend.xp.log(rate * problem.weight_per_count)
         misfit += 1
         misfit *= problem.counts
         misfit -= rate * problem.weight
-        roughness = (intensity * problem.penalty.times(intensity)).sum()
         departure = (problem.pulled * (flux - problem.pulsed_flux) ** 2).sum()
-        return self.mu * roughness + self.gamma * departure - misfit.sum()
+        value = self.mu * self.roughness(unknowns) + self.gamma * departure - misfit.sum()
+        if self.rebate:
+            value -= self.rebate * (problem.rebated @ unknowns - self.anchor)
+        return value
 
     def gradient(self, unknowns: Array, rate: Array) -> Array:
         problem = self.problem
@@ -38,7 +57,7 @@ class Cost:
             2 * self.mu * problem.penalty.times(intensity),
             2 * self.gamma * problem.pulled * (flux - problem.pulsed_flux),
         )
-        return problem.sensitivity - problem.back_project(problem.counts / rate) + penalties
+        return self.sensitivity - problem.back_project(problem.counts / rate) + penalties
 
 
 class Hessian:
@@ -53,14 +72,15 @@ class Hessian:
         xp, optics = problem.backend.xp, problem.optics
         self.cost = cost
         self.dtype = np.float64 if exact else np.float32
-        self._operator = optics.double if exact else optics.single
+        self._steady = problem.steady if exact else problem.single_steady
         self.penalty = problem.penalty if exact else problem.single_penalty
 
         weights = problem.counts / (rate * rate)
         summed = weights.sum(axis=1)
         sources, phases, count = problem.spread.shape
         coupling = xp.zeros((count, summed.size), dtype=self.dtype)
-        fluxes = 2 * cost.gamma * xp.diag(problem.pulled)
+        self._pull = (2 * cost.gamma * problem.pulled[count:]).astype(self.dtype)
+        fluxes = 2 * cost.gamma * xp.diag(problem.pulled[:count])
         for source in range(sources):
             weighted = weights * problem.source_images[source][:, None]
             by_phase = weighted.transpose(1, 0, 2, 3).astype(self.dtype).reshape(phases, -1)
@@ -75,16 +95,20 @@ class Hessian:
         self.diagonal = problem.join(
             self.data_diagonal + 2 * cost.mu * self.penalty.diagonal,
             xp.maximum(self._fluxes.diagonal(), self.data_diagonal.min()),
+            self._steady.at_stars(self.data_diagonal) + self._pull,
         ).astype(self.dtype)
 
     def times(self, vector: Array) -> Array:
         """One pass: a forward and an adjoint product."""
         problem = self.cost.problem
         intensity, flux = problem.split(vector)
-        images = self._operator.forward(intensity)
+        flux, stars = flux[: problem.phased], flux[problem.phased :]
+        images = self._steady.forward(intensity, stars)
         weighted = self._weights * images + (flux @ self._coupling).reshape(images.shape)
         smoothing = 2 * self.cost.mu * self.penalty.times(intensity)
+        sky, onto_stars = self._steady.adjoint(weighted)
         return problem.join(
-            self._operator.adjoint(weighted) + smoothing,
+            sky + smoothing,
             self._coupling @ images.ravel() + self._fluxes @ flux,
+            onto_stars + self._pull * stars if stars.size else stars,
         )

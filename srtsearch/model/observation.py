@@ -1,16 +1,23 @@
 """Everything that one fit needs to know: the photons and how they were observed."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from srtsearch.model.response import ConvolutionResponse, Psf, Response, typical_psfs
-from srtsearch.model.shifting import cubic_taps, shift_and_blur
+from srtsearch.model.psf import Box, Numbers, cubic_taps
+from srtsearch.model.response import ConvolutionResponse, Response, typical_psfs
+
+
+class Calibration(Protocol):
+    """How an observation's calibration follows from its photons."""
+
+    def measured(self, observation: "Observation") -> "Observation":
+        """With what has many degrees of freedom derived anew."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +32,9 @@ class Observation:
         mask: True for the good pixels, `[c, y, x]`.
         sources: Each point source's `(y, x)` on the sky grid, from 0; may be fractional.
         steady: The indices of the sources whose flux is the same in every phase.
-        pulsed_psfs: The recipe of each detector whose PSF is measured from the first source.
-        measured_images: That source as those detectors saw it, `[y, x]`.
+        measured_images: The first source `[y, x]`, by each detector whose PSF is measured from it.
+        free_backgrounds: The detectors whose flat background was found from these photons.
+        calibration: How to derive PSFs and sources again, from a fold's photons.
     """
 
     counts: np.ndarray
@@ -35,9 +43,10 @@ class Observation:
     background: np.ndarray
     mask: np.ndarray
     sources: tuple[tuple[float, float], ...] = ()
-    pulsed_psfs: Mapping[int, Any] = field(default_factory=dict)
     measured_images: Mapping[int, np.ndarray] = field(default_factory=dict)
     steady: tuple[int, ...] = ()
+    free_backgrounds: tuple[int, ...] = ()
+    calibration: Calibration | None = None
 
     @property
     def origin(self) -> tuple[int, int]:
@@ -51,14 +60,35 @@ class Observation:
         (y, x), (height, width) = self.origin, self.counts.shape[2:]
         return slice(y, y + height), slice(x, x + width)
 
+    @property
+    def observed(self) -> np.ndarray:
+        """The pixels `[y, x]` that any detector saw."""
+        return np.asarray(self.mask.any(axis=0))
+
+    @property
+    def coverage(self) -> np.ndarray:
+        """The observed share of each pixel, `[c, y, x]`."""
+        return self.mask * (
+            self.response.mask if isinstance(self.response, ConvolutionResponse) else 1.0
+        )
+
+    @cached_property
+    def leading(self) -> list[int]:
+        """The sources that a fit treats phase by phase: the first, and those that pulse."""
+        pulses = self.counts.shape[1] > 1
+        return [s for s in range(len(self.sources)) if not s or (pulses and s not in self.steady)]
+
     @cached_property
     def flux_places(self) -> np.ndarray:
-        """Each source's flux in each phase as an index `[s, p]`; a steady source has only one."""
-        phases = self.counts.shape[1]
-        lengths = np.array(
-            [1 if s in self.steady else phases for s in range(len(self.sources))], int
-        )
-        return (lengths.cumsum() - lengths)[:, None] + np.arange(phases) % lengths[:, None]
+        """Each source's flux in each phase as an index `[s, p]`; a steady source has only one.
+
+        The leading sources' come first.
+        """
+        places, used = np.zeros((len(self.sources), self.counts.shape[1]), int), 0
+        for source in dict.fromkeys([*self.leading, *range(len(places))]):
+            places[source] = used + np.arange(places.shape[1]) * (source not in self.steady)
+            used = places[source, -1] + 1
+        return places
 
     @cached_property
     def pulsed_flux(self) -> np.ndarray:
@@ -67,23 +97,24 @@ class Observation:
         rates = np.zeros((len(self.sources), self.counts.shape[1]))
         if len(pulsed) == 1:
             rates[pulsed] = (self.counts.sum(axis=(2, 3)) / self.weight).sum(axis=0)
-        elif pulsed:
+        elif pulsed and rates.shape[1] > 1:
             # Several share the rate by a least-squares fit of their images to each phase.
             cube = np.moveaxis(self.counts / self.weight[..., None, None], 1, -1)[self.mask]
             scale = (cube.mean(axis=1) + cube.mean()) ** -0.5
-            images = self.source_images[pulsed][:, self.mask]
+            images = np.array([self.source_image(index)[self.mask] for index in pulsed])
             rates[pulsed] = np.linalg.lstsq((images * scale).T, cube * scale[:, None])[0]
         return rates - rates.min(axis=1, keepdims=True)
 
     @cached_property
     def source_efficiency(self) -> np.ndarray:
         """The detected share of each source's flux, `[s]`."""
-        return self._raw_source_images.sum(axis=(1, 2, 3))
+        return np.array([stamp.clip(min=0).sum() for _, stamp in self.footprints])
 
-    @cached_property
-    def source_images(self) -> np.ndarray:
-        """`d[s, c, y, x]`: where each source's photons land. Each sums to 1."""
-        return self._raw_source_images / self.source_efficiency[:, None, None, None]
+    def source_image(self, index: int) -> np.ndarray:
+        """`d[c, y, x]`: where a source's photons land. It sums to 1."""
+        image, (box, stamp) = np.zeros(self.mask.shape), self.footprints[index]
+        image[:, *box] = stamp.clip(min=0) / self.source_efficiency[index]
+        return image
 
     @cached_property
     def core_width(self) -> float:
@@ -103,31 +134,33 @@ class Observation:
         return intensity / np.where(self.response.efficiency > 0, self.response.efficiency, np.nan)
 
     def with_counts(self, counts: np.ndarray) -> "Observation":
-        """The same telescopes with other photons, from which pulsed PSFs are measured anew."""
-        if not self.pulsed_psfs:
-            return replace(self, counts=counts)
-        assert isinstance(self.response, ConvolutionResponse)
-        y, x = np.subtract(self.sources[0], self.origin).tolist()
-        psfs, measured = list(self.response.psfs), {}
-        for index, recipe in self.pulsed_psfs.items():
-            measured[index] = recipe.image(counts, self.weight, self.mask, index, (y, x))
-            centre = int(y + 0.5), int(x + 0.5)
-            centred = shift_and_blur(measured[index], (centre[0] - y, centre[1] - x))
-            psfs[index] = Psf(centred / centred.sum(), centre)
-        response = replace(self.response, psfs=psfs)
-        return replace(self, counts=counts, response=response, measured_images=measured)
+        """The same telescopes with other photons, which calibrate them anew."""
+        other = replace(self, counts=counts)
+        return self.calibration.measured(other) if self.calibration else other
+
+    def taps(self, position: Numbers) -> Iterator[tuple[int, int, float]]:
+        """The seen sky pixels `(y, x)` that a source is interpolated from, with their shares."""
+        efficiency = self.response.efficiency
+        height, width = efficiency.shape
+        for (y, y_share), (x, x_share) in product(*map(cubic_taps, position)):
+            y, x = min(max(y, 0), height - 1), min(max(x, 0), width - 1)
+            if efficiency[y, x]:
+                yield y, x, y_share * x_share
+
+    def stamp(self, position: Numbers, box: Box) -> np.ndarray:
+        """The image `[c, box]` of a unit flux. Interpolation may leave it slightly negative."""
+        image = np.zeros(self.mask[:, *box].shape)
+        for y, x, share in self.taps(position):
+            image += share * self.response.stamp(y, x, box)
+        return image
 
     @cached_property
-    def _raw_source_images(self) -> np.ndarray:
-        efficiency = self.response.efficiency
-        images = np.zeros((len(self.sources), *self.mask.shape))
-        for image, position in zip(images, self.sources, strict=True):
-            for (y, y_share), (x, x_share) in product(*map(cubic_taps, position)):
-                y, x = np.clip((y, x), 0, np.subtract(efficiency.shape, 1)).tolist()
-                image += y_share * x_share * efficiency[y, x] * self.response.column(y, x)
-        images = np.maximum(images, 0)
+    def footprints(self) -> list[tuple[Box, np.ndarray]]:
+        """Each source's stamp, as far as its PSF reaches."""
+        boxes = [self.response.footprint(*position) for position in self.sources]
+        stamps = [self.stamp(*each) for each in zip(self.sources, boxes, strict=True)]
         for index, measured in self.measured_images.items():
             # The measurement itself is sharper than its PSF shifted there and back.
-            seen = measured * self.mask[index]
-            images[0, index] = seen * (images[0, index].sum() / seen.sum())
-        return images
+            seen = (measured * self.mask[index])[boxes[0]]
+            stamps[0][index] = seen * (stamps[0][index].clip(min=0).sum() / seen.sum())
+        return list(zip(boxes, stamps, strict=True))

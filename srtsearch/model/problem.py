@@ -8,6 +8,7 @@ from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import Operator, Response, typical_psfs
 from srtsearch.model.smoothness import Penalty, Smoothing, eigenvalues
+from srtsearch.model.stars import SkyAndStars
 
 # Keeps 0 / rate**2 defined where nothing is expected and nothing was seen.
 RATE_FLOOR = 1e-100
@@ -49,7 +50,8 @@ class Problem:
 
     The unknowns are one vector: the detected intensity `I[Y, X]`, then the fluxes, one per phase
     for a pulsed source and one in all for a steady source. Pass the `optics` of an earlier
-    problem to share them, if the response is the same.
+    problem to share them, if the response is the same. With `returns`, a fit gets back the counts that
+    smoothing takes (see `Cost`), each sky pixel in proportion to its intensity times that image.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Problem:
         backend: Backend = CPU,
         optics: Optics | None = None,
         smoothing: Smoothing | None = None,
+        returns: np.ndarray | None = None,
     ) -> None:
         if optics is None or optics.response is not observation.response:
             optics = Optics(observation.response, backend)
@@ -69,31 +72,47 @@ class Problem:
         self.counts = xp.asarray(observation.counts, dtype=np.float64)
         self.weight = xp.asarray(observation.weight[:, :, None, None], dtype=np.float64)
         self.background = xp.asarray(observation.background, dtype=np.float64)
-        self.source_images = xp.asarray(observation.source_images)
+        self.steady = SkyAndStars(observation, optics.double, backend, np.float64)
 
-        places = observation.flux_places
-        # spread[s, p, k] is 1 where source s in phase p has the flux k.
-        self._spread = (places[..., None] == np.arange(places.max(initial=-1) + 1)).astype(float)
-        self.spread = xp.asarray(self._spread)
-        self.pulsed_flux = xp.asarray(np.einsum("sp,spk->k", observation.pulsed_flux, self._spread))
+        places, leading = observation.flux_places, observation.leading
+        images = np.reshape(
+            [*map(observation.source_image, leading)], (-1, *observation.mask.shape)
+        )
+        self.source_images = xp.asarray(images)
+        # The first `phased` fluxes are the leading sources'. spread[s, p, k] is 1 where such a
+        # source has the flux k in phase p.
+        self.phased = int(places[leading].max(initial=-1)) + 1
+        self.spread = xp.asarray(places[leading][..., None] == np.arange(self.phased), dtype=float)
+        pulsed, pulled = np.zeros((2, places.max(initial=-1) + 1))
+        pulsed[places] = observation.pulsed_flux
         # Gamma pulls a flux towards its pulsed part, which a steady source does not have.
-        pulled = np.delete(self._spread, observation.steady, axis=0).any(axis=(0, 1))
-        self.pulled = xp.asarray(pulled.astype(float))
+        pulled[np.delete(places, observation.steady, axis=0)] = 1
+        self.pulsed_flux, self.pulled = xp.asarray(pulsed), xp.asarray(pulled)
 
         # The cost's log(m / Y) is log(rate * this); where Y is 0 any finite value serves.
         self.weight_per_count = self.weight / xp.maximum(self.counts, 1.0)
         self.sensitivity = self.back_project(xp.broadcast_to(self.weight, self.counts.shape))
+        # The counts of each unknown that the rebate applies to.
+        self.rebated = None
+        if returns is not None:
+            self.rebated = self.join(
+                self.split(self.sensitivity)[0] * xp.asarray(returns), 0 * self.pulled
+            )
+
+    @cached_property
+    def single_steady(self) -> SkyAndStars:
+        return SkyAndStars(self.observation, self.optics.single, self.backend, np.float32)
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
         """Views of the intensity `[Y, X]` and the fluxes `[k]`."""
         return unknowns[: self.pixels].reshape(self.optics.shape), unknowns[self.pixels :]
 
-    def join(self, intensity: Array, flux: Array) -> Array:
-        return self.backend.xp.concatenate((intensity.ravel(), flux))
+    def join(self, intensity: Array, *fluxes: Array) -> Array:
+        return self.backend.xp.concatenate((intensity.ravel(), *fluxes))
 
     def fluxes(self, unknowns: np.ndarray) -> np.ndarray:
         """`f[s, p]`, from and to the host."""
-        return self._spread @ unknowns[self.pixels :]
+        return unknowns[self.pixels + self.observation.flux_places]
 
     def nebula(self, unknowns: np.ndarray) -> np.ndarray:
         """The brightness `[y, x]` on the detector's pixels, from and to the host."""
@@ -103,7 +122,8 @@ class Problem:
         """Expected counts per unit weight, `m / w`, as `[c, p, y, x]`."""
         xp = self.backend.xp
         intensity, flux = self.split(unknowns)
-        steady = xp.maximum(self.optics.double.forward(intensity) + self.background, RATE_FLOOR)
+        flux, stars = flux[: self.phased], flux[self.phased :]
+        steady = xp.maximum(self.steady.forward(intensity, stars) + self.background, RATE_FLOOR)
         rate = xp.broadcast_to(steady[:, None], self.counts.shape)
         for source in range(self.spread.shape[0]):
             lit = (self.spread[source] @ flux)[:, None, None] * self.source_images[source][:, None]
@@ -113,11 +133,11 @@ class Problem:
 
     def back_project(self, cube: Array) -> Array:
         """The transpose of `rate`'s linear part: from `[c, p, y, x]` to the unknowns."""
-        flux = self.onto_sources(cube).sum(axis=0)
-        return self.join(self.optics.double.adjoint(cube.sum(axis=1)), flux)
+        sky, stars = self.steady.adjoint(cube.sum(axis=1))
+        return self.join(sky, self.onto_sources(cube).sum(axis=0), stars)
 
     def onto_sources(self, cube: Array) -> Array:
-        """Each phase's sum of `d * cube` over detectors and pixels, for each flux: `[p, k]`."""
+        """Each phase's sum of `d * cube` over detectors and pixels, by leading flux: `[p, k]`."""
         detectors, phases, height, width = cube.shape
         images = self.source_images.reshape(-1, detectors, height * width).transpose(1, 2, 0)
         sums = (cube.reshape(detectors, phases, -1) @ images).sum(axis=0)

@@ -5,7 +5,7 @@ A response holds host arrays and describes the raw `T[c, v, u]`. Its `operator` 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from srtsearch.model.backend import CPU, Array, Backend
+from srtsearch.model.psf import Box, Psf, box_around
 
 # Below this share of the best efficiency a sky pixel counts as unseen: dividing by less
 # would amplify the FFT's rounding errors into the image.
@@ -41,23 +42,22 @@ class Response(Protocol):
     def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
         """Multiplication by the element-wise square of `t`, which gives Hessian diagonals."""
 
-    def column(self, y: int, x: int) -> np.ndarray:
-        """The image `[c, y, x]` of one sky pixel, summing to 1 (0 if it is unseen)."""
+    def scaled(self, factor: np.ndarray) -> "Response":
+        """With its exposure times a factor that broadcasts to `[c, Y, X]`."""
 
+    def footprint(self, y: float, x: float) -> Box:
+        """The detector pixels that the sky around this position can light."""
 
-@dataclass(frozen=True, eq=False)
-class Psf:
-    """The share of a source's photons in each pixel, and the index `(y, x)` of the source."""
-
-    image: np.ndarray
-    centre: tuple[int, int]
+    def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
+        """`T[c, box]` of one sky pixel."""
 
 
 @dataclass(frozen=True, eq=False)
 class ConvolutionResponse:
     """`T[c, v, u] = mask[c, v] * psf_c(v - u) * exposure[c, u]`.
 
-    `mask` is `[c, y, x]`; `exposure` is `[c, Y, X]`, larger by the margin on each side.
+    `mask` is the observed share of each pixel, `[c, y, x]`. `exposure` is `[c, Y, X]`, larger by
+    the margin on each side.
     """
 
     psfs: Sequence[Psf]
@@ -75,11 +75,22 @@ class ConvolutionResponse:
     def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
         return _Convolution(self._kernels**2, self.mask, self._gain**2, backend, dtype)
 
-    def column(self, y: int, x: int) -> np.ndarray:
+    def scaled(self, factor: np.ndarray) -> Response:
+        return replace(self, exposure=self.exposure * factor)
+
+    def footprint(self, y: float, x: float) -> Box:
+        reach = max(psf.reach for psf in self.psfs) + 3
+        return box_around(np.subtract((y, x), self._margin), reach, self.mask.shape[1:])
+
+    def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
         # Placed, not convolved: a bright source must not leak rounding errors into zeros.
-        height, width = self.mask.shape[1:]
-        placed = np.roll(self._kernels, (y, x), axis=(1, 2))[:, :height, :width]
-        return placed * self.mask * self._gain[:, y, x, None, None]
+        mask, pixel = self.mask[:, *box], (y, x) - self._margin - (box[0].start, box[1].start)
+        placed = np.array([psf.around(pixel, mask.shape[1:]) for psf in self.psfs])
+        return placed * mask * self.exposure[:, y, x, None, None]
+
+    @cached_property
+    def _margin(self) -> np.ndarray:
+        return np.subtract(self.exposure.shape[1:], self.mask.shape[1:]) // 2
 
     @cached_property
     def _gain(self) -> np.ndarray:
@@ -128,14 +139,20 @@ class DenseResponse:
         squares = np.square(self.matrix, dtype=dtype)
         return _Matrix(squares, _reciprocal(self.efficiency) ** 2, backend, dtype)
 
-    def column(self, y: int, x: int) -> np.ndarray:
-        return self.matrix[:, y, x] * _reciprocal(self.efficiency)[y, x]
+    def scaled(self, factor: np.ndarray) -> Response:
+        return DenseResponse(self.matrix * factor[..., None, None])
+
+    def footprint(self, y: float, x: float) -> Box:
+        return slice(0, self.matrix.shape[3]), slice(0, self.matrix.shape[4])
+
+    def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
+        return self.matrix[:, y, x, *box]
 
 
 def typical_psfs(response: Response) -> np.ndarray:
-    """The image `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
-    y, x = np.unravel_index(response.efficiency.argmax(), response.efficiency.shape)
-    return response.column(int(y), int(x))
+    """The footprint `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
+    y, x = map(int, np.unravel_index(response.efficiency.argmax(), response.efficiency.shape))
+    return response.stamp(y, x, response.footprint(y, x)) / response.efficiency[y, x]
 
 
 class _Convolution:

@@ -1,6 +1,9 @@
 """Joins a band's counts, maps and responses into an observation that is not yet calibrated."""
 
 import math
+import re
+import warnings
+from dataclasses import replace
 
 import numpy as np
 from astropy import units
@@ -9,50 +12,73 @@ from srtsearch import limits
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
+from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.images.maps import Maps, read_maps
-from srtsearch.readers.responses import make_response, read_matrices
+from srtsearch.readers.matrix import read_matrices
+from srtsearch.readers.psf import PsfReader, StarCleaner
 
 
-def assemble(config: Config, name: str, cubes: Cubes) -> Band:
+def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -> Band:
     notes = list(cubes.notes)
-    matrix = read_matrices(config, name, cubes, notes)
-    field = cubes.first.values.shape[1:]
+    matrix, field = read_matrices(config, name, cubes, notes), cubes.grid.shape
     sky = (field[0] + 2 * config.margin, field[1] + 2 * config.margin)
     sky = sky if matrix is None else (matrix.shape[1], matrix.shape[2])
     if cubes.weight.size * math.prod(sky) > limits.CUBE_VALUES:
         raise InputError(
             f"band {name}: detectors x phases x sky pixels exceed {limits.CUBE_VALUES}; "
-            "crop or rebin"
+            "lower field.size or raise field.bin"
         )
     maps = [
-        read_maps(f"detectors.{key}", cubes.detectors[key], image, sky, notes)
-        for key, image in cubes.images.items()
+        read_maps(f"detectors.{key}", cubes.detectors[key], pointing, sky, notes)
+        for key, pointing in cubes.pointings.items()
     ]
-    good = np.array([each.good for each in maps])
-    counts = np.where(good[:, None], [image.values for image in cubes.images.values()], 0)
+    counts, coverage, background, exposure = (
+        np.array([getattr(each, part) for each in maps])
+        for part in ("counts", "coverage", "background", "exposure")
+    )
     if not counts.any():
         raise InputError(f"{cubes.first.name}: band {name} has no counts in its good pixels")
+    response: Response
+    if matrix is not None:
+        matrix *= coverage[:, None, None]
+        matrix *= exposure[..., None, None]
+        response = DenseResponse(matrix)
+    else:
+        shared = (cubes.first, max(sky), config.bands[name].energy, clean_star, notes)
+        psfs = [
+            PsfReader(f"detectors.{key}.psf", cubes.pointings[key], *shared).read(detector.psf)
+            for key, detector in cubes.detectors.items()
+            if detector.psf
+        ]
+        response = ConvolutionResponse(psfs, coverage, exposure)
+    free = tuple(i for i, each in enumerate(cubes.detectors.values()) if each.background == "auto")
     observation = Observation(
-        counts=counts.astype(np.int64),
-        response=make_response(cubes, maps, matrix, notes),
-        weight=cubes.weight,
-        background=np.array([each.background for each in maps]),
-        mask=good,
+        counts.astype(np.int64),
+        response,
+        cubes.weight,
+        background,
+        coverage > 0,
+        free_backgrounds=free,
     )
-    detectors = tuple(cubes.images)
-    return Band(
-        name, observation, detectors, cubes.phases, cubes.first.wcs, _unit(maps), tuple(notes)
+    band = Band(
+        name, observation, tuple(cubes.pointings), cubes.phases, cubes.first.wcs, _unit(maps, notes)
     )
+    return replace(band, notes=tuple(dict.fromkeys(notes)))
 
 
-def _unit(maps: list[Maps]) -> str:
-    """Counts, over the exposure maps' unit if they agree on one."""
+def _unit(maps: list[Maps], notes: list[str]) -> str:
+    """Counts, over the exposure maps' unit if they agree on one; empty if that is no unit."""
     first, *others = {each.exposure_unit for each in maps}
     if not first or others:
         return "count"
+    spelt = re.sub(r"(?i)\bsec(ond)?s?\b", "s", first.replace("**", "").replace("^", ""))
     try:
-        return str((units.count / units.Unit(first.replace("**", ""))).to_string("fits"))
+        with warnings.catch_warnings(action="ignore"):
+            return str((units.count / units.Unit(spelt)).to_string("fits"))
     except ValueError:
-        return f"count / ({first})"
+        notes.append(
+            f"exposure: its BUNIT, {first!r}, is no unit, so the image's brightness has none"
+        )
+        return ""

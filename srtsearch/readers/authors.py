@@ -11,7 +11,7 @@ from srtsearch import limits
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
 from srtsearch.readers.fits_file import read_image, read_plane, size_text
-from srtsearch.readers.responses import peak_offset
+from srtsearch.readers.matrix import peak_offset
 from srtsearch.text import number, read_text, unreadable
 
 # Their files are in single precision.

@@ -1,6 +1,8 @@
 """One energy band's observation, with what is needed to label its results."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
@@ -19,6 +21,8 @@ class Band:
         wcs: The coordinates of the detector's grid, if the input has any.
         unit: The FITS unit of the deconvolved image.
         notes: What was masked, clipped, resampled or found while the input was read.
+        flags: Reasons for doubt that the input itself gives, each with its advice.
+        calibration: What was given or found of the instrument, as analysis.json has it.
     """
 
     name: str
@@ -28,3 +32,5 @@ class Band:
     wcs: WCS | None
     unit: str
     notes: tuple[str, ...] = ()
+    flags: Mapping[str, str] = field(default_factory=dict)
+    calibration: Mapping[str, Any] = field(default_factory=dict)

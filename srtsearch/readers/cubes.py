@@ -3,52 +3,96 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from srtsearch import limits
 from srtsearch.config.detectors import Detector
+from srtsearch.config.events import ParFile
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.readers.events.binning import PHASE_COLUMNS, Binned, Binner
+from srtsearch.readers.events.binning import LABELS, PHASE_COLUMNS, Binned, Binner
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.events.grid import EventGrid, make_grid
-from srtsearch.readers.fits_file import Image
+from srtsearch.readers.events.par_file import read_par
+from srtsearch.readers.fits_file import Image, header_word
+from srtsearch.readers.grid import Grid, Placement, TurnedPlacement, image_grid
 from srtsearch.readers.images.counts import read_counts
-from srtsearch.readers.sky import check_alignment, check_same_size
+from srtsearch.readers.livetime import LiveTime, Load, live_time
 
 DEFAULT_PHASES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Pointing:
+    """
+    Attributes:
+        native: A detector's counts `[p, y, x]` on their own pixels, which may hold NaN.
+        placement: How those come onto the band's grid.
+        observed: For events, False beyond the list's edge.
+        binner: For events, the way to read them again.
+        live_share: The sum of its weights.
+    """
+
+    native: Image
+    placement: Placement
+    observed: np.ndarray | None = None
+    binner: Binner | None = None
+    live_share: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Cubes:
     """
     Attributes:
-        images: Each detector's counts `[p, y, x]`, which may hold NaN.
-        detectors: Their settings in this band.
+        grid: The band's pixels.
+        pointings, detectors, live: Each detector's counts, settings in this band, and live time.
         phases: The low and high edge of each phase, `[p, 2]`.
         weight: Phase width times live fraction, `[c, p]`.
         notes: What the user should know about how they were read.
     """
 
-    images: Mapping[str, Image]
+    grid: Grid
+    pointings: Mapping[str, Pointing]
     detectors: Mapping[str, Detector]
+    live: Mapping[str, LiveTime]
     phases: np.ndarray
     weight: np.ndarray
     notes: tuple[str, ...]
+
+    @cached_property
+    def images(self) -> dict[str, Image]:
+        """Each detector's counts on the grid, before any mask; NaN where it has no pixel."""
+        images = {}
+        for name, pointing in self.pointings.items():
+            native, placement, header = pointing.native, pointing.placement, self.grid.header.copy()
+            header.update(
+                {key: native.header[key] for key in LABELS if header_word(native.header, key)}
+            )
+            values = native.values
+            if not placement.is_identity(native):
+                covered = placement.summed(1.0 * np.isfinite(values).all(axis=0)) > 0
+                values = np.where(covered, placement.photons(np.nan_to_num(values)), np.nan)
+            images[name] = Image(values, header, native.name)
+        return images
 
     @property
     def first(self) -> Image:
         return next(iter(self.images.values()))
 
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """`[c, p, y, x]`, before any mask."""
+        return np.nan_to_num([image.values for image in self.images.values()])
+
     def only(self, names: Sequence[str]) -> "Cubes":
         return replace(
             self,
-            images={name: self.images[name] for name in names},
+            pointings={name: self.pointings[name] for name in names},
             detectors={name: self.detectors[name] for name in names},
-            weight=self.weight[[list(self.images).index(name) for name in names]],
+            weight=self.weight[[list(self.pointings).index(name) for name in names]],
         )
 
 
@@ -61,55 +105,113 @@ class CubeReader:
 
     def read(self, band: str) -> Cubes:
         config = self._config
-        detectors, notes = config.detectors_of(band), list[str]()
+        detectors, energy, notes = config.detectors_of(band), config.bands[band].energy, list[str]()
         for key, detector in detectors.items():
             if detector.counts is None and detector.events is None:
                 raise InputError(
                     f"detectors.{key}: has no counts for band {band}; give 'counts' or 'events'"
                 )
-        read = {key: read_counts(each.counts) for key, each in detectors.items() if each.counts}
+        read = {
+            key: read_counts(d.counts, energy, notes) for key, d in detectors.items() if d.counts
+        }
         lists = {key: self._open(each.events) for key, each in detectors.items() if each.events}
         phases = _phases(config, read, lists)
-        binned = self._bin(band, lists, phases, notes) if lists else {}
-        if config.bands[band].energy and not lists:
-            notes.append(
-                f"bands.{band}.energy only selects from event lists; images are used whole"
-            )
+        binners = self._binners(band, lists, phases, notes) if lists else {}
+        binned = {key: _checked(binner, binner.bin(notes)) for key, binner in binners.items()}
+        grid = (
+            Grid.of(next(iter(binned.values())).cube)
+            if binned
+            else image_grid(config.field, list(read.values()), notes)
+        )
+        _check_size(len(detectors) * len(phases) * math.prod(grid.shape))
 
-        images = {key: read[key] if key in read else binned[key].cube for key in detectors}
-        first = next(iter(images.values()))
-        for image in images.values():
-            check_same_size(image, first)
-            if len(image.values) != len(phases):
-                origin = "are given" if config.phases else f"are in {first.name}"
-                raise InputError(
-                    f"phases: {len(phases)} {origin}, but the shape of {image.name} "
-                    f"has {len(image.values)}"
+        pointings, live, weights = {}, {}, []
+        for key, detector in detectors.items():
+            events = binned.get(key)
+            native = events.cube if events else read[key]
+            if len(native.values) != len(phases):
+                origin = (
+                    "are given" if config.phases else f"are in {next(iter(read.values())).name}"
                 )
-            if note := check_alignment(image, first):
-                notes.append(note)
-        weight = np.array(
-            [_weight(key, each, phases, binned.get(key)) for key, each in detectors.items()]
-        )
-        return Cubes(
-            images, _with_durations(detectors, binned, notes), phases, weight, tuple(notes)
-        )
-
-    def _bin(
-        self, band: str, lists: Mapping[str, EventFile], phases: np.ndarray, notes: list[str]
-    ) -> dict[str, Binned]:
-        config, field = self._config, self._config.events.field
-        if len(lists) * len(phases) * math.prod(field.size) > limits.CUBE_VALUES:
-            raise InputError(
-                f"events.field.size: detectors x phases x pixels exceed {limits.CUBE_VALUES}"
+                raise InputError(
+                    f"phases: {len(phases)} {origin}, but the shape of {native.name} has {len(native.values)}"
+                )
+            load = events.load if events else _load(native, phases)
+            live[key] = live_time(f"detectors.{key}", detector, native.header, load, notes)
+            weights.append(
+                np.diff(phases)[:, 0] * live[key].fractions * (events.coverage if events else 1)
             )
+            placement = grid.placement(native)
+            # As in the paper's analysis, unless anything asks for more.
+            as_it_is = (
+                config.smoothing == "paper" and not config.field and placement.is_identity(native)
+            )
+            placement = _told(placement, native, as_it_is or bool(detector.response), notes)
+            pointings[key] = Pointing(
+                native,
+                placement,
+                events.observed if events else None,
+                binners.get(key),
+                weights[-1].sum(),
+            )
+        detectors = _with_durations(detectors, binned, notes)
+        return Cubes(grid, pointings, detectors, live, phases, np.array(weights), tuple(notes))
+
+    def _binners(
+        self, band: str, lists: Mapping[str, EventFile], phases: np.ndarray, notes: list[str]
+    ) -> dict[str, Binner]:
+        config, field, given = self._config, self._config.event_field, self._config.events.ephemeris
+        _check_size(len(lists) * len(phases) * math.prod(field.size))
         reference = self._open(config.reference_events() or next(iter(lists.values())).data)
         if reference.data not in self._grids:
             self._grids[reference.data] = make_grid(field, reference, said := list[str]()), said
         grid, said = self._grids[reference.data]
         notes += said
-        binner = Binner(config.events, reference, grid, phases, config.bands[band].energy)
-        return {key: binner.bin(events, notes) for key, events in lists.items()}
+        ephemeris = read_par(given, notes) if isinstance(given, ParFile) else given
+        shared = (config.events, ephemeris, reference, grid, phases, config.bands[band].energy)
+        return {key: Binner(events, *shared) for key, events in lists.items()}
+
+
+def _check_size(values: int) -> None:
+    if values > limits.CUBE_VALUES:
+        raise InputError(
+            f"field: detectors x phases x pixels exceed {limits.CUBE_VALUES}; lower field.size or raise field.bin"
+        )
+
+
+def _checked(binner: Binner, binned: Binned) -> Binned:
+    events = binner.events
+    if not binned.cube.values.any():
+        raise InputError(
+            f"{events.name}: no counts are left of its {events.rows} events; check "
+            "the field, events.time and the band's energy"
+        )
+    if binned.coverage.min() <= 0:
+        raise InputError(f"{events.name}: its good time misses a phase; use wider phases")
+    return binned
+
+
+def _load(cube: Image, phases: np.ndarray) -> Load:
+    """The image stands for the whole detector."""
+    counts, widths = np.nansum(cube.values, axis=(1, 2)), np.diff(phases)[:, 0]
+    return Load(counts / widths * widths.sum() / (counts.sum() or 1))
+
+
+def _told(placement: Placement, image: Image, as_it_is: bool, notes: list[str]) -> Placement:
+    if isinstance(placement, TurnedPlacement):
+        notes.append(
+            f"{image.name}: its pixels are turned or scaled against the field's, so each photon was "
+            "given a random place within its own pixel, and the PSF is blurred to match"
+        )
+    elif placement.fraction.any():
+        offset = f"{image.name}: offset by {np.hypot(*placement.fraction):.2f} pixel from the field's grid"
+        if as_it_is:
+            notes.append(
+                f"{offset}, and used as it is; preset: sharp, or any field, would shift a PSF to match"
+            )
+            return replace(placement, fraction=np.zeros(2))
+        notes.append(f"{offset}, which goes into its PSF")
+    return placement
 
 
 def _phases(
@@ -127,18 +229,9 @@ def _phases(
     return (np.arange(count)[:, None] + [0, 1]) / count
 
 
-def _weight(key: str, detector: Detector, phases: np.ndarray, binned: Binned | None) -> np.ndarray:
-    if len(detector.livetime) not in (1, len(phases)):
-        raise InputError(
-            f"detectors.{key}.livetime: expected one number or {len(phases)}, one per phase, "
-            f"got {len(detector.livetime)}"
-        )
-    return (phases[:, 1] - phases[:, 0]) * detector.livetime * (binned.coverage if binned else 1)
-
-
 def _with_durations(
-    detectors: Mapping[str, Detector], binned: Mapping[str, Binned], notes: list[str]
-) -> Mapping[str, Detector]:
+    detectors: dict[str, Detector], binned: Mapping[str, Binned], notes: list[str]
+) -> dict[str, Detector]:
     """Unless the user sets exposures, lists of unequal length get theirs from their good time."""
     seconds = np.array([each.seconds for each in binned.values()])
     given = any("exposure" in each.model_fields_set for each in detectors.values())

@@ -1,12 +1,13 @@
 """Opening FITS files, and reading images with their sky coordinates."""
 
 import math
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from astropy.wcs import WCS
 from srtsearch import limits
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.text import unreadable
+from srtsearch.text import number, unreadable
 
+_INHERITED = ("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID")
 _FITS_ERRORS = (AstropyWarning, fits.VerifyError)
 
 
@@ -29,20 +31,87 @@ class Image:
     values: np.ndarray
     header: fits.Header
     name: str
+    # The file's images, if it has several and the first was taken unasked.
+    choices: tuple[str, ...] = ()
 
     @cached_property
     def wcs(self) -> WCS | None:
         """The coordinates of the first two axes, if the header has any."""
         if "CRPIX1" not in self.header or not self.header.get("CTYPE1"):
             return None
-        try:
-            with warnings.catch_warnings(action="ignore", category=AstropyWarning):
-                return WCS(self.header, naxis=2)
-        except (ValueError, KeyError, MemoryError) as error:
-            reason = str(error).strip().splitlines()[-1]
-            raise InputError(
-                f"{self.name}: its WCS is broken ({reason}); mend or remove it"
-            ) from error
+        return wcs_from(self.header, f"{self.name}: its WCS")
+
+    @property
+    def physical(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """`(scale, zero)`, each `(y, x)`: a pixel counted from 1 is at `scale * pixel + zero` in
+        the physical coordinates of the event list behind the image, if the header says."""
+        get = partial(header_number, self.header)
+        if get("LTM1_1"):
+            scale = 1 / np.array([get("LTM2_2") or get("LTM1_1"), get("LTM1_1")])
+            return scale, -scale * [get("LTV2") or 0, get("LTV1") or 0]
+        if get("CDELT1P"):
+            scale = np.array([get("CDELT2P") or get("CDELT1P"), get("CDELT1P")])
+            pixel, value = ([get(f"{key}{n}P") or 0 for n in "21"] for key in ("CRPIX", "CRVAL"))
+            return scale, value - scale * pixel
+        return None
+
+
+def header_number(header: fits.Header, key: str) -> float | None:
+    """A keyword's value, also if it was written as text; None if it is missing or no number."""
+    try:
+        return number(header[key])
+    except (KeyError, ValueError, fits.VerifyError):
+        return None
+
+
+def header_word(header: fits.Header, key: str) -> str:
+    try:
+        return str(header.get(key) or "").strip().upper()
+    except fits.VerifyError:
+        return ""
+
+
+def wcs_from(header: fits.Header, what: str) -> WCS:
+    """From the keywords of two axes alone, so that no other can refuse a file."""
+    keys = fits.Header()
+    for key in dict.fromkeys(header):
+        if re.fullmatch(_WCS_NUMBERS, key):
+            if (value := header_number(header, key)) is None:
+                raise InputError(f"{what} is broken ({key} is not a number); mend or remove it")
+            keys[key] = int(value) if key.endswith("ORDER") else value
+        elif re.fullmatch(r"CTYPE[12]|RADESYS|RADECSYS", key):
+            keys[key] = header[key]
+        elif re.fullmatch(r"CUNIT[12]", key):
+            keys[key] = re.sub(
+                r"^(deg|arcmin|arcsec|rad)(ree|ute|ond|ian)?s?$",
+                r"\1",
+                header_word(header, key).lower(),
+            )
+    for key in ("EQUINOX", "EPOCH", "MJD-OBS"):
+        if (value := header_number(header, key)) is not None:
+            keys[key] = value
+    try:
+        with warnings.catch_warnings(action="ignore", category=AstropyWarning):
+            return WCS(keys, naxis=2)
+    except (ValueError, KeyError, MemoryError) as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise InputError(f"{what} is broken ({reason}); mend or remove it") from error
+
+
+_WCS_NUMBERS = r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|L(ON|AT)POLE|[AB]P?_(ORDER|\d+_\d+)"
+
+
+def is_fits(data: Data) -> bool:
+    """By its first bytes. A packed file counts as FITS."""
+    if data.path is None:
+        return True
+    try:
+        with data.path.open("rb") as file:
+            return file.read(6).startswith(
+                (b"SIMPLE", b"\x1f\x8b", b"\x1f\x9d", b"BZh", b"PK\x03", b"\xfd7z")
+            )
+    except OSError as error:
+        raise unreadable(data.path, error) from error
 
 
 @contextmanager
@@ -84,11 +153,17 @@ def read_image(data: Data, limit: int = limits.CUBE_VALUES) -> Image:
         return Image(_floats(data.array), data.header or fits.Header(), str(data))
     with open_fits(data) as hdus:
         candidates = [named_hdu(hdus, data)] if data.extension else hdus
-        hdu = next((hdu for hdu in candidates if hdu.is_image and any(hdu.shape)), None)
-        if hdu is None:
+        images = [hdu for hdu in candidates if hdu.is_image and any(hdu.shape)]
+        if not images:
             raise InputError(f"{data}: holds no image; an event list goes under the key 'events'")
+        hdu = images[0]
         _check_size(data, hdu.shape, limit)
-        return Image(_floats(hdu.data), hdu.header.copy(), str(data))
+        header = hdu.header.copy()
+        for key in _INHERITED:
+            if key not in header and key in hdus[0].header:
+                header[key] = hdus[0].header[key]
+        others = [each.name or str(hdus.index(each)) for each in images if len(each.shape) > 1]
+        return Image(_floats(hdu.data), header, str(data), tuple(others) * (len(others) > 1))
 
 
 def read_plane(data: Data) -> Image:
@@ -96,7 +171,17 @@ def read_plane(data: Data) -> Image:
     image = read_image(data)
     if math.prod(image.values.shape[:-2]) != 1:
         raise InputError(f"{data}: expected one image, got shape {image.values.shape}")
-    return Image(image.values.reshape(image.values.shape[-2:]), image.header, image.name)
+    return replace(image, values=image.values.reshape(image.values.shape[-2:]))
+
+
+def tell_choice(image: Image, notes: list[str]) -> None:
+    if image.choices:
+        first, *others = image.choices
+        listed = ", ".join(others[:8]) + ", ..." * (len(others) > 8)
+        notes.append(
+            f"{image.name}: took the first of its images, {first}, and not {listed}; "
+            f"for another, write the name as FILE[{others[0]}]"
+        )
 
 
 def size_text(shape: tuple[int, ...]) -> str:

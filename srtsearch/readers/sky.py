@@ -4,7 +4,7 @@ import numpy as np
 from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
-from astropy.wcs.utils import proj_plane_pixel_scales
+from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from srtsearch.config.values import Position
 from srtsearch.errors import InputError
@@ -20,6 +20,16 @@ def pixel_arcsec(wcs: WCS | None) -> np.ndarray | None:
     return proj_plane_pixel_scales(wcs)[::-1] * 3600 if is_celestial(wcs) else None
 
 
+def scaled(wcs: WCS, step: float) -> WCS:
+    """The same WCS, changed in place to pixels `step` times as large."""
+    if wcs.wcs.has_cd():
+        wcs.wcs.cd = wcs.wcs.cd * step
+    else:
+        wcs.wcs.cdelt = wcs.wcs.cdelt * step
+    wcs.wcs.set()
+    return wcs
+
+
 def pixel_of(position: Position, wcs: WCS | None, key: str) -> tuple[float, float]:
     """The index `(y, x)`, from 0."""
     if position.x is not None and position.y is not None:
@@ -30,32 +40,26 @@ def pixel_of(position: Position, wcs: WCS | None, key: str) -> tuple[float, floa
     return float(y), float(x)
 
 
-def check_alignment(image: Image, reference: Image, border: int = 0) -> str | None:
-    """Refuse an image that lies a pixel or more from the reference; describe a smaller offset.
+def turn_between(own: WCS, other: WCS) -> np.ndarray:
+    """The rotation or reflection that takes a direction `(y, x)` on one grid to the other."""
 
-    `border` is the margin that `image` has around the reference's field.
-    """
-    if image.wcs is None or reference.wcs is None:
-        return None
-    if not (is_celestial(image.wcs) and is_celestial(reference.wcs)):
-        return None
-    height, width = reference.values.shape[-2:]
-    x, y = np.array([0, 0, width - 1, width - 1]), np.array([0, height - 1, 0, height - 1])
-    there = reference.wcs.world_to_pixel(image.wcs.pixel_to_world(x + border, y + border))
-    offset = np.nan_to_num(np.hypot(there[0] - x, there[1] - y), nan=np.inf).max()
-    if offset >= 1 - 1e-6:
-        raise InputError(
-            f"{image.name}: offset by {offset:.2f} pixels on the sky from {reference.name}; "
-            "bin or reproject both onto one grid"
-        )
-    if offset < 0.01:
-        return None
-    return f"{image.name} is offset by {offset:.2f} pixel from {reference.name}; used as it is"
+    def axes(wcs: WCS) -> np.ndarray:
+        matrix = wcs.pixel_scale_matrix[[wcs.wcs.lng, wcs.wcs.lat]]
+        return matrix / np.linalg.norm(matrix, axis=0)
+
+    between = np.eye(2)
+    if own.wcs.lngtyp != other.wcs.lngtyp:
+        # North is another way in another frame. Only `other` is sure to say where on the sky it is.
+        here = other.pixel_to_world(*other.wcs.crpix - 1)
+        there = here.transform_to(wcs_to_celestial_frame(own))
+        angle = here.position_angle(there.directional_offset_by(0, 1 * units.arcsec)).rad
+        between = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    return np.linalg.solve(axes(other), between @ axes(own))[::-1, ::-1]
 
 
 def check_same_size(image: Image, reference: Image) -> None:
     if image.values.shape[-2:] != reference.values.shape[-2:]:
         raise InputError(
             f"{image.name}: its shape is {size_text(image.values.shape)}, but {reference.name} "
-            f"has {size_text(reference.values.shape)}; they must match"
+            f"has {size_text(reference.values.shape)}; they must match, or both have sky coordinates"
         )

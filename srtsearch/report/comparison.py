@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from srtsearch.analysis.comparison import SweptBand, relative_distance
-from srtsearch.report.images import show, show_difference
+from srtsearch.report.images import colour_bar, show, show_difference
 from srtsearch.report.style import COLOURS, log_label, plain
 from srtsearch.search.grid import log_axis
 
@@ -41,10 +41,10 @@ def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:
 
     first, *others = sweeps
     panels = bottom.subplots(1, len(sweeps), subplot_kw={"xticks": [], "yticks": []})
-    bottom.colorbar(show(panels[0], first.nebula), shrink=0.9)
+    colour_bar(panels[0], show(panels[0], first.nebula))
     panels[0].set_title(plain(f"{first.sweep}: nebula"), fontsize=11)
     for axes, sweep in zip(panels[1:], others, strict=True):
-        bottom.colorbar(show_difference(axes, sweep.nebula - first.nebula), shrink=0.9)
+        colour_bar(axes, show_difference(axes, sweep.nebula - first.nebula))
         distance = relative_distance(sweep.nebula, first.nebula)
         axes.set_title(plain(f"{sweep.sweep} minus that: {distance:.2%}"), fontsize=11)
     return figure

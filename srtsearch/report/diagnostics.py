@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage
 
+from srtsearch.analysis.goodness import residual_sigmas
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation
-from srtsearch.calibration.denoise import smoothed
 from srtsearch.readers.band import Band
-from srtsearch.report.images import show, show_difference
+from srtsearch.report.images import colour_bar, show, show_difference
 from srtsearch.report.style import COLOURS, GREY, ORANGE, plain
 from srtsearch.search.trial import Pair
 
 
-def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair) -> Figure:
+def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair, top: float | None) -> Figure:
     """The paper's grid of images, on the selected image's colour scale, as one picture."""
     mus, gammas = (sorted(set(values)) for values in zip(*images, strict=True))
     height, width = np.add(images[selected].shape, gap := max(images[selected].shape) // 40 + 1)
@@ -28,7 +27,13 @@ def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair) -> Figure:
     figure = Figure(figsize=(11, 0.7 + min(2 * len(gammas) * height / width, 9)))
     spare = 0.6 / figure.get_figheight()
     axes = figure.add_axes((0.07, spare, 0.92, 1 - 1.2 * spare), xlabel="μ", ylabel="γ")
-    show(axes, np.block(tiles)[:-gap, :-gap], 1.2 * np.nanmax(images[selected]))
+    show(
+        axes,
+        np.block(tiles)[:-gap, :-gap],
+        top
+        or min(1.2 * np.nanmax(images[selected]), 5 * np.nanpercentile(images[selected], 99.5))
+        or None,
+    )
     axes.set_xticks((np.arange(len(mus)) + 0.5) * width, [f"{mu:.3g}" for mu in mus])
     axes.set_yticks((np.arange(len(gammas)) + 0.5) * height, [f"{gamma:.3g}" for gamma in gammas])
     x = mus.index(selected.mu) * width - 0.5 + np.array([0, 1, 1, 0, 0]) * (width - gap)
@@ -40,13 +45,16 @@ def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair) -> Figure:
 def pulse_profile(result: Result) -> Figure:
     figure = Figure(figsize=(5.5, 4.2))
     axes = figure.add_axes(
-        (0.17, 0.13, 0.8, 0.79), xlabel="pulse phase", ylabel=plain(f"flux ({result.unit})")
+        (0.17, 0.13, 0.8, 0.79),
+        xlabel="pulse phase",
+        ylabel=plain(f"flux ({result.unit or 'no unit'})"),
     )
     middle, half = result.phases.mean(axis=1), np.diff(result.phases)[:, 0] / 2
     errors = result.uncertainty.fluxes if result.uncertainty else [None] * len(result.fluxes)
-    sources = zip(result.analysis["pulse"], errors, cycle(COLOURS), strict=False)
-    for number, (pulse, error, colour) in enumerate(sources, 1):
-        name = f"source {number}, " if len(result.fluxes) > 1 else ""
+    sources = enumerate(zip(result.analysis["pulse"], errors, strict=True), 1)
+    shown = [each for each in sources if result.analysis["sources"][each[0] - 1]["pulsed"]]
+    for (number, (pulse, error)), colour in zip(shown, COLOURS, strict=False):
+        name = f"source {number}, " if len(shown) > 1 else ""
         axes.errorbar(
             middle,
             pulse["flux"],
@@ -69,19 +77,14 @@ def pulse_profile(result: Result) -> Figure:
 def residuals(band: Band, result: Result) -> Figure:
     """Summed over detectors and phases, and smoothed so that faint structure shows."""
     observation = band.observation
-    good, width = np.asarray(observation.mask.any(axis=0)), min(observation.core_width, 3.0)
+    good, width = observation.observed, float(np.clip(observation.core_width, 1, 3))
     model = np.nansum(result.model, axis=(0, 1))
-    excess = smoothed(observation.counts.sum(axis=(0, 1)) - model, good, width)
-    share = ndimage.gaussian_filter(good.astype(float), width, mode="constant")
-    variance = smoothed(model, good, width / 2**0.5) / (
-        4 * np.pi * width**2 * np.maximum(share, 1e-3)
+    sigmas = np.where(
+        good, residual_sigmas(observation.counts.sum(axis=(0, 1)), model, width)[0], np.nan
     )
     figure = Figure(figsize=(5.5, 4.2))
     axes = figure.add_axes((0.03, 0.04, 0.8, 0.88), xticks=[], yticks=[])
-    sigmas = np.where(good, excess / np.sqrt(np.maximum(variance, 1e-6)), np.nan)
-    figure.colorbar(
-        show_difference(axes, sigmas, 5), axes.inset_axes((1.02, 0, 0.04, 1)), label="σ"
-    )
+    colour_bar(axes, show_difference(axes, sigmas, 5), "σ")
     axes.set_title(f"counts minus model, smoothed by {width:.2g} pixels", fontsize=11)
     return figure
 
@@ -93,7 +96,7 @@ def error_map(result: Result, errors: np.ndarray) -> Figure:
         ((errors, f"standard error ({result.unit})"), (ratio, "nebula over its error"))
     ):
         axes = figure.add_axes((0.02 + 0.5 * index, 0.04, 0.4, 0.88), xticks=[], yticks=[])
-        figure.colorbar(show(axes, np.nan_to_num(values)), axes.inset_axes((1.02, 0, 0.04, 1)))
+        colour_bar(axes, show(axes, np.nan_to_num(values)))
         axes.set_title(plain(title), fontsize=11)
     return figure
 
@@ -124,7 +127,7 @@ def variations(nominal: np.ndarray, varied: Sequence[Variation]) -> Figure:
     figure = Figure(figsize=(2.1 * (len(varied) + 1.4), 4.9), layout="constrained")
     top, bottom = figure.subplots(2, len(varied) + 1, subplot_kw={"xticks": [], "yticks": []})
     limit = max(np.nanmax(np.abs(each.nebula - nominal)) for each in varied)
-    shown = show(top[0], nominal)
+    shown = show(top[0], nominal, np.nanmax(nominal))
     top[0].set_title("nominal", fontsize=10)
     bottom[0].set_axis_off()
     for above, below, each in zip(top[1:], bottom[1:], varied, strict=True):

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from srtsearch.analysis.measurements import within_field
 from srtsearch.analysis.result import Result
 from srtsearch.readers.band import Band
 from srtsearch.report import diagnostics
+from srtsearch.report.images import nebula_top
 from srtsearch.report.scores import score_map
 from srtsearch.report.style import figure_bytes
 from srtsearch.search.selection import Selection
@@ -27,10 +29,14 @@ def diagnostic_files(
         "score_map": score_map(
             selection.lattice, {"": selection.scores}, {selection.rule: selection.pair}
         ),
-        "mosaic": diagnostics.mosaic(mosaic, selection.pair),
+        "mosaic": diagnostics.mosaic(
+            {pair: within_field(band, each) for pair, each in mosaic.items()},
+            selection.pair,
+            nebula_top(band, result),
+        ),
         "residuals": diagnostics.residuals(band, result),
     }
-    if len(result.fluxes):
+    if any(source["pulsed"] for source in result.analysis["sources"]):
         figures["pulse"] = diagnostics.pulse_profile(result)
     if result.uncertainty:
         figures["errors"] = diagnostics.error_map(result, result.uncertainty.nebula)

@@ -9,7 +9,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from srtsearch.analysis.measurements import within_field
 from srtsearch.analysis.result import Result
+from srtsearch.analysis.verdict import NO_NEBULA
 from srtsearch.readers.band import Band
 from srtsearch.readers.sky import is_celestial, pixel_arcsec
 from srtsearch.report.style import plain, weights_text
@@ -20,27 +22,43 @@ SKY_COLOURS = colormaps["magma"].with_extremes(bad="0.6")
 def before_and_after(band: Band, result: Result) -> Figure:
     """The observed counts beside the nebula, with the point source taken out."""
     observation = band.observation
-    observed = np.where(observation.mask.any(axis=0), observation.counts.sum(axis=(0, 1)), np.nan)
+    coverage = observation.coverage.sum(axis=0) / observation.mask.sum(axis=0).clip(min=1)
+    observed = observation.counts.sum(axis=(0, 1)) / np.where(coverage > 0, coverage, np.nan)
+    title = f"deconvolved nebula, {weights_text(result.mu, result.gamma)}"
+    if dim := nebula_top(band, result):
+        title = "no nebula is detected; on the same scale"
     figure = Figure(figsize=(11, 4.6))
     panels = (
-        (observed, f"{band.name}: observed", "count"),
-        (
-            result.nebula,
-            f"deconvolved nebula, {weights_text(result.mu, result.gamma)}",
-            result.unit,
-        ),
+        (observed, dim and np.nanmax(observed), f"{band.name}: observed", "count"),
+        (within_field(band, result.nebula), dim, title, result.unit or "brightness"),
     )
-    for index, (values, title, unit) in enumerate(panels):
+    for index, (values, top, title, unit) in enumerate(panels):
         axes = _sky_axes(figure, (0.085 + 0.5 * index, 0.11, 0.335, 0.80), band.wcs)
-        shown = show(axes, values)
         axes.set_title(plain(title), fontsize=11)
-        figure.colorbar(
-            shown, axes.inset_axes((1.02, 0, 0.035, 1)), label=plain(f"{unit} per pixel")
-        )
+        colour_bar(axes, show(axes, values, top), f"{unit} per pixel")
         scale_bar(axes, band.wcs, values.shape)
-    for y, x in np.reshape(observation.sources, (-1, 2)) - observation.origin:
-        axes.plot(x, y, "+", color="cyan", markersize=8, markeredgewidth=1)
+    y, x = (np.reshape(observation.sources, (-1, 2)) - observation.origin).T
+    size = 8 if len(x) < 4 else 5
+    axes.plot(
+        x,
+        y,
+        "+",
+        color="cyan",
+        markersize=size,
+        markeredgewidth=size / 8,
+        scalex=False,
+        scaley=False,
+    )
     return figure
+
+
+def nebula_top(band: Band, result: Result) -> float | None:
+    """Where there is no nebula, the observed peak: on a scale of its own, noise looks like one."""
+    if not NO_NEBULA & result.flags.keys():
+        return None
+    observation = band.observation
+    gain = observation.weight.sum(axis=1).mean() * observation.response.efficiency.max()
+    return float(observation.counts.sum(axis=(0, 1)).max() / gain)
 
 
 def show(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
@@ -49,6 +67,23 @@ def show(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
         top = min(np.nanmax(values), 5 * np.nanpercentile(values, 99.5)) or np.nanmax(values)
     norm = PowerNorm(0.5, 0, top or 1)
     return axes.imshow(values, SKY_COLOURS, norm, origin="lower", interpolation="none")
+
+
+def colour_bar(axes: Any, shown: Any, label: str = "") -> None:
+    """Beside the axes. If the scale clips the image, the bar ends in a point and names the peak."""
+    values = shown.get_array()
+    high, low = values.max() > 1.001 * shown.norm.vmax, values.min() < 1.001 * shown.norm.vmin
+    if high or low:
+        peak = np.abs(values).max()
+        label += (
+            f"{'; ' * bool(label)}clipped, the peak is {peak:{',.0f' if peak >= 1000 else '.3g'}}"
+        )
+    extend = {(True, True): "both", (True, False): "max", (False, True): "min"}.get(
+        (bool(high), bool(low)), "neither"
+    )
+    axes.figure.colorbar(
+        shown, axes.inset_axes((1.02, 0, 0.035, 1)), label=plain(label), extend=extend
+    )
 
 
 def show_difference(axes: Any, values: np.ndarray, top: float | None = None) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from srtsearch.analysis.verdict import NO_NEBULA
 from srtsearch.report.diagnostics import projections
 from srtsearch.report.files import figure_files
 from srtsearch.report.style import SCORE_NAMES
@@ -19,8 +20,10 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
     """The report of all bands that have a result, and the figure that spans them."""
     manifest = folder.manifest()
     bands = [_band(folder, name) for name in manifest.bands if folder.selection_path(name).exists()]
-    analyses = {band["name"]: band["analysis"] for band in bands}
-    files = figure_files(folder.path, {"projections": projections(analyses)})
+    nebulae = {
+        b["name"]: b["analysis"] for b in bands if not NO_NEBULA & set(b["selection"]["flags"])
+    }
+    files = figure_files(folder.path, {"projections": projections(nebulae)} if nebulae else {})
 
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -33,7 +36,8 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
         sweep=folder.path.name,
         manifest=manifest,
         bands=bands,
-        projections=_embedded(files[folder.path / "projections.png"]),
+        projections=nebulae and _embedded(files[folder.path / "projections.png"]),
+        nebulae=nebulae,
         configuration=json.dumps(manifest.config, indent=2, ensure_ascii=False),
         score_names=SCORE_NAMES,
     )

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from srtsearch.analysis.quicklook import QuickLook
-from srtsearch.report.images import scale_bar, show
+from srtsearch.report.images import colour_bar, scale_bar, show
 from srtsearch.report.style import BLUE, GREY, ORANGE, plain
 
 
@@ -16,13 +16,13 @@ def quicklook_figure(look: QuickLook) -> Figure:
     titles = {"total": "all counts", "on": "ON", "off": "OFF", "difference": "ON − OFF"}
     for column, (name, image) in enumerate(images.items()):
         axes = figure.add_subplot(grid[-1, column], title=titles[name], xticks=[], yticks=[])
-        top = np.nanmax(look.images["on"]) if name == "off" else None
-        figure.colorbar(show(axes, image.clip(min=0), top), axes.inset_axes((1.02, 0, 0.04, 1)))
+        top = np.nanmax(look.images["on"]) if name in ("on", "off") else None
+        colour_bar(axes, show(axes, image.clip(min=0), top))
         scale_bar(axes, look.wcs, image.shape)
     figure.suptitle(plain(f"Band {look.band}" + (f": pulse test {look.curve}" if pulsed else "")))
     if pulsed:
         axes = figure.add_subplot(grid[0, :], xlabel="pulse phase", xlim=(0, 2))
-        axes.set_ylabel("counts per fully live turn")
+        axes.set_ylabel("counts per fully live turn" + ", near the pulsar" * bool(look.curve.focus))
         middle, half = look.phases.mean(axis=1) % 1, np.diff(look.phases)[:, 0] / 2
         states = (("ON", ORANGE, look.profile == 1), ("OFF", BLUE, look.profile == 0))
         for label, colour, chosen in (*states, ("neither", GREY, np.isnan(look.profile))):

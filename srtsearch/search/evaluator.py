@@ -4,7 +4,7 @@ import os
 import socket
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,7 +24,10 @@ class Workload:
     observations: Mapping[str, Observation]
     folds: int
     seed: int
-    method: Method = Method()
+    methods: Mapping[str, Method] = field(default_factory=dict)
+
+    def method(self, band: str) -> Method:
+        return self.methods.get(band, Method())
 
 
 class Evaluator:
@@ -38,7 +41,7 @@ class Evaluator:
         """The trial's record, and its solution for a neighbour to start from."""
         began = time.perf_counter()
         problem = self._problem(task.band, task.fold)
-        solution = self._workload.method.solve(Cost(problem, *task.pair), start)
+        solution = self._workload.method(task.band).solve(Cost(problem, *task.pair), start)
         rmse, deviance = folds.score(
             problem.expected(solution.unknowns),
             self._held_out[task.band][task.fold],
@@ -70,6 +73,6 @@ class Evaluator:
             if band not in self._held_out:
                 self._held_out[band] = folds.deal(observation.counts, work.folds, work.seed)
             training = folds.training(observation, self._held_out[band][fold], work.folds)
-            problem = work.method.problem(training, self._backend, self._optics.get(band))
+            problem = work.method(band).problem(training, self._backend, self._optics.get(band))
             self._problems[band, fold], self._optics[band] = problem, problem.optics
         return self._problems[band, fold]

@@ -9,11 +9,14 @@ from srtsearch.errors import SrtsearchError
 from srtsearch.search.grid import Lattice
 from srtsearch.search.rules import RULES, Curve, Rule
 from srtsearch.search.trial import Pair, Task, Trial, complete_pairs, mean_scores
+from srtsearch.solvers.method import Method
 
 # In paired standard errors.
 CLEARLY = 3
 # A rule is expected to smooth about a decade more than the data ask for, but not this much.
 OVERSMOOTHED = 30
+# Of adaptive smoothing, in which nebulae ask for 1 to 100 and rarely for less than 0.1.
+LEAST_USUAL_MU = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,14 @@ class Selection:
     scores: Mapping[Pair, float]
     flags: Mapping[str, str]
 
+    def has_run_away(self, method: Method) -> bool:
+        """Whether `mu: auto` has gone where only something as sharp as a point would take it."""
+        return (
+            method.smoothing == "adaptive"
+            and self.lattice.is_automatic
+            and self.pair.mu < LEAST_USUAL_MU
+        )
+
     @property
     def pair(self) -> Pair:
         return self.rules[self.rule]
@@ -36,9 +47,15 @@ class Selection:
 
 
 def select(
-    trials: Sequence[Trial], folds: int, lattice: Lattice, rule: Rule, failures: Mapping[Task, str]
+    trials: Sequence[Trial],
+    folds: int,
+    lattice: Lattice,
+    rule: Rule,
+    failures: Mapping[Task, str],
+    method: Method | None = None,
 ) -> Selection:
     """Apply a rule to the lattice's pairs that have all their folds."""
+    method = method or Method()
     trials = [trial for trial in trials if trial.pair in lattice]
     pairs = complete_pairs(trials, folds)
     if not pairs:
@@ -53,13 +70,13 @@ def select(
         flags["oversmoothed"] = (
             f"The {rule} rule selects mu={chosen:.3g}, but the folds agree that mu={paired:.3g} "
             "fits better, so the image is blurred and its sizes are too large. Consider "
-            "`select --rule paired-se`, or preset: sharp."
+            "`select --rule paired-se`" + ", or preset: sharp" * (method.smoothing == "paper") + "."
         )
     deciding = range(max(curve.lowest - 1, 0), min(curve.choice(rule) + 2, len(curve.mu)))
     if short := sum(not t.converged for index in deciding for t in pairs[curve.pair(index)]):
         flags["unconverged_trials"] = (
             f"{short} of the trials that decide the selection stopped short of their optimum. "
-            "Use the default solver, raise search.mu.min, or check the PSF and background."
+            + convergence_cure(method.solver)
         )
     left_out = ({trial.pair for trial in trials} | {task.pair for task in failures}) - pairs.keys()
     if left_out:
@@ -71,9 +88,17 @@ def select(
     if missing := curve.undecided(lattice.mu, rule):
         flags["undecided"] = (
             f"mu={missing[0]:.3g} has no score at the best gamma and could change the selection. "
-            "Finish the sweep, or raise search.budget."
+            "Finish the sweep; for a Bayesian one, raise search.budget."
         )
     return Selection(rule, curve, lattice, mean_scores(pairs, lattice.score), flags)
+
+
+def convergence_cure(solver: str) -> str:
+    return (
+        "Use solver: newton."
+        if solver == "em"
+        else "Keep to a larger mu, or check the PSF and background."
+    )
 
 
 def _edge_flags(
@@ -85,19 +110,23 @@ def _edge_flags(
     level = curve.mean[0] <= curve.mean.min() + CLEARLY * curve.margin("paired-se")[0]
     level_at_bottom = level and best.mu in lattice.mu[:2]
     if len(lattice.mu) > 1 and chosen.mu == lattice.mu[-1]:
-        advice = "Raise search.mu.max and run again; if it stays at the edge, the"
-        advice = "The" if lattice.is_automatic else advice
+        advice = "Raise search.mu.max and run again; if it stays at the edge, take"
+        advice = "Take" if lattice.is_automatic else advice
         yield (
             "mu_at_upper_edge",
             f"The selected mu={chosen.mu:.3g} is at the upper edge of the grid. {advice} "
-            "data show no structure in the nebula.",
+            "it that the data show no structure in the nebula.",
         )
     elif len(lattice.mu) > 1 and curve.mu[0] == lattice.mu[0] and level_at_bottom:
         yield (
             "mu_at_lower_edge",
             f"The score is as low at the grid's lower edge, mu={curve.mu[0]:.3g}, as anywhere. "
-            "Lower search.mu.min and run again; if that does not help, the PSF may not fit the "
-            "source, or the field may hold other point sources, which can be masked.",
+            + (
+                "Check"
+                if lattice.is_automatic
+                else "Lower search.mu.min; if that does not help, check"
+            )
+            + " the PSF, and whether the field holds point sources that are not fitted.",
         )
     if len(lattice.gamma) > 1 and best.gamma in (lattice.gamma[0], lattice.gamma[-1]):
         # The RMSE levels off at both ends of gamma, so an edge only matters while it still falls.

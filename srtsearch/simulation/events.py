@@ -63,6 +63,7 @@ def event_hdus(
         MJDREFF=MJDREFF,
         TIMEREF="SOLARSYSTEM",
         TIMESYS="TDB",
+        DEADC=round(float(np.mean(crab.LIVETIME[detector])), 4),
         RADESYS="ICRS",
     )
     edges = zip(("START", "STOP"), (epoch + PERIOD * turns).T, strict=True)

@@ -18,8 +18,11 @@ PHOTONS = 100
 FLOOR = 0.1
 
 
-def adaptive_smoothing(problem: Problem) -> Smoothing:
-    """The stiffness is `1 / (peak * (first fit + floor))`, which leaves mu without a unit."""
+def adaptive_smoothing(problem: Problem) -> tuple[Smoothing, np.ndarray]:
+    """The stiffness is `1 / (peak * (first fit + floor))`, which leaves mu without a unit.
+
+    Also the nebula's share of each pixel's counts: lost counts belong there, not on the background.
+    """
     observation, backend = problem.observation, problem.backend
     efficiency = observation.response.efficiency
     scale = efficiency.max() / np.where(efficiency > 0, efficiency, efficiency.max())
@@ -33,7 +36,8 @@ def adaptive_smoothing(problem: Problem) -> Smoothing:
         Cost(Problem(observation, backend, problem.optics, even), FIRST_MU, 0), None, 1.0
     )
     level = _level(problem, first.unknowns)
-    return Smoothing(scale, 1 / (level.max() * level))
+    background = observation.background.sum() / observation.observed.sum()
+    return Smoothing(scale, 1 / (level.max() * level)), level / (level + background)
 
 
 def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:

@@ -1,11 +1,13 @@
 """The model with no nebula: point sources and background alone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from srtsearch.model.observation import Observation
+from srtsearch.model.psf import Box
 
 STEPS = 200
 
@@ -27,14 +29,46 @@ def fit_amounts(
 
 
 def fit_bare(observation: Observation) -> np.ndarray:
-    """The most likely expected counts `[c, p, y, x]`."""
-    images, weight, places = observation.source_images, observation.weight, observation.flux_places
-    c, p, y, x = cells = np.nonzero(observation.counts)
-    source, cell = np.nonzero(shares := images[:, c, y, x])
-    totals = np.bincount(places.ravel(), (images.sum(axis=(2, 3)) @ weight).ravel())
-    shapes = sparse.csr_array(
-        (shares[source, cell], (places[source, p[cell]], cell)), (len(totals), len(c))
-    )
-    flux = fit_amounts(shapes, observation.counts[cells], observation.background[c, y, x], totals)
-    rate = np.einsum("sp,scyx->cpyx", flux[places], images) + observation.background[:, None]
+    """The most likely expected counts `[c, p, y, x]`.
+
+    A flat background is fitted too where none was given, or where it was found from the photons.
+    """
+    counts, weight, places = observation.counts, observation.weight, observation.flux_places
+    parts = [
+        (box, stamp.clip(min=0), place)
+        for (box, stamp), place in zip(observation.footprints, places, strict=True)
+    ]
+    known, used = observation.background.copy(), places.max(initial=-1) + 1
+    whole = (slice(0, counts.shape[2]), slice(0, counts.shape[3]))
+    free = {*observation.free_backgrounds, *np.flatnonzero(~known.any(axis=(1, 2))).tolist()}
+    for place, detector in enumerate(sorted(free), used):
+        flat = np.zeros(known.shape)
+        flat[detector], known[detector] = observation.coverage[detector], 0
+        parts.append((whole, flat, np.full(counts.shape[1], place)))
+
+    rate = np.repeat(known[:, None], counts.shape[1], axis=1)
+    if parts:
+        c, _, y, x = cells = np.nonzero(counts)
+        shapes, totals = _design(parts, cells, weight)
+        amounts = fit_amounts(shapes, counts[cells], known[c, y, x], totals)
+        for box, stamp, place in parts:
+            rate[:, :, *box] += amounts[place][:, None, None] * stamp[:, None]
     return rate * weight[..., None, None]
+
+
+def _design(
+    parts: Sequence[tuple[Box, np.ndarray, np.ndarray]],
+    cells: Sequence[np.ndarray],
+    weight: np.ndarray,
+) -> tuple[Any, np.ndarray]:
+    """The shapes and totals of parts that are `(box, stamp, the amount's index in each phase)`."""
+    c, p, y, x = cells
+    entries, totals = [], np.zeros(max(place.max() for *_, place in parts) + 1)
+    for (rows, columns), stamp, place in parts:
+        (i,) = np.nonzero(
+            (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)
+        )
+        entries.append((stamp[c[i], y[i] - rows.start, x[i] - columns.start], place[p[i]], i))
+        np.add.at(totals, place, stamp.sum(axis=(1, 2)) @ weight)
+    values, *indices = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, indices), (len(totals), len(c))), totals

@@ -3,10 +3,13 @@
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
+from srtsearch.solvers.balance import Balance
 from srtsearch.solvers.progress import Solution
 
 MAX_STEPS = 10_000
 HELLINGER_TOLERANCE = 1e-7
+# The total takes this many steps to answer a new rebate.
+BALANCE_EVERY = 200
 
 
 def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
@@ -18,8 +21,10 @@ def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
     backend, xp = problem.backend, problem.backend.xp
     unknowns = flat_start(problem)
     shape = xp.sqrt(unknowns / unknowns.sum())
-    steps, stopped = 0, False
+    steps, stopped, balance = 0, False, Balance(cost)
     while steps < max_steps and not stopped:
+        if steps % BALANCE_EVERY == 0:
+            cost = balance.next(cost, unknowns)[0]
         unknowns = step(cost, unknowns)
         steps += 1
         previous, shape = shape, xp.sqrt(unknowns / unknowns.sum())
@@ -45,7 +50,7 @@ def step(cost: Cost, unknowns: Array) -> Array:
     quadratic = problem.join(4 * cost.mu * penalty.diagonal, 2 * gamma)
     pull = problem.join(2 * cost.mu * own_and_neighbours, 2 * gamma * problem.pulsed_flux)
     photons = unknowns * problem.back_project(problem.counts / problem.rate(unknowns))
-    return _root(quadratic, problem.sensitivity - pull, backend.xp.maximum(photons, 0.0), backend)
+    return _root(quadratic, cost.sensitivity - pull, backend.xp.maximum(photons, 0.0), backend)
 
 
 def _root(a: Array, b: Array, c: Array, backend: Backend) -> Array:

@@ -15,10 +15,11 @@ from srtsearch.solvers.progress import Solution
 
 @dataclass(frozen=True)
 class Method:
-    """`solver` is "newton" or "em", and `smoothing` is "paper" or "adaptive"."""
+    """`solver` is "newton" or "em", and `smoothing` is "paper" or "adaptive". See `Cost`."""
 
     solver: str = "newton"
     smoothing: str = "paper"
+    keeps_counts: bool = False
 
     def problem(
         self, observation: Observation, backend: Backend = CPU, optics: Optics | None = None
@@ -27,7 +28,10 @@ class Method:
         problem = Problem(observation, backend, optics)
         if self.smoothing == "paper":
             return problem
-        return Problem(observation, backend, problem.optics, adaptive_smoothing(problem))
+        smoothing, share = adaptive_smoothing(problem)
+        return Problem(
+            observation, backend, problem.optics, smoothing, share if self.keeps_counts else None
+        )
 
     def solve(
         self, cost: Cost, start: np.ndarray | None = None, tolerance: float = newton.TOLERANCE

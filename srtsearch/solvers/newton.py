@@ -5,12 +5,15 @@ import numpy as np
 from srtsearch.model.backend import Array
 from srtsearch.model.cost import Cost, Hessian
 from srtsearch.solvers import em
+from srtsearch.solvers.balance import Balance
 from srtsearch.solvers.progress import Progress, Solution
 from srtsearch.solvers.quadratic import newton_step
 
 TOLERANCE = 0.01
 MAX_PASSES = 20_000
 OPENING_EM_STEPS = 6
+# Under very stiff smoothing, rounding keeps promising gains. So many steps without one end that.
+IDLE_STEPS = 2
 
 
 def solve(
@@ -25,10 +28,11 @@ def solve(
     tolerance, and no single unknown could gain that much.
     """
     backend = cost.problem.backend
-    progress = Progress(tolerance, max_passes)
+    progress, balance = Progress(tolerance, max_passes), Balance(cost)
     unknowns, rate = _begin(cost, start, progress)
     (value,) = backend.scalars(cost.value(unknowns, rate))
-    converged = exact = False
+    cost, value = balance.next(cost, unknowns, value)
+    converged, exact, idle = False, False, 0
     while not converged and progress.passes < max_passes:
         gradient, hessian = cost.gradient(unknowns, rate), Hessian(cost, rate, exact)
         progress.other_passes += 2
@@ -36,16 +40,20 @@ def solve(
         target = newton_step(hessian, unknowns, gradient, progress)
         promised, before = progress.step_gain(), value
         converged = (
-            progress.has_settled()
+            (progress.has_settled() or idle >= IDLE_STEPS)
             and promised < tolerance
             and _leftover(hessian, unknowns, gradient) < tolerance
         )
         unknowns, rate, value, length = _line_search(cost, unknowns, rate, value, gradient, target)
+        idle = idle + 1 if exact and before - value < tolerance / 100 else 0
         if not before - value > 0.1 * length * promised:
             # The model misled, so rounding is the suspect. In double precision that is the end.
             if exact and length == 0:
                 break
             exact = True
+        rebate, (cost, value) = cost.rebate, balance.next(cost, unknowns, value)
+        progress.shifting = cost.rebate != rebate
+        converged &= not progress.shifting
     return Solution(backend.to_host(unknowns), value, converged, progress.passes)
 
 

@@ -91,8 +91,8 @@ class Preconditioner:
         The data hardly tell the two apart, so this is by far the slowest mode.
         """
         problem = self._problem
-        xp, optics = problem.backend.xp, problem.optics
-        y, x = np.rint(problem.observation.sources[source]).astype(int).tolist()
+        xp, optics, observation = problem.backend.xp, problem.optics, problem.observation
+        y, x = np.rint(observation.sources[observation.leading[source]]).astype(int).tolist()
         point = xp.zeros(optics.shape, dtype=hessian.dtype)
         point[y, x] = 1
         data = hessian.data_diagonal[y, x] * optics.power + 1e-30
@@ -101,7 +101,8 @@ class Preconditioner:
         blob = (
             self._filtered(point, data / (data + smooth * optics.roughness)) * scale[y, x] / scale
         )
-        flux = problem.spread[source].max(axis=0).astype(hessian.dtype)
+        flux = xp.zeros_like(self._flux_diagonal)
+        flux[: problem.phased] = problem.spread[source].max(axis=0)
         direction = problem.join(-blob, flux) * free
         # Rounding makes a curvature far below the source's own meaningless.
         least = 1e-6 * (self._flux_diagonal @ flux)

@@ -24,6 +24,8 @@ class Progress:
     other_passes: int = 0
     step_start: int = 0
     cost: float = 0.0
+    # While the cost itself still changes, no step is worth finishing.
+    shifting: bool = False
 
     @property
     def passes(self) -> int:
@@ -49,7 +51,7 @@ class Progress:
             return True
         if length < SHORTEST_WINDOW:
             return False
-        far = gain > 100 * self.tolerance
+        far = self.shifting or gain > 100 * self.tolerance
         rough = far and sum(self.gains[-_window(length) :]) < ROUGH_SHARE * gain
         return rough or self.has_settled()
 

@@ -31,7 +31,7 @@ def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Pr
         free = 1 - held
         if done % REBUILD == 0:
             preconditioner = Preconditioner(hessian, free)
-            progress.other_passes += len(hessian.cost.problem.observation.sources)
+            progress.other_passes += len(hessian.cost.problem.observation.leading)
         if stuck:
             # A projected gradient step always descends, unless this is the optimum.
             target = step - slope / hessian.diagonal

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.config.identity import band_identity, input_hashes, resolved
-from srtsearch.config.recipe import Recipe
+from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.config.values import folder_name
 from srtsearch.errors import InputError
@@ -17,7 +17,7 @@ from srtsearch.model.backend import CPU, Backend
 from srtsearch.readers.band import Band
 from srtsearch.report.files import figure_files
 from srtsearch.report.images import before_and_after
-from srtsearch.store.folder import BandRecord, Manifest, SweepFolder, new_manifest
+from srtsearch.store.folder import SWEEP_KINDS, BandRecord, Manifest, SweepFolder, new_manifest
 from srtsearch.store.results import result_files
 from srtsearch.tracking.store import ARTIFACTS, DATABASE
 
@@ -73,33 +73,42 @@ def warn_of_flags(results: Mapping[str, Result]) -> None:
     for band, result in results.items():
         for advice in result.flags.values():
             log.warning("%s: %s", band, advice)
+        tell_notes(band, result.analysis["verdict"]["remarks"])
 
 
 def manifest_bytes(
     kind: str, config: Config, notes: Mapping[str, Sequence[str]], earlier: Manifest | None
 ) -> bytes:
     """sweep.json, with a new record for each band that `notes` names."""
+    recipes = {band: recipe_for(config, band, earlier) for band in notes}
     records = {
         band: BandRecord(
-            identity=band_identity(config, band),
+            identity=band_identity(config, band, recipes[band].revision),
             inputs=input_hashes(config, band),
             notes=list(notes[band]),
-            recipe=config.model_dump(mode="json", include=set(Recipe.model_fields)),
+            recipe=recipes[band].model_dump(mode="json"),
         )
         for band in notes
     }
     return new_manifest(kind, resolved(config), records, earlier).to_bytes()
 
 
-def stored_recipe(record: BandRecord) -> Recipe:
-    return Recipe.model_validate(record.recipe)
+def stored_recipe(record: BandRecord) -> BandRecipe:
+    return BandRecipe.model_validate(record.recipe)
 
 
-def fitter_for(band: Band, recipe: Recipe, backend: Backend = CPU) -> Fitter:
+def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecipe:
+    """A band that has been swept keeps the revision of the model that its trials have."""
+    if earlier and earlier.kind in SWEEP_KINDS and band in earlier.bands:
+        return config.recipe(stored_recipe(earlier.bands[band]).revision)
+    return config.recipe()
+
+
+def fitter_for(band: Band, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:
     return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend)
 
 
-def fit_files(folder: Path, band: Band, result: Result, recipe: Recipe) -> dict[Path, bytes]:
+def fit_files(folder: Path, band: Band, result: Result, recipe: BandRecipe) -> dict[Path, bytes]:
     figures = figure_files(
         folder, {"image": before_and_after(band, result)}, recipe.analysis.report
     )

@@ -1,13 +1,14 @@
 """From a sweep's stored trials to its results: `select`, and what later steps share with it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Evidence, Result
 from srtsearch.config.loading import chosen_bands
-from srtsearch.config.recipe import Recipe
+from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.readers.band import Band
 from srtsearch.report.files import diagnostic_files, figure_files
@@ -15,14 +16,16 @@ from srtsearch.report.page import report_files
 from srtsearch.report.scores import cv_curve
 from srtsearch.search.bare import bare_flags
 from srtsearch.search.rules import RULES
+from srtsearch.search.selection import Selection
 from srtsearch.search.selection import select as select_pair
-from srtsearch.search.trial import Task
+from srtsearch.search.trial import Task, Trial
 from srtsearch.steps.common import (
     Bands,
     PathLike,
     fit_files,
     fitter_for,
     stored_recipe,
+    tell_notes,
     warn_of_flags,
 )
 from srtsearch.store.atomic import json_bytes, write_files
@@ -32,11 +35,30 @@ from srtsearch.store.results import read_uncertainty, selection_record, uncertai
 from srtsearch.store.trials import read_trials
 from srtsearch.tracking.tracker import tracking
 
+OLDER_MODEL = (
+    "keeps the model and calibration of the release that began this sweep. For the corrections since "
+    "(counts kept by sharp, live time from event files, inputs placed by WCS), run it under another --name"
+)
+
+
+def decide(
+    band: Band, recipe: BandRecipe, trials: Sequence[Trial], failures: Mapping[Task, str]
+) -> tuple[Selection, Fitter, Result]:
+    """Select a pair, and fit all photons with it."""
+    search, fitter = recipe.search, fitter_for(band, recipe)
+    selection = select_pair(
+        trials, search.folds, search.lattice, search.rule, failures, recipe.method
+    )
+    bare = bare_flags(band.observation, trials, selection.curve, search.seed)
+    evidence = Evidence({**bare, **selection.flags}, selection.has_run_away(recipe.method))
+    result = fitter.result(selection.pair, evidence)
+    return selection, fitter, replace(result, rule=selection.rule, rules=selection.rules)
+
 
 def conclude(
     folder: SweepFolder,
     band: Band,
-    recipe: Recipe,
+    recipe: BandRecipe,
     failures: Mapping[Task, str] | None = None,
     estimate: Callable[[Result], Uncertainty] | None = None,
 ) -> Result:
@@ -44,16 +66,12 @@ def conclude(
     search, place = recipe.search, folder.path / band.name
     trials = read_trials(folder.trials_path(band.name))
     failed = {task: why for task, why in (failures or {}).items() if task.band == band.name}
-    selection = select_pair(trials, search.folds, search.lattice, search.rule, failed)
-    fitter = fitter_for(band, recipe)
-    result = fitter.result(selection.pair)
-    bare = bare_flags(band.observation, trials, selection.curve, search.seed)
+    selection, fitter, result = decide(band, recipe, trials, failed)
+    if recipe.revision < REVISION:
+        tell_notes(band.name, [OLDER_MODEL])
     errors = folder.uncertainty_path(band.name)
     result = replace(
         result,
-        rule=selection.rule,
-        rules=selection.rules,
-        flags={**bare, **selection.flags, **result.flags},
         uncertainty=estimate(result) if estimate else read_uncertainty(errors, result),
         path=folder.result_path(band.name),
     )
@@ -77,7 +95,7 @@ def conclude(
     return result
 
 
-def write_report(folder: SweepFolder, *recipes: Recipe) -> None:
+def write_report(folder: SweepFolder, *recipes: BandRecipe) -> None:
     if any(recipe.analysis.report for recipe in recipes):
         write_files(report_files(folder))
 
@@ -85,7 +103,7 @@ def write_report(folder: SweepFolder, *recipes: Recipe) -> None:
 @contextmanager
 def revisiting(
     sweep: PathLike, wanted: Bands
-) -> Iterator[tuple[SweepFolder, list[tuple[Band, Recipe]]]]:
+) -> Iterator[tuple[SweepFolder, list[tuple[Band, BandRecipe]]]]:
     """Yield the locked folder and its stored bands; afterwards, renew the report and MLflow."""
     folder, manifest = open_sweep(sweep)
     with folder.locked():

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.config.loading import chosen_bands
-from srtsearch.config.recipe import Recipe, checked_pair
+from srtsearch.config.recipe import BandRecipe, checked_pair
 from srtsearch.errors import InputError
 from srtsearch.report.images import before_and_after
 from srtsearch.report.scores import score_map
@@ -82,7 +82,7 @@ class Sweep:
         """The UI's route to the band's run, or None if the folder's store lacks it."""
         return run_page(self.path.parent, self._manifest.id, self._known(band))
 
-    def _recipe(self, band: str) -> Recipe:
+    def _recipe(self, band: str) -> BandRecipe:
         return stored_recipe(self._manifest.bands[self._known(band)])
 
     def _known(self, band: str) -> str:

@@ -39,7 +39,7 @@ def fit(
     backend = _backend(settings.compute.device)
     bands = load_bands(settings, chosen_bands(list(settings.bands), band))
     results = {
-        each.name: common.fitter_for(common.announce(each), settings, backend).result(pair)
+        each.name: common.fitter_for(common.announce(each), settings.recipe(), backend).result(pair)
         for each in bands
     }
     if folder:
@@ -47,7 +47,9 @@ def fit(
         files = {folder.manifest_path: common.manifest_bytes("fit", settings, notes, earlier)}
         for each in bands:
             results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
-            files |= common.fit_files(folder.path / each.name, each, results[each.name], settings)
+            files |= common.fit_files(
+                folder.path / each.name, each, results[each.name], settings.recipe()
+            )
         with folder.locked():
             write_files(files)
     common.warn_of_flags(results)

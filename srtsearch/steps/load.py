@@ -7,22 +7,24 @@ from itertools import combinations
 
 import numpy as np
 
-from srtsearch.calibration.locate import locate_pulsar, locate_source
-from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch import limits
+from srtsearch.calibration.plan import Plan, detector_curve, is_faint
+from srtsearch.calibration.profile_fit import clean_star
+from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse, pulsed_image
 from srtsearch.calibration.pulsed_psf import PulsedPsf
-from srtsearch.calibration.refine import refine_psfs
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU
 from srtsearch.model.observation import Observation
+from srtsearch.model.response import ConvolutionResponse
 from srtsearch.readers.assemble import assemble
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.folding import phase_bins
 from srtsearch.readers.fits_file import size_text
-from srtsearch.readers.responses import psf_settings
 from srtsearch.readers.sky import pixel_of
+from srtsearch.steps.findings import described, pulse_advice
 
 
 def load_bands(config: Config, names: Sequence[str]) -> list[Band]:
@@ -32,101 +34,143 @@ def load_bands(config: Config, names: Sequence[str]) -> list[Band]:
 
 def load_band(config: Config, name: str, cubes: Cubes | None = None) -> Band:
     cubes = cubes or CubeReader(config).read(name)
-    band = assemble(config, name, cubes)
+    band = assemble(config, name, cubes, clean_star)
+    observation = _with_sources(band.observation, config, cubes)
+    curve = pulse_of(config, cubes, observation.counts)
+    plan = _plan(config, name, cubes, observation, curve)
+    observation, findings = plan.calibrated(observation)
+    if not observation.source_efficiency.all():
+        raise InputError("source: it has no exposure; to hide a piled-up core, use 'mask' instead")
+    band = described(replace(band, observation=observation), cubes, findings)
     notes = list(band.notes)
-    recipes = pulsed_recipes(config, name, cubes, band.observation.counts, notes)
-    observation = _with_sources(
-        replace(band.observation, pulsed_psfs=recipes), config, cubes, notes
+    return replace(band, observation=_explicable(observation, notes), notes=tuple(notes))
+
+
+def pulse_of(config: Config, cubes: Cubes, counts: np.ndarray) -> LightCurve:
+    """At the first source if it is named and pulsed, and otherwise wherever it is clearest."""
+    pulsed = [each.pulsed for each in config.named_sources or ()]
+    at = _source_pixels(config, cubes)[0] if pulsed[:1] == [True] else None
+    return find_pulse(counts, cubes.weight, at)
+
+
+def first_recipe(cubes: Cubes, curve: LightCurve) -> PulsedPsf:
+    """The ON and OFF phases to show: those of the first pulsed PSF, or else automatic ones."""
+    pulsed = (
+        (key, each.psf) for key, each in cubes.detectors.items() if each.psf and each.psf.pulsed
     )
-    observation = _explicable(_refined(observation, cubes, notes), notes)
-    return replace(band, observation=observation, notes=tuple(notes))
+    recipes = (recipe_for(psf, cubes.phases, f"detectors.{key}.psf") for key, psf in pulsed)
+    return replace(next(recipes, PulsedPsf()), focus=curve.focus)
 
 
-def pulsed_recipes(
-    config: Config, band: str, cubes: Cubes, counts: np.ndarray, notes: list[str]
-) -> dict[int, PulsedPsf]:
-    """The recipe of each detector that measures its PSF, once the pulse has proved clear enough."""
-    recipes = {}
-    for index, (name, psf) in enumerate(psf_settings(cubes)):
-        if not psf.pulsed:
-            continue
-        key, own = f"detectors.{name}.psf", slice(index, index + 1)
-        pulsed = [True] if config.source is None else [each.pulsed for each in config.source]
-        if pulsed[:1] != [True] or any(pulsed[1:]):
-            raise InputError(
-                f"{key}: a pulsed PSF needs a first source that is pulsed, and no other"
-            )
-        curve = LightCurve.of(counts[own], cubes.weight[own])
-        if curve.sigmas < SIGNIFICANT:
-            raise InputError(
-                f"{key}: band {band} has no significant pulse to make a PSF from ({curve}; "
-                f"{SIGNIFICANT:g} needed); check the phases and ephemeris, or give a PSF file"
-            )
-        recipes[index] = recipe = recipe_for(psf, cubes.phases, key)
-        profile = recipe.profile(counts, cubes.weight)
-        if pulsed_image(counts[own], cubes.weight[own], profile)[0].sum() <= 0:
-            raise InputError(f"{key}: the ON phases are no brighter than the OFF phases")
-        on, off = (ranges_text(cubes.phases[profile == state]) for state in (1, 0))
-        notes.append(f"{key}: from the pulsar, ON {on} minus OFF {off}")
-    return recipes
-
-
-def ranges_text(phases: np.ndarray) -> str:
-    """Phase ranges, with neighbours joined."""
-    joined = [list(phases[0])]
-    for low, high in phases[1:]:
-        if abs(low - joined[-1][1]) < 1e-9:
-            joined[-1][1] = high
-        else:
-            joined.append([low, high])
-    return ", ".join(f"{low:.3g}-{high:.4g}" for low, high in joined)
-
-
-def _with_sources(
-    observation: Observation, config: Config, cubes: Cubes, notes: list[str]
-) -> Observation:
-    (top, left), (height, width) = observation.origin, observation.counts.shape[2:]
-    if config.source is not None:
-        pixels = [pixel_of(position, cubes.first.wcs, "source") for position in config.source]
-    else:
-        if observation.pulsed_psfs:
-            pixels = [locate_pulsar(observation.counts, observation.weight)]
-        else:
-            pixels = [tuple(np.subtract(locate_source(observation), (top, left)))]
-        notes.append(f"source: found at x={pixels[0][1] + 1:.2f}, y={pixels[0][0] + 1:.2f}")
-    for y, x in pixels:
-        if not (-0.5 <= y < height - 0.5 and -0.5 <= x < width - 0.5):
+def _source_pixels(config: Config, cubes: Cubes) -> list[tuple[float, float]]:
+    """On the band's grid. For images, `x` and `y` are pixels of the first file."""
+    pixels = []
+    for position in config.named_sources or ():
+        y, x = cubes.grid.index_of(pixel_of(position, cubes.grid.reference.wcs, "source")).tolist()
+        if not (-0.5 <= y < cubes.grid.shape[0] - 0.5 and -0.5 <= x < cubes.grid.shape[1] - 0.5):
             raise InputError(
                 f"source: x={x + 1:.6g}, y={y + 1:.6g} is outside the field of "
-                f"{size_text((height, width))}, counted from 1"
+                f"{size_text(cubes.grid.shape)}, counted from 1"
             )
-    sources = tuple((round(float(y + top), 4), round(float(x + left), 4)) for y, x in pixels)
+        pixels.append((y, x))
+    return pixels
+
+
+def _with_sources(observation: Observation, config: Config, cubes: Cubes) -> Observation:
+    top, left = observation.origin
+    sources = tuple(
+        (round(y + top, 4), round(x + left, 4)) for y, x in _source_pixels(config, cubes)
+    )
     if any(math.dist(*two) < 0.5 for two in combinations(sources, 2)):
         raise InputError(
             "source: two sources lie within half a pixel, so they cannot be told apart"
         )
-    steady = tuple(index for index, each in enumerate(config.source or ()) if not each.pulsed)
+    steady = tuple(
+        index for index, each in enumerate(config.named_sources or ()) if not each.pulsed
+    )
     observation = replace(observation, sources=sources, steady=steady)
-    observation = observation.with_counts(observation.counts)
-    if not observation.source_efficiency.all():
-        raise InputError("source: it has no exposure; to hide a piled-up core, use 'mask' instead")
-    return observation
-
-
-def _refined(observation: Observation, cubes: Cubes, notes: list[str]) -> Observation:
-    names = list(cubes.detectors)
-    chosen = [i for i, each in enumerate(cubes.detectors.values()) if each.psf and each.psf.refine]
-    if not chosen:
-        return observation
-    if not observation.sources:
-        raise InputError(f"detectors.{names[chosen[0]]}.psf: refine needs a point source")
-    observation, changes = refine_psfs(observation, chosen)
-    for index, (y, x, blur) in changes.items():
-        notes.append(
-            f"detectors.{names[index]}.psf: refined with offset x={x:+.2f}, y={y:+.2f} and blur "
-            f"sigma={blur:.2f} pixels" + ("" if y or x or blur else "; it fits as given")
+    if len(observation.leading) * observation.counts.size > limits.PULSED_VALUES:
+        raise InputError(
+            f"source: {len(observation.leading)} pulsed sources are too many for a cube of this size; "
+            "give the steady ones pulsed: false"
         )
     return observation
+
+
+def _plan(
+    config: Config, band: str, cubes: Cubes, observation: Observation, curve: LightCurve
+) -> Plan:
+    pulsed, refine, named = {}, {}, config.named_sources
+    for index, (name, detector) in enumerate(cubes.detectors.items()):
+        psf, key = detector.psf, f"detectors.{name}.psf"
+        if psf and psf.pulsed:
+            states = [True] if named is None else [each.pulsed for each in named]
+            if states[:1] != [True] or any(states[1:]):
+                raise InputError(
+                    f"{key}: a pulsed PSF needs a first source that is pulsed, and no other"
+                )
+            pulsed[index] = _pulsed_recipe(psf, key, band, cubes, observation, index, curve)
+        elif psf and (psf.refine is True or (psf.refine and curve.sigmas >= SIGNIFICANT)):
+            if named == () and psf.refine is True:
+                raise InputError(f"{key}: refine needs a point source")
+            assert isinstance(observation.response, ConvolutionResponse)
+            refine[index] = observation.response.psfs[index]
+    exposures = [i for i, each in enumerate(cubes.detectors.values()) if each.exposure == "auto"]
+    return Plan(
+        focus=curve.focus,
+        locate=named is None,
+        pulsed=pulsed,
+        refine=refine,
+        formulas=tuple(
+            i
+            for i, d in enumerate(cubes.detectors.values())
+            if d.psf and not d.psf.file and i in refine
+        ),
+        stars=0 if config.source == "all" else None,
+        # The first detector sets the scale.
+        exposures=tuple(index for index in exposures if index),
+    )
+
+
+def _pulsed_recipe(
+    psf: PsfConfig,
+    key: str,
+    band: str,
+    cubes: Cubes,
+    observation: Observation,
+    index: int,
+    curve: LightCurve,
+) -> PulsedPsf:
+    """Once the pulse has proved clear enough in this detector."""
+    own, counts = detector_curve(observation, index, curve), observation.counts
+    if len(cubes.phases) == 1:
+        raise InputError(
+            f"{key}: band {band} has one phase, so no significant pulse to make a PSF from; give phases, "
+            "or a PSF file, psf: mission or {fwhm, hpd}"
+        )
+    if (weakest := min(own, curve, key=lambda each: each.sigmas)).sigmas < SIGNIFICANT:
+        advice = (
+            pulse_advice(cubes, observation)
+            if curve.sigmas < SIGNIFICANT
+            else "The other detectors show it."
+        )
+        raise InputError(
+            f"{key}: band {band} has no significant pulse to make a PSF from ({weakest}; "
+            f"{SIGNIFICANT:g} needed). {advice} Or give a PSF file"
+        )
+    y, x = -list(cubes.pointings.values())[index].placement.fraction
+    recipe = replace(
+        recipe_for(psf, cubes.phases, key),
+        focus=curve.focus,
+        faint=psf.denoised and is_faint(observation, index, curve),
+        offset=(float(y), float(x)),
+    )
+    difference = pulsed_image(
+        counts[[index]], cubes.weight[[index]], recipe.profile(counts, cubes.weight)
+    )[0]
+    if (difference * (curve.focus.weights(counts.shape[2:]) if curve.focus else 1)).sum() <= 0:
+        raise InputError(f"{key}: the ON phases are no brighter than the OFF phases")
+    return recipe
 
 
 def _explicable(observation: Observation, notes: list[str]) -> Observation:
@@ -151,11 +195,4 @@ def recipe_for(psf: PsfConfig, phases: np.ndarray, key: str) -> PulsedPsf:
         chosen.append(tuple(np.flatnonzero(inside).tolist()))
     if set(chosen[0]) & set(chosen[1]):
         raise InputError(f"{key}: on_phases and off_phases overlap")
-    return PulsedPsf(chosen[0], chosen[1], psf.denoise)
-
-
-def first_recipe(cubes: Cubes) -> PulsedPsf:
-    """The ON and OFF phases to show: those of the first pulsed PSF, or else automatic ones."""
-    pulsed = ((name, psf) for name, psf in psf_settings(cubes) if psf.pulsed)
-    recipes = (recipe_for(psf, cubes.phases, f"detectors.{name}.psf") for name, psf in pulsed)
-    return next(recipes, PulsedPsf())
+    return PulsedPsf(chosen[0], chosen[1], psf.denoised)

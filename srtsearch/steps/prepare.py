@@ -10,7 +10,7 @@ from srtsearch.report.files import figure_files
 from srtsearch.report.quicklook import quicklook_figure
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike, log
-from srtsearch.steps.load import first_recipe, load_band
+from srtsearch.steps.load import first_recipe, load_band, pulse_of
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
 from srtsearch.store.prepared import cube_files, psf_files, quicklook_files
@@ -35,7 +35,11 @@ def prepare(
     reader = CubeReader(settings)
     for each in chosen_bands(list(settings.bands), band):
         cubes = reader.read(each)
-        looks[each], notes[each] = quick_look(each, cubes, first_recipe(cubes)), cubes.notes
+        curve = pulse_of(settings, cubes, cubes.counts)
+        looks[each], notes[each] = (
+            quick_look(each, cubes, curve, first_recipe(cubes, curve)),
+            cubes.notes,
+        )
         if not looks[each].images["total"].any():
             raise InputError(f"{cubes.first.name}: band {each} has no counts")
         files |= cube_files(folder.path / each, cubes)
@@ -47,7 +51,7 @@ def prepare(
             key for key, given in cubes.detectors.items() if given.psf or given.response
         ]:
             assembled = load_band(settings, each, cubes.only(with_psf))
-            notes[each] = assembled.notes
+            notes[each] = (*assembled.notes, *assembled.flags.values())
             files |= psf_files(folder.path / each, assembled)
     files[folder.manifest_path] = common.manifest_bytes("prepared", settings, notes, earlier)
     with folder.locked():

@@ -7,7 +7,9 @@ from pathlib import Path
 from srtsearch.analysis.result import Result
 from srtsearch.config.identity import band_identity
 from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
+from srtsearch.errors import InputError
 from srtsearch.readers.band import Band
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
@@ -60,20 +62,28 @@ def run(
                 bands, files = _open(folder, settings, names)
         write_files(files)
         with tracking(folder.path, settings.tracking.uri):
-            failures = sweep(folder, settings, [common.announce(each) for each in bands])
-            results = {each.name: conclude(folder, each, settings, failures) for each in bands}
-            write_report(folder, settings)
+            failures = sweep(
+                folder, settings, [(common.announce(each), how) for each, how in bands]
+            )
+            results = {each.name: conclude(folder, each, how, failures) for each, how in bands}
+            write_report(folder, settings.recipe())
     common.warn_of_flags(results)
     return results
 
 
 def _open(
     folder: SweepFolder, config: Config, names: Sequence[str]
-) -> tuple[list[Band], Mapping[Path, bytes]]:
+) -> tuple[list[tuple[Band, BandRecipe]], Mapping[Path, bytes]]:
     """The bands, as stored if the sweep has them already, and the files that record this run."""
     earlier = earlier_manifest(folder, config.search.method)
-    for name in names:
-        check_unchanged(folder, earlier, name, band_identity(config, name))
+    recipes = {name: common.recipe_for(config, name, earlier) for name in names}
+    for name, recipe in recipes.items():
+        check_unchanged(folder, earlier, name, band_identity(config, name, recipe.revision))
+        if recipe.revision < REVISION and not folder.observation_path(name).exists():
+            raise InputError(
+                f"{folder.observation_path(name)}: missing, and this release would calibrate the input "
+                "otherwise than the stored trials had it; restore the file, or choose another --name"
+            )
     kept = [
         n for n in names if earlier and n in earlier.bands and folder.observation_path(n).exists()
     ]
@@ -84,4 +94,4 @@ def _open(
     files[folder.manifest_path] = common.manifest_bytes(
         config.search.method, config, notes, earlier
     )
-    return bands, files
+    return [(band, recipes[band.name]) for band in bands], files

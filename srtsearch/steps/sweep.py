@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from srtsearch.cluster.session import LOCAL, ray_session
-from srtsearch.config.recipe import SearchConfig
+from srtsearch.config.recipe import BandRecipe, SearchConfig
 from srtsearch.config.schema import Config
 from srtsearch.readers.band import Band
 from srtsearch.search.bracket import BracketSearch
@@ -17,10 +17,12 @@ from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials
 
 
-def sweep(folder: SweepFolder, config: Config, bands: Sequence[Band]) -> Mapping[Task, str]:
+def sweep(
+    folder: SweepFolder, config: Config, bands: Sequence[tuple[Band, BandRecipe]]
+) -> Mapping[Task, str]:
     """Run all bands on one Ray start, and return the trials that kept failing."""
     search, compute = config.search, config.compute
-    stored = {band.name: reopen_trials(folder.trials_path(band.name)) for band in bands}
+    stored = {band.name: reopen_trials(folder.trials_path(band.name)) for band, _ in bands}
     queue = TrialQueue(
         {band: make_search(search, trials) for band, trials in stored.items()},
         search.folds,
@@ -31,8 +33,9 @@ def sweep(folder: SweepFolder, config: Config, bands: Sequence[Band]) -> Mapping
     if queue.is_finished:
         log.info("All %d trials are done already", queue.done)
         return {}
-    observations = {band.name: band.observation for band in bands}
-    workload = Workload(observations, search.folds, search.seed, config.method)
+    observations = {band.name: band.observation for band, _ in bands}
+    methods = {band.name: recipe.method for band, recipe in bands}
+    workload = Workload(observations, search.folds, search.seed, methods)
     with ray_session(
         compute.address, sum(each.nbytes for each in observations.values())
     ) as scratch:

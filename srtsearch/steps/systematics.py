@@ -11,12 +11,12 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation, relative_change
-from srtsearch.config.detectors import Detector
+from srtsearch.config.values import Data
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
 from srtsearch.readers.band import Band
 from srtsearch.readers.fits_file import Image
-from srtsearch.readers.images.maps import read_maps
+from srtsearch.readers.images.maps import exposure_on_sky
 from srtsearch.report.diagnostics import variations
 from srtsearch.report.files import figure_files
 from srtsearch.steps.common import Bands, PathLike, log
@@ -102,16 +102,9 @@ def _given_maps(
                 f"--exposure: band {band.name} has {count} detector(s), got {len(files)} maps"
             )
         maps = [
-            read_maps(
-                "--exposure",
-                Detector.model_validate({"exposure": Path(file)}),
-                grid,
-                (height, width),
-                [],
-            )
-            for file in files
+            exposure_on_sky(Data(Path(file).expanduser()), grid, (height, width)) for file in files
         ]
-        exposure = np.broadcast_to([each.exposure for each in maps], (count, height, width))
+        exposure = np.broadcast_to(maps, (count, height, width))
         yield Path(files[0]).name, vary.with_exposure(observation, exposure)
 
 

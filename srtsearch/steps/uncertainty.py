@@ -6,11 +6,10 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.analysis.detection import NullTest
-from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.analysis.result import Result
 from srtsearch.cluster.session import LOCAL, ray_session
-from srtsearch.config.recipe import Recipe
+from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
@@ -56,15 +55,13 @@ def uncertainty(
 
 
 def _estimate(
-    band: Band, recipe: Recipe, resamples: int, nulls: int, result: Result
+    band: Band, recipe: BandRecipe, resamples: int, nulls: int, result: Result
 ) -> Uncertainty:
     from srtsearch.cluster.mapping import spread
 
     pair, seed = Pair(result.mu, result.gamma), recipe.search.seed
     expected, angle = np.nan_to_num(result.model), result.analysis["axis_angle"]
-    resampler = Resampler(
-        band.observation, expected, pair, recipe.method, frame_of(band), angle, seed
-    )
+    resampler = Resampler(band, expected, pair, recipe.method, angle, seed)
     draws = spread(resampler, resamples)
     if short := sum(not draw.converged for draw in draws):
         log.warning(

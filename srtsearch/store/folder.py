@@ -20,7 +20,8 @@ from srtsearch.search.trial import Pair
 from srtsearch.store.atomic import json_bytes, writing
 from srtsearch.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SWEEP_KINDS = ("grid", "bayes")
 # The files, by stem, that belong to one selection and would mislead beside another.
 OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals")
 
@@ -120,7 +121,7 @@ def open_sweep(path: str | os.PathLike[str]) -> tuple[SweepFolder, Manifest]:
     # The store lies beside the folder, and "." has no parent until it is spelt out.
     folder = SweepFolder(path.resolve() if path.name in ("", "..") else path)
     manifest = folder.manifest()
-    if manifest.kind not in ("grid", "bayes"):
+    if manifest.kind not in SWEEP_KINDS:
         raise InputError(f"{path}: holds no trials, as it was not made by `run`")
     return folder, manifest
 

@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation
+from srtsearch.calibration.plan import plan_of
 from srtsearch.readers.band import Band
 from srtsearch.solvers.method import Method
 from srtsearch.version import __version__
@@ -32,8 +33,11 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         FLAGS=",".join(result.flags),
         CREATOR=f"srtsearch {__version__}",
     )
+    if not result.unit:
+        del primary.header["BUNIT"]
     top, left = band.observation.origin
-    for suffix, (y, x) in zip(_suffixes(), band.observation.sources, strict=False):
+    # A keyword has eight letters at most. The table of sources has them all.
+    for suffix, (y, x) in zip(_suffixes(), band.observation.sources[:99], strict=False):
         primary.header[f"SRC_X{suffix}"] = (x - left + 1, "point source, pixel counted from 1")
         primary.header[f"SRC_Y{suffix}"] = (y - top + 1, "point source, pixel counted from 1")
     if errors := result.uncertainty:
@@ -52,6 +56,11 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         _image("MODEL", result.model, cube, "count"),
         _image("RESIDUAL", result.residual, cube, None),
         *([_image("ERROR", errors.nebula, field, result.unit)] if errors else []),
+        *(
+            [_source_table(result)]
+            if len(result.fluxes) > 1 or plan_of(band.observation).stars is not None
+            else []
+        ),
     )
 
 
@@ -98,8 +107,39 @@ def _flux_table(result: Result) -> fits.BinTableHDU:
             columns[f"FLUX_ERR{suffix}"] = result.uncertainty.fluxes[index]
     edges = zip(("PHASE_LO", "PHASE_HI"), result.phases.T, strict=True)
     table = [fits.Column(name, "D", array=values) for name, values in edges]
-    table += [fits.Column(name, "D", result.unit, array=values) for name, values in columns.items()]
+    table += [
+        fits.Column(name, "D", result.unit or None, array=values)
+        for name, values in columns.items()
+    ]
     return fits.BinTableHDU.from_columns(table, name="FLUX")
+
+
+def _source_table(result: Result) -> fits.BinTableHDU:
+    sources = result.analysis["sources"]
+    units = {
+        "x": "pixel",
+        "y": "pixel",
+        "ra": "deg",
+        "dec": "deg",
+        "flux": result.unit,
+        "counts": "count",
+    }
+    table = [
+        fits.Column(
+            key.upper(), "D", unit or None, array=np.array([each[key] for each in sources], float)
+        )
+        for key, unit in units.items()
+    ]
+    if result.uncertainty:
+        # A pulsed source has an error per phase, in the table of fluxes.
+        errors = [
+            np.nan if each["pulsed"] else row[0]
+            for each, row in zip(sources, result.uncertainty.fluxes, strict=True)
+        ]
+        table.append(
+            fits.Column("FLUX_ERR", "D", result.unit or None, array=np.array(errors, float))
+        )
+    return fits.BinTableHDU.from_columns(table, name="SOURCES")
 
 
 def _suffixes() -> Iterator[str]:

@@ -5,7 +5,6 @@ import json
 import warnings
 import zipfile
 import zlib
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,19 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
+from srtsearch.calibration.plan import Plan, plan_of
+from srtsearch.calibration.pulse import Focus
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import ConvolutionResponse, DenseResponse, Psf, Response
+from srtsearch.model.psf import Psf
+from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.readers.band import Band
 
 
 def band_bytes(band: Band) -> bytes:
     observation, response = band.observation, band.observation.response
-    labels = {
+    labels: dict[str, Any] = {
         "name": band.name,
         "detectors": band.detectors,
         "wcs": band.wcs and band.wcs.to_header_string(relax=True),
@@ -31,12 +33,15 @@ def band_bytes(band: Band) -> bytes:
         "notes": band.notes,
         "sources": observation.sources,
         "steady": observation.steady,
-        "pulsed_psfs": {index: asdict(recipe) for index, recipe in observation.pulsed_psfs.items()},
+        "free_backgrounds": observation.free_backgrounds,
+        "flags": band.flags,
+        "calibration": band.calibration,
     }
     arrays: dict[str, Any] = {
         name: getattr(observation, name) for name in ("counts", "weight", "background", "mask")
     }
     arrays |= {f"measured{index}": image for index, image in observation.measured_images.items()}
+    labels |= _plan_labels(plan_of(observation), arrays)
     save = np.savez_compressed
     if isinstance(response, ConvolutionResponse):
         arrays |= {f"psf{index}": psf.image for index, psf in enumerate(response.psfs)}
@@ -54,10 +59,6 @@ def read_band(path: Path) -> Band:
     try:
         with path.open("rb") as file, np.load(file) as arrays:
             labels = json.loads(str(arrays["labels"]))
-            recipes = {
-                int(index): PulsedPsf(tuple(recipe["on"]), tuple(recipe["off"]), recipe["denoise"])
-                for index, recipe in labels["pulsed_psfs"].items()
-            }
             observation = Observation(
                 arrays["counts"],
                 _response(arrays),
@@ -65,9 +66,14 @@ def read_band(path: Path) -> Band:
                 arrays["background"],
                 arrays["mask"],
                 tuple((y, x) for y, x in labels["sources"]),
-                recipes,
-                {index: arrays[f"measured{index}"] for index in recipes},
+                {
+                    int(key.removeprefix("measured")): arrays[key]
+                    for key in arrays
+                    if key.startswith("measured")
+                },
                 tuple(labels["steady"]),
+                tuple(labels.get("free_backgrounds", ())),
+                _plan(labels, arrays),
             )
             phases = arrays["phases"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -77,7 +83,17 @@ def read_band(path: Path) -> Band:
     with warnings.catch_warnings(action="ignore", category=AstropyWarning):
         wcs = labels["wcs"] and WCS(fits.Header.fromstring(labels["wcs"]))
     detectors, notes = tuple(labels["detectors"]), tuple(labels["notes"])
-    return Band(labels["name"], observation, detectors, phases, wcs, labels["unit"], notes)
+    return Band(
+        labels["name"],
+        observation,
+        detectors,
+        phases,
+        wcs,
+        labels["unit"],
+        notes,
+        labels.get("flags", {}),
+        labels.get("calibration", {}),
+    )
 
 
 def _response(arrays: Any) -> Response:
@@ -86,3 +102,52 @@ def _response(arrays: Any) -> Response:
     centres = arrays["centres"].tolist()
     psfs = [Psf(arrays[f"psf{index}"], (y, x)) for index, (y, x) in enumerate(centres)]
     return ConvolutionResponse(psfs, arrays["response_mask"], arrays["exposure"])
+
+
+def _plan_labels(plan: Plan, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Its PSFs go into `arrays`."""
+
+    def kept(psf: Psf | None, name: str) -> tuple[str, tuple[int, int]] | None:
+        if psf:
+            arrays[name] = psf.image
+        return (name, psf.centre) if psf else None
+
+    return {
+        "pulsed_psfs": {
+            index: vars(recipe) | {"template": kept(recipe.template, f"template{index}")}
+            for index, recipe in plan.pulsed.items()
+        },
+        "refine": {index: kept(psf, f"given{index}") for index, psf in plan.refine.items()},
+        **{
+            key: getattr(plan, key) for key in ("focus", "locate", "formulas", "stars", "exposures")
+        },
+    }
+
+
+def _plan(labels: dict[str, Any], arrays: Any) -> Plan:
+    """Format 1 has the first three keys of a pulsed PSF only. The defaults are what it meant."""
+
+    def psf(kept: list[Any] | None) -> Psf | None:
+        return Psf(arrays[kept[0]], (kept[1][0], kept[1][1])) if kept else None
+
+    def focus(keys: dict[str, Any]) -> Focus | None:
+        return Focus(*keys["focus"]) if keys.get("focus") else None
+
+    pulsed = {
+        int(index): PulsedPsf(
+            *(tuple(keys["on"]), tuple(keys["off"]), keys["denoise"]),
+            *(focus(keys), keys.get("faint", False), psf(keys.get("template"))),
+            extends=keys.get("extends", False),
+            offset=tuple(keys.get("offset", (0.0, 0.0))),
+        )
+        for index, keys in labels["pulsed_psfs"].items()
+    }
+    refined = {
+        index: None
+        for index, name in enumerate(labels["detectors"])
+        if any(note.startswith(f"detectors.{name}.psf: refined") for note in labels["notes"])
+    }
+    refine = {int(index): psf(kept) for index, kept in labels.get("refine", refined).items()}
+    formulas, exposures = (tuple(labels.get(key, ())) for key in ("formulas", "exposures"))
+    locate, stars = labels.get("locate", False), labels.get("stars")
+    return Plan(focus(labels), locate, pulsed, refine, formulas, stars, exposures)

@@ -11,6 +11,7 @@ from srtsearch.analysis.quicklook import QuickLook
 from srtsearch.model.response import ConvolutionResponse
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import Cubes
+from srtsearch.readers.events.binning import LABELS
 from srtsearch.readers.sky import pixel_arcsec
 from srtsearch.store.atomic import json_bytes
 from srtsearch.store.images import fits_bytes, wcs_header
@@ -21,7 +22,9 @@ def cube_files(folder: Path, cubes: Cubes) -> dict[Path, bytes]:
     for (name, image), weight in zip(cubes.images.items(), cubes.weight, strict=True):
         whole = np.isfinite(image.values).all() and image.values.max() < 2**31
         cube = fits.PrimaryHDU(image.values.astype("i4" if whole else "f8"), wcs_header(image.wcs))
-        cube.header["BUNIT"] = "count"
+        cube.header.update(
+            {key: image.header[key] for key in LABELS if key in image.header}, BUNIT="count"
+        )
         low, high = cubes.phases.T
         columns = {"PHASE_LO": low, "PHASE_HI": high, "LIVE": weight / (high - low)}
         table = [fits.Column(title, "D", array=values) for title, values in columns.items()]

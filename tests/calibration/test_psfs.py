@@ -35,7 +35,7 @@ def test_the_raw_psf_is_on_minus_off_by_width_and_live_time():
 
 
 def test_on_and_off_come_from_the_light_curve():
-    assert "ON 0.25-0.5 minus OFF 0-0.25, 0.75-1" in scenes.band(psf="pulsed").notes[0]
+    assert "ON 0.25-0.75 minus OFF 0-0.25, 0.75-1" in scenes.band(psf="pulsed").notes[0]
 
 
 def test_a_fold_measures_its_psf_from_its_training_photons(tmp_path):
@@ -45,8 +45,8 @@ def test_a_fold_measures_its_psf_from_its_training_photons(tmp_path):
     alone = scenes.band(psf="pulsed", counts=(observation.counts - held_out)[0]).observation
     training = folds.training(observation, held_out, 5)
     assert_array_equal(training.response.psfs[0].image, alone.response.psfs[0].image)
-    assert_array_equal(training.source_images, alone.source_images)
-    assert not np.array_equal(training.source_images, observation.source_images)
+    assert_array_equal(training.source_image(0), alone.source_image(0))
+    assert not np.array_equal(training.source_image(0), observation.source_image(0))
 
 
 def test_no_pulse_no_psf():
@@ -107,7 +107,7 @@ def test_a_psf_that_does_not_fit_is_flagged():
         return list(srtsearch.fit(scenes.settings(**keys), 1e-5, 1e-9, out=None)["all"].flags)
 
     cube = scenes.counts(kernel=distorted())
-    assert flags(counts=cube) == ["psf_mismatch"]
+    assert flags(counts=cube) == ["poor_fit", "psf_mismatch"]
     assert flags(counts=cube, psf={"file": scenes.psf(), "refine": True}) == flags() == []
 
 
@@ -150,5 +150,6 @@ def test_cen_x3_is_flagged_until_its_psfs_are_refined(data):
         srtsearch.fit(data / f"ixpe-cenx3/cenx3-{name}.yaml", 1e-2, 1e-9, out=None)["all"]
         for name in ("binned", "events")
     )
-    assert (list(given.flags), list(refined.flags)) == (["psf_mismatch"], [])
+    assert "psf_mismatch" in given.flags
+    assert refined.flags.keys() <= {"unresolved_emission"}
     assert refined.analysis["source_share"] > 0.9

@@ -54,14 +54,15 @@ def test_a_sweep_survives_kill_ctrl_c_and_the_death_of_a_worker(swept, copy):
     with record.open("a") as file:
         file.write("0.001,1e-05,2,1.2")
 
-    with start(arguments, environment) as driver:
-        await_more(driver)
-        os.killpg(driver.pid, signal.SIGINT)
-        message = driver.communicate(timeout=60)[1]
-    assert driver.returncode == 1
-    assert "interrupted" in message.splitlines()[-1]
-    assert "Traceback" not in message
-    assert not descendants(environment)
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        with start(arguments, environment) as driver:
+            await_more(driver)
+            os.killpg(driver.pid, stop)
+            message = driver.communicate(timeout=60)[1]
+        assert driver.returncode == 1
+        assert "interrupted" in message.splitlines()[-1]
+        assert not any(word in message for word in ("Traceback", "SIGTERM", "PC: @"))
+        assert not descendants(environment)
 
     with start(arguments, environment) as driver:
         await_more(driver)

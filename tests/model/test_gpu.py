@@ -37,12 +37,13 @@ def exercise(backend):
         scenes.band().observation,
         scenes.band({"source": "none"}).observation,
         dense,
+        scenes.band({"source": [scenes.SOURCE, {"x": 3.4, "y": 5.6, "pulsed": False}]}).observation,
     ):
         problem = Problem(observation, backend)
         costs += [newton.solve(Cost(problem, mu, 1e-6)).cost for mu in (1e-1, 1e-8)]
         costs.append(em.solve(Cost(problem, 1e-3, 1e-6), 20).cost)
     costs.append(
-        newton.solve(Cost(Method(smoothing="adaptive").problem(small, backend), 10, 0)).cost
+        newton.solve(Cost(Method("newton", "adaptive", True).problem(small, backend), 10, 0)).cost
     )
     evaluator = Evaluator(Workload({"all": scenes.band().observation}, 3, 0), backend)
     _, start = evaluator.run(Task("all", Pair(1e-3, 1e-6), 1), None)

@@ -28,7 +28,9 @@ def test_convolution_equals_the_matrix_of_its_definition(seed):
     dense = DenseResponse(scenes.explicit_matrix(response))
     sky = np.random.default_rng(seed).random(dense.efficiency.shape)
     assert_allclose(response.efficiency, dense.efficiency, atol=1e-12)
-    assert_allclose(response.column(2, 3), dense.column(2, 3), atol=1e-10)
+    box = response.footprint(2, 3)
+    assert_allclose(response.stamp(2, 3, box), dense.stamp(2, 3, box), atol=1e-10)
+    assert response.stamp(2, 3, box).sum() == pytest.approx(dense.matrix[:, 2, 3].sum())
     for kind in ("operator", "squared"):
         fast, slow = (getattr(each, kind)(CPU, np.float64) for each in (response, dense))
         images = slow.forward(sky)
@@ -86,7 +88,7 @@ def test_derivatives_match_finite_differences(seed):
 def test_a_fractional_source_is_shifted_and_not_blurred():
     y, x = np.indices((21, 21)) - 10
     observation = scenes.band(psf=np.exp(-(x * x + y * y) / 8)).observation
-    image = replace(observation, sources=((12.5, 14.25),)).source_images[0, 0]
+    image = replace(observation, sources=((12.5, 14.25),)).source_image(0)[0]
     y, x = np.indices(image.shape) + 3
     assert (image * y).sum() == pytest.approx(12.5, abs=0.01)
     assert (image * x).sum() == pytest.approx(14.25, abs=0.01)

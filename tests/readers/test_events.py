@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from astropy.io import fits
+from event_lists import FIELD, PIXEL, at_centre, cubes, per_phase, write
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,54 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import srtsearch
 from srtsearch import InputError
 from srtsearch.calibration.pulse import LightCurve
-from srtsearch.config.loading import load_config
-from srtsearch.readers.cubes import CubeReader
 from srtsearch.readers.events import good_time
 from srtsearch.readers.events.folding import phase_bins
-
-FIELD = {"x": 100, "y": 200, "size": [8, 6]}
-PIXEL = 2 / 3600
-
-
-def write(path, columns, keys=None, gtis=(), reference=(100, 200), sky=(30.0, 60.0), options=None):
-    made = []
-    for name, values in columns.items():
-        values, extra = np.asarray(values), dict((options or {}).get(name, {}))
-        if name.upper() in ("X", "Y") and reference:
-            axis = "XY".index(name.upper())
-            extra.update(coord_type=("RA---TAN", "DEC--TAN")[axis], coord_inc=(-PIXEL, PIXEL)[axis])
-            extra.update(coord_ref_point=reference[axis], coord_ref_value=sky[axis])
-        made.append(
-            fits.Column(name, "J" if values.dtype.kind == "i" else "D", array=values, **extra)
-        )
-    table = fits.BinTableHDU.from_columns(made, name="EVENTS")
-    table.header.update({"TIMEREF": "SOLARSYSTEM", "MJDREF": 50000.0} | (keys or {}))
-    hdus = [fits.PrimaryHDU(), table]
-    for name, rows, header in gtis:
-        edges = zip(("START", "STOP"), np.transpose(rows), strict=True)
-        hdus.append(
-            fits.BinTableHDU.from_columns(
-                [fits.Column(n, "D", array=v) for n, v in edges], name=name
-            )
-        )
-        hdus[-1].header.update(header)
-    fits.HDUList(hdus).writeto(path)
-    return path
-
-
-def at_centre(**columns):
-    count = len(next(iter(columns.values())))
-    return {"X": np.full(count, 100.0), "Y": np.full(count, 200.0), **columns}
-
-
-def cubes(*files, top=None, **events):
-    detectors = {f"d{index}": {"events": file} for index, file in enumerate(files)}
-    settings = {"detectors": detectors, "events": {"field": FIELD, **events}} | (top or {})
-    return CubeReader(load_config(settings)).read("all")
-
-
-def per_phase(loaded):
-    return loaded.first.values.sum(axis=(1, 2)).tolist()
 
 
 @pytest.mark.parametrize("name", ["e.fits", "e.fits.gz"])
@@ -289,12 +244,17 @@ def test_cen_x3_is_binned_count_for_count(data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "count"),
-    [("chandra-acis.fits", 2932), ("fermi-lat.fits", 6973), ("xmm-mos1.fits", 958)],
+    ("name", "field", "count"),
+    [
+        ("chandra-acis.fits", {"size": 80}, 2932),
+        ("fermi-lat.fits", {"size": 40, "pixel_arcsec": 360}, 6973),
+        ("xmm-mos1.fits", {"size": 80, "bin": 40}, 958),
+    ],
 )
-def test_real_event_lists_are_prepared(data, tmp_path, name, count):
+def test_real_event_lists_are_prepared(data, tmp_path, name, field, count):
     config = srtsearch.init(data / "event-formats" / name, output=tmp_path / "new/config.yaml")
-    assert srtsearch.prepare(config, out=tmp_path)["all"].counts["det1"].sum() == count
+    look = srtsearch.prepare(config, out=tmp_path, overrides={"events.field": field})["all"]
+    assert look.counts["det1"].sum() == count
 
 
 def test_nicer_is_refused(data, tmp_path):

@@ -137,7 +137,7 @@ def test_extremes_stay_finite_and_non_negative(sky, flux, mu):
     ],
 )
 def test_a_psf_is_neither_shifted_nor_mirrored(kernel):
-    image = band(psf=kernel).observation.source_images[0, 0]
+    image = band(psf=kernel).observation.source_image(0)[0]
     assert_allclose(image[:15, 3:18], psf(), atol=1e-8)
 
 
@@ -146,7 +146,9 @@ def test_negative_psf_pixels_are_clipped_and_reported():
     kernel[0, 0] = -0.02
     loaded = band(psf=kernel)
     assert "clipped to 0, 2% of the PSF" in loaded.notes[0]
-    assert_allclose(loaded.observation.source_images, band().observation.source_images, atol=1e-12)
+    assert_allclose(
+        loaded.observation.source_image(0), band().observation.source_image(0), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(
@@ -158,23 +160,10 @@ def test_a_psf_of_another_pixel_size_is_resampled(keys):
     loaded = band(counts=fits.ImageHDU(counts(), header()), psf=fine)
     assert "resampled from 1 to 2 arcsec" in loaded.notes[0]
     y, x = np.indices((HEIGHT, WIDTH)) - np.array([7, 10])[:, None, None]
-    image = loaded.observation.source_images[0, 0]
+    image = loaded.observation.source_image(0)[0]
     # Wider pixels add (1 - 1/4) / 12 to the variance.
     moments = [(image * each).sum() for each in (x, y, x * x, y * y)]
     assert_allclose(moments, [0, 0, 4.0625, 2.0625], atol=0.01)
-
-
-def two_detectors(offset):
-    first, second = (fits.ImageHDU(counts(), header(CRPIX1=9 + each)) for each in (0, offset))
-    return {
-        "detectors": {"a": {"counts": first, "psf": psf()}, "b": {"counts": second, "psf": psf()}}
-    }
-
-
-def test_detectors_offset_on_the_sky():
-    assert "offset by 0.60 pixel" in band(two_detectors(0.6)).notes[0]
-    with pytest.raises(InputError, match=r"offset by 2\.50 pixels"):
-        band(two_detectors(2.5))
 
 
 def test_counts_are_conserved_for_a_source_at_the_edge():

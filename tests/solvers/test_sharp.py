@@ -16,7 +16,6 @@ from references import drive, polished
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.detection import NullTest
-from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.model.backend import CPU
@@ -136,9 +135,7 @@ def test_stated_errors_match_the_true_scatter(psf):
         return srtsearch.fit(settings, 1e-3, 1e-9, out=None)["all"]
 
     results, band = [fresh(seed) for seed in range(150)], scenes.band(psf=psf)
-    resampler = Resampler(
-        band.observation, results[0].model, Pair(1e-3, 1e-9), Method(), frame_of(band), 0, 0
-    )
+    resampler = Resampler(band, results[0].model, Pair(1e-3, 1e-9), Method(), 0, 0)
     stated = Uncertainty.of(resampler(range(150)), 1, 1)
     for name in ("nebula", "fluxes"):
         scatter = np.var([getattr(result, name) for result in results], axis=0, ddof=1)

@@ -1,16 +1,13 @@
 """Unusual but valid configurations, from the trials to the report. Trials run in this process."""
 
 import json
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import scenes
 from astropy.io import fits
-from common import run_here
 
 import srtsearch
-from srtsearch.store.trials import append_trial, reopen_trials
 
 SMALL = {"mu": [1e-4, 1e-2], "gamma": 1e-9, "folds": 2}
 HOLED = np.pad(np.ones((12, 18)), 3)
@@ -32,21 +29,8 @@ CORNERS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def in_this_process(monkeypatch):
-    def sweep(folder, config, bands):
-        for band in bands:
-            reopen_trials(path := folder.trials_path(band.name))
-            for trial in run_here(config, band):
-                append_trial(path, trial)
-        return {}
-
-    monkeypatch.setattr("srtsearch.steps.run.sweep", sweep)
-    monkeypatch.setattr("srtsearch.steps.run.tracking", lambda *_: nullcontext())
-
-
 @pytest.mark.parametrize("corner", CORNERS)
-def test_the_results_are_whole(tmp_path, corner):
+def test_the_results_are_whole(in_this_process, tmp_path, corner):
     top, detector = CORNERS[corner]
     (result,) = srtsearch.run(
         scenes.settings({"search": SMALL} | top, **detector), out=tmp_path

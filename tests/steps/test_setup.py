@@ -103,7 +103,7 @@ def test_normalised_matrices_that_vary_stay_dense(tmp_path, theirs):
     assert isinstance(observation.response, DenseResponse)
     assert_allclose(observation.response.efficiency, efficiency[1:, 1:])
     assert_allclose(observation.weight, [np.divide(scenes.LIVE, 4)] * 2)
-    assert observation.source_images[0, 0].argmax() == 7 * scenes.WIDTH + 10
+    assert observation.source_image(0)[0].argmax() == 7 * scenes.WIDTH + 10
 
 
 @pytest.mark.parametrize(
@@ -114,3 +114,34 @@ def test_a_bad_data_list_is_named(tmp_path, line, message):
     (tmp_path / "data.list").write_text(line)
     with pytest.raises(InputError, match=message):
         srtsearch.convert(tmp_path / "data.list", ["r"], "p", output=tmp_path / "c.yaml")
+
+
+def test_init_pairs_maps_by_pointing_and_tells_them_by_content(tmp_path):
+    for index, (image, background) in enumerate((("b", "y"), ("a", "z"))):
+        header = scenes.header(CRVAL2=22 + index / 200)
+        fits.writeto(tmp_path / f"{image}_exp.fits", scenes.counts(index).sum(axis=0) // 9, header)
+        fits.writeto(tmp_path / f"{background}.fits", np.full(scenes.nebula().shape, 0.5), header)
+    config = load_config(srtsearch.init(*tmp_path.iterdir(), output=tmp_path / "c.yaml"))
+    names = [
+        (each.counts[0].path.stem, each.background.path.stem) for each in config.detectors.values()
+    ]
+    assert names == [("a_exp", "z"), ("b_exp", "y")]
+
+
+@pytest.mark.parametrize("phases", [1, 4])
+def test_init_writes_the_automatic_settings_and_refines_only_with_a_pulse(tmp_path, phases):
+    fits.writeto(tmp_path / "c.fits", scenes.counts()[:phases])
+    fits.writeto(tmp_path / "psf.fits", scenes.psf())
+    config = load_config(srtsearch.init(*tmp_path.iterdir(), output=tmp_path / "c.yaml"))
+    detector = config.detectors["det1"]
+    assert (config.preset, config.source, detector.background) == ("sharp", "all", "auto")
+    assert detector.psf.refine == (phases > 1)
+
+
+def test_init_sizes_the_field_to_the_emission(tmp_path):
+    y, x = np.indices((700, 600))
+    rate = 0.1 + 2 * (np.hypot(y - 400, x - 200) < 50)
+    fits.writeto(tmp_path / "c.fits", np.random.default_rng(0).poisson(rate))
+    field = load_config(srtsearch.init(tmp_path / "c.fits", output=tmp_path / "c.yaml")).field
+    assert_allclose([field.x, field.y], [201, 401], atol=6)
+    assert 110 < min(field.size) <= max(field.size) < 200

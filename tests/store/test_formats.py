@@ -41,21 +41,48 @@ SWEEPS = {
 }
 
 
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    """Shared, because making an MLflow store takes long."""
+    return tmp_path_factory.mktemp("runs")
+
+
 def opened(name, folder):
     return srtsearch.Sweep(shutil.copytree(STORED / name, folder / name))
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_a_stored_sweep_opens_and_resumes(tmp_path, name):
-    stored, (config, nebula) = opened(name, tmp_path), SWEEPS[name]
+def test_a_stored_sweep_opens_and_resumes(out, name, caplog):
+    stored, (config, nebula) = opened(name, out), SWEEPS[name]
     chosen, trials = stored.selection("all"), stored.trials("all")
-    result = srtsearch.run(config, out=tmp_path, name=name)["all"]
+    result = srtsearch.run(config, out=out, name=name)["all"]
     assert stored.trials("all") == trials
     assert (result.mu, result.gamma) == (chosen["mu"], chosen["gamma"])
     assert_allclose(result.nebula, nebula, atol=1e-3 * nebula.max())
+    assert "another --name" in caplog.text
 
 
-def test_stored_errors_and_systematics_reach_the_report(tmp_path):
+@pytest.mark.parametrize("kind", ["sharp", "bayes"])
+def test_a_lost_trial_is_run_again_with_the_model_that_it_had(in_this_process, tmp_path, kind):
+    stored, config = opened(f"format-1-{kind}", tmp_path), STORED / f"inputs/{kind}.yaml"
+    old = {(each["mu"], each["gamma"], each["fold"]): each for each in stored.trials("all")}
+    record = stored.path / "all/trials.csv"
+    record.write_text(record.read_text().splitlines(keepends=True)[0])
+    srtsearch.run(config, out=tmp_path, name=stored.name)
+    new = [
+        each for each in stored.trials("all") if (each["mu"], each["gamma"], each["fold"]) in old
+    ]
+    assert len(new) > 9
+    for each in new:
+        assert each["cost"] == pytest.approx(
+            old[each["mu"], each["gamma"], each["fold"]]["cost"], abs=0.02
+        )
+    (stored.path / "all/observation.npz").unlink()
+    with pytest.raises(srtsearch.InputError, match="missing"):
+        srtsearch.run(config, out=tmp_path, name=stored.name)
+
+
+def test_stored_errors_and_systematics_reach_the_report(in_this_process, tmp_path):
     stored = opened("format-1-sharp", tmp_path)
     result = srtsearch.select(stored.path)["all"]
     errors = fits.getdata(STORED / "format-1-sharp/all/result.fits", "ERROR", memmap=False)

@@ -1,93 +1,246 @@
 """From one detector's events to its cube of counts."""
 
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from astropy.io import fits
 
-from srtsearch.config.events import EventsConfig
+from srtsearch.config.events import Ephemeris, EventsConfig
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import DAY, EventFile
 from srtsearch.readers.events.folding import Spin, phase_bins, spin_for
 from srtsearch.readers.events.good_time import TimeFilter
 from srtsearch.readers.events.grid import EventGrid, position_columns
-from srtsearch.readers.fits_file import Image
-from srtsearch.readers.missions import mission_of
+from srtsearch.readers.events.par_file import Timing
+from srtsearch.readers.events.screening import Repeats, observed_part
+from srtsearch.readers.fits_file import Image, header_word
+from srtsearch.readers.livetime import Load
+from srtsearch.readers.missions import Mission, mission_of
 
 PHASE_COLUMNS = ("PULSE_PHASE", "PHASE")
+# What a cube inherits of its event list.
+LABELS = ("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID", "DEADC", "DTCOR", "LIVETIME", "ONTIME")
+# Enough photons to find a frequency with.
+MOST_TIMES = 300_000
 
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """`coverage[p]` is each phase's good time over its even share; `seconds` is 0 if unknown."""
+    """
+    Attributes:
+        cube: The counts `[p, y, x]`.
+        observed: False beyond the edge of the list, `[y, x]`.
+        coverage: Each phase's good time over its even share.
+        seconds: The good time; 0 if it is unknown.
+        load: What the live time is found from.
+    """
 
     cube: Image
+    observed: np.ndarray
     coverage: np.ndarray
     seconds: float
+    load: Load
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows. `pixel` is a flat index on the grid and `plane` a phase bin, both -1 if none.
+
+    `timely` rows are whole and in good time; `chosen` ones also in the field and the band.
+    """
+
+    columns: Mapping[str, np.ndarray]
+    pixel: np.ndarray
+    plane: np.ndarray
+    whole: np.ndarray
+    timely: np.ndarray
+    chosen: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Binner:
-    """What the detectors of a band share. Configured times are on the `reference` file's clock."""
+    """One list's way onto a grid. Configured times are on the `reference` file's clock."""
 
+    events: EventFile
     config: EventsConfig
+    ephemeris: Ephemeris | Timing | None
     reference: EventFile
     grid: EventGrid
     phases: np.ndarray
     energy: tuple[float, float] | None
 
-    def bin(self, events: EventFile, notes: list[str]) -> Binned:
-        clock, ephemeris = self._clock_offset(events), self.config.ephemeris
-        spin = spin_for(ephemeris, events, clock) if ephemeris else None
-        window = np.add(self.config.time, clock) if self.config.time else None
-        if (spin or window is not None) and not events.find("TIME"):
-            raise InputError(f"{events.name}: has no TIME column for events.time or the ephemeris")
-        times = TimeFilter(events, window, folded=bool(spin))
-        cube = self._count(events, times, spin, notes)
-        if not cube.any():
-            raise InputError(
-                f"{events.name}: no counts are left of its {events.rows} events; check "
-                "events.field, events.time and the band's energy"
-            )
-        exposed, coverage = times.exposed(notes), np.ones(len(self.phases))
-        if spin and len(exposed):
-            coverage = spin.coverage(exposed, self.phases)
-        if coverage.min() <= 0:
-            raise InputError(f"{events.name}: its good time misses a phase; use wider phases")
-        header = wcs.to_header() if (wcs := self.grid.wcs) else fits.Header()
-        seconds = float(np.diff(exposed).sum()) if times.has_good_time else 0.0
-        return Binned(Image(cube, header, events.name), coverage, seconds)
+    @cached_property
+    def spin(self) -> Spin | None:
+        return (
+            spin_for(self.ephemeris, self.events, self._clock_offset()) if self.ephemeris else None
+        )
 
-    def _count(
-        self, events: EventFile, times: TimeFilter, spin: Spin | None, notes: list[str]
-    ) -> np.ndarray:
+    def bin(self, notes: list[str], originals: np.ndarray | None = None) -> Binned:
+        events, times, (width, height) = self.events, self._time_filter(), self.grid.size
+        repeats, mission = Repeats(events, position_columns(events)), mission_of(events.header)
+        quality = [
+            name
+            for name in ("FLAG", "PATTERN")
+            if events.find(name) and mission and mission.patterns
+        ]
+        prior = [name for name in ("PRIOR",) if events.find(name) and self.spin]
+        cube, image = np.zeros(len(self.phases) * height * width), np.zeros(height * width)
+        recorded, live, tally = (
+            np.zeros(len(self.phases) + 1),
+            np.zeros(len(self.phases)),
+            Counter[str](),
+        )
+        for block in self._blocks(times, [*repeats.columns, *quality, *prior], originals):
+            repeats.note(block.columns)
+            cells = (block.plane * image.size + block.pixel)[block.chosen & (block.plane >= 0)]
+            cube += np.bincount(cells, minlength=cube.size)
+            image += np.bincount(block.pixel + 1, minlength=image.size + 1)[1:]
+            recorded += np.bincount(block.plane[block.timely] + 1, minlength=recorded.size)
+            tally["null"] += int((~block.whole).sum())
+            if quality and mission:
+                flag, pattern = (block.columns.get(name, 0) for name in ("FLAG", "PATTERN"))
+                tally["unscreened"] += int(
+                    (block.chosen & ((flag != 0) | (pattern > (mission.patterns or 0)))).sum()
+                )
+            if prior:
+                live += self._live_seconds(block)
+        if originals is None and repeats.found:
+            originals = repeats.originals(events)
+            notes.append(
+                f"{events.name}: dropped {(~originals).sum()} duplicate rows, which repeat earlier events"
+            )
+            return self.bin(notes, originals)
+        self._tell(tally, mission, notes)
+
+        exposed, coverage = times.exposed(notes), np.ones(len(self.phases))
+        if self.spin and len(exposed):
+            coverage = self.spin.coverage(exposed, self.phases)
+        seconds, header = float(np.diff(exposed).sum()), self.grid.header
+        shares = np.maximum(np.diff(self.phases)[:, 0] * coverage, 1e-300)
+        load = Load(
+            recorded[1:] / shares / max(recorded.sum(), 1),
+            live / shares / seconds if prior and seconds else None,
+        )
+        header.update(
+            {key: events.header[key] for key in LABELS if header_word(events.header, key)}
+        )
+        exact = self.grid.step == 1 and events.is_whole(position_columns(events)[0])
+        observed = observed_part(
+            events, Image(image.reshape(height, width), header, events.name), exact, notes
+        )
+        counts = Image(cube.reshape(-1, height, width), header, events.name)
+        return Binned(counts, observed, coverage, seconds * times.has_good_time, load)
+
+    def arrivals(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the turns of the band's first photons in the pixels that `near` marks."""
+        assert self.spin
+        times = np.zeros(0)
+        for block in self._blocks(self._time_filter(), [], None):
+            times = np.append(
+                times, block.columns["TIME"][block.chosen & near.ravel()[block.pixel]]
+            )
+            if len(times) > MOST_TIMES:
+                break
+        return times - self._clock_offset(), self.spin.turns(times + self.events.stamp_offset)
+
+    def _time_filter(self) -> TimeFilter:
+        if (self.ephemeris or self.config.time) and not self.events.find("TIME"):
+            raise InputError(
+                f"{self.events.name}: has no TIME column for events.time or the ephemeris"
+            )
+        window = np.add(self.config.time, self._clock_offset()) if self.config.time else None
+        return TimeFilter(self.events, window, folded=bool(self.ephemeris))
+
+    def _blocks(
+        self, times: TimeFilter, extra: Sequence[str], originals: np.ndarray | None
+    ) -> Iterator[Block]:
+        events, spin, (width, height) = self.events, self.spin, self.grid.size
         project, position = self.grid.projection(events), position_columns(events)
         phase = None if spin else self._phase_column(events)
         energy, gain, offset = self._energy_column(events)
-        (width, height), nulls = self.grid.size, 0
-        cube = np.zeros(len(self.phases) * height * width)
-        for block in events.blocks([*position, *times.columns, *filter(None, (phase, energy))]):
-            times.note_span(block)
-            keep = np.logical_and.reduce([np.isfinite(values) for values in block.values()])
-            nulls += int((~keep).sum())
+        needed, done = [*position, *times.columns, *filter(None, (phase, energy))], 0
+        for columns in events.blocks(list(dict.fromkeys([*needed, *extra]))):
+            if originals is not None:
+                rows, done = (
+                    originals[done : done + len(columns[needed[0]])],
+                    done + len(columns[needed[0]]),
+                )
+                columns = {name: values[rows] for name, values in columns.items()}
+            whole = np.logical_and.reduce([np.isfinite(columns[name]) for name in needed])
+            x, y = (
+                np.floor(index + 0.5) for index in project(*(columns[name] for name in position))
+            )
+            chosen = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+            pixel = np.where(chosen, y * width + x, -1).astype(int)
             if energy and self.energy:
                 # Rounding keeps a channel on a band's edge from falling to the wrong side.
-                kev = np.round(offset + gain * block[energy], 9)
-                keep &= (kev >= self.energy[0]) & (kev < self.energy[1])
-            x, y = (np.floor(index + 0.5) for index in project(*(block[name] for name in position)))
-            keep &= (x >= 0) & (x < width) & (y >= 0) & (y < height)
-            block, pixel = {name: each[keep] for name, each in block.items()}, (y * width + x)[keep]
+                kev = np.round(offset + gain * columns[energy], 9)
+                chosen &= (kev >= self.energy[0]) & (kev < self.energy[1])
+            times.note(columns, chosen & whole)
+            timely = whole & times.accepts(columns)
+            turns = (
+                spin.turns(columns["TIME"] + events.stamp_offset)
+                if spin
+                else columns[phase]
+                if phase
+                else np.zeros(len(x))
+            )
+            yield Block(
+                columns,
+                pixel,
+                phase_bins(np.nan_to_num(turns), self.phases),
+                whole,
+                timely,
+                chosen & timely,
+            )
 
-            turns = spin.turns(block["TIME"]) if spin else block[phase] if phase else 0 * pixel
-            plane = phase_bins(turns, self.phases)
-            cells = (plane * height * width + pixel)[(plane >= 0) & times.accepts(block)]
-            cube += np.bincount(cells.astype(int), minlength=cube.size)
-        if nulls:
-            notes.append(f"{events.name}: dropped {nulls} events with null values")
-        return cube.reshape(-1, height, width)
+    def _live_seconds(self, block: Block) -> np.ndarray:
+        """PRIOR is the live time that led up to each event, which may span several phases."""
+        assert self.spin
+        ends, spans = (
+            np.nan_to_num(block.columns[name][block.timely]) for name in ("TIME", "PRIOR")
+        )
+        intervals = np.column_stack([ends - spans.clip(min=0), ends]) + self.events.stamp_offset
+        parts = np.array_split(intervals, len(intervals) * len(self.phases) // 10**6 + 1)
+        return np.sum([self.spin.seconds_in(part, self.phases) for part in parts], axis=0)
 
-    def _clock_offset(self, events: EventFile) -> float:
-        ours, theirs = self.reference.reference_mjd, events.reference_mjd
+    def _tell(self, tally: Counter[str], mission: Mission | None, notes: list[str]) -> None:
+        name = self.events.name
+        if tally["null"]:
+            notes.append(f"{name}: dropped {tally['null']} events with null values")
+        if tally["unscreened"] and mission:
+            notes.append(
+                f"{name}: {tally['unscreened']} events have a FLAG other than 0 or a PATTERN above "
+                f"{mission.patterns} and were kept; if the list is unscreened, screen it with evselect"
+            )
+        if not self.spin:
+            return
+        narrowest = np.diff(self.phases).min() / abs(self.spin.frequency)
+        if self.events.frame_seconds > narrowest:
+            notes.append(
+                f"{name}: its time resolution (TIMEDEL) of {self.events.frame_seconds:.3g} s is longer than a "
+                f"phase bin of {narrowest:.3g} s, so the pulse is smeared or lost; use fewer phases"
+            )
+        if (
+            isinstance(self.ephemeris, Timing)
+            and self.ephemeris.valid
+            and self.events.reference_mjd
+        ):
+            mjd, (start, finish) = (
+                float(self.events.reference_mjd) + self.spin.start / DAY,
+                self.ephemeris.valid,
+            )
+            if not start <= mjd <= finish:
+                notes.append(
+                    f"{name}: MJD {mjd:.1f} is outside the ephemeris's range, {start:.1f} to {finish:.1f}"
+                )
+
+    def _clock_offset(self) -> float:
+        if self.events is self.reference:
+            return 0.0
+        ours, theirs = self.reference.reference_mjd, self.events.reference_mjd
         return 0.0 if ours is None or theirs is None else float((ours - theirs) * DAY)
 
     def _phase_column(self, events: EventFile) -> str | None:

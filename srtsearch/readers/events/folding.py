@@ -1,40 +1,64 @@
 """Pulse phases: from times, and into bins."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from math import factorial
 
 import numpy as np
 
 from srtsearch.config.events import Ephemeris
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import DAY, EventFile
+from srtsearch.readers.events.par_file import Timing, from_period
 
 
 @dataclass(frozen=True)
 class Spin:
-    """A frequency and its derivatives at `epoch`, in one file's seconds, where the phase is 0."""
+    """The phase as a polynomial in the seconds since `start`, on one file's clock."""
 
-    epoch: float
-    f0: float
-    f1: float
-    f2: float
+    start: float
+    terms: tuple[float, ...]
+
+    @classmethod
+    def near(cls, start: float, epoch: Fraction, frequencies: Sequence[Fraction]) -> "Spin":
+        """From a frequency and its derivatives at the epoch of phase 0.
+
+        The series moves to `start` in exact arithmetic, so years between the two cost no digit.
+        """
+        series, wait = [Fraction(), *frequencies], Fraction(start) - epoch
+        moved = [
+            sum((each * wait**k / factorial(k) for k, each in enumerate(series[n:])), Fraction())
+            for n in range(len(series))
+        ]
+        moved[0] %= 1
+        return cls(start, tuple(float(each / factorial(n)) for n, each in enumerate(moved)))
+
+    @property
+    def frequency(self) -> float:
+        return self.terms[1]
 
     def turns(self, times: np.ndarray) -> np.ndarray:
-        dt = times - self.epoch
-        return dt * (self.f0 + dt * (self.f1 / 2 + dt * self.f2 / 6))
+        return np.polynomial.polynomial.polyval(times - self.start, self.terms)
 
     def coverage(self, intervals: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """The good time in each phase range, over what an even coverage would give it."""
+        return self.seconds_in(intervals, phases) / (
+            np.diff(intervals).sum() * np.diff(phases)[:, 0]
+        )
+
+    def seconds_in(self, intervals: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """How much of the intervals falls in each phase range."""
         low, width = phases[:, 0], phases[:, 1] - phases[:, 0]
         turns = self.turns(intervals)
         turns -= np.floor(turns[:, :1])
         whole, part = np.divmod(turns[..., None] - low, 1)
         inside = np.diff(whole * width + np.minimum(part, width), axis=1)[:, 0]
         seconds, span = np.diff(intervals), np.maximum(np.diff(turns), 1e-300)
-        return (inside * seconds / span).sum(axis=0) / (seconds.sum() * width)
+        return (inside * seconds / span).sum(axis=0)
 
 
-def spin_for(ephemeris: Ephemeris, events: EventFile, clock_offset: float) -> Spin:
+def spin_for(ephemeris: Ephemeris | Timing, events: EventFile, clock_offset: float) -> Spin:
     """`clock_offset` turns the configuration's mission seconds into this file's."""
     if ephemeris.barycentred and not events.is_barycentred:
         raise InputError(
@@ -42,16 +66,26 @@ def spin_for(ephemeris: Ephemeris, events: EventFile, clock_offset: float) -> Sp
             f"{events.header.get('TIMEREF', 'missing')}); correct them with the mission's tool, or "
             "set events.ephemeris.barycentred: false if the ephemeris is for these times"
         )
-    if ephemeris.epoch_mjd is None:
-        epoch = (ephemeris.epoch or 0) + clock_offset
+    if isinstance(ephemeris, Ephemeris) and ephemeris.epoch_mjd is None:
+        epoch = Fraction(ephemeris.epoch or 0) + Fraction(clock_offset)
     elif events.reference_mjd is None:
-        raise InputError(f"{events.name}: has no MJDREF for epoch_mjd; give epoch, in its seconds")
+        raise InputError(
+            f"{events.name}: has no MJDREF for an epoch in MJD; give epoch, in its seconds"
+        )
     else:
-        epoch = float((Fraction(ephemeris.epoch_mjd) - events.reference_mjd) * DAY)
-    if ephemeris.period is None:
-        return Spin(epoch, ephemeris.f0 or 0, ephemeris.f1, ephemeris.f2)
-    f0, pdot = 1 / ephemeris.period, ephemeris.pdot
-    return Spin(epoch, f0, -pdot * f0**2, 2 * pdot**2 * f0**3)
+        epoch = (Fraction(ephemeris.epoch_mjd or 0) - events.reference_mjd) * DAY
+    times = (block["TIME"][np.isfinite(block["TIME"])] for block in events.blocks(["TIME"]))
+    return Spin.near(
+        next((float(each[0]) for each in times if len(each)), 0.0), epoch, frequencies_of(ephemeris)
+    )
+
+
+def frequencies_of(ephemeris: Ephemeris | Timing) -> Sequence[Fraction]:
+    if isinstance(ephemeris, Timing):
+        return ephemeris.frequencies
+    if ephemeris.period:
+        return from_period(Fraction(str(ephemeris.period)), Fraction(str(ephemeris.pdot)))
+    return [Fraction(str(each)) for each in (ephemeris.f0, ephemeris.f1, ephemeris.f2)]
 
 
 def phase_bins(turns: np.ndarray, phases: np.ndarray) -> np.ndarray:

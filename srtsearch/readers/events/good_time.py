@@ -30,14 +30,15 @@ class TimeFilter:
     def has_good_time(self) -> bool:
         return bool(self._good)
 
-    def note_span(self, block: Mapping[str, np.ndarray]) -> None:
-        """To be called with all events, in the field or not."""
+    def note(self, block: Mapping[str, np.ndarray], in_field: np.ndarray) -> None:
+        for ccd in self._good:
+            if ccd is not None and self._ccd:
+                self._per_ccd[ccd] += int((block[self._ccd][in_field] == ccd).sum())
         if self._timed:
             self._first = np.fmin.reduce(block["TIME"], initial=self._first)
             self._last = np.fmax.reduce(block["TIME"], initial=self._last)
 
     def accepts(self, block: Mapping[str, np.ndarray]) -> np.ndarray | bool:
-        """To be called with the events in the field."""
         if not self._timed:
             return True
         times = block["TIME"]
@@ -46,7 +47,6 @@ class TimeFilter:
             if self._ccd and ccd is not None:
                 own = block[self._ccd] == ccd
                 keep[own] = contains(good, times[own])
-                self._per_ccd[ccd] += int(own.sum())
         if self._window is not None:
             keep &= (times >= self._window[0]) & (times < self._window[1])
         return keep

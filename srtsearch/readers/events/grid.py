@@ -5,12 +5,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.wcs import WCS
+from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from srtsearch.config.events import FieldConfig
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import EventFile
-from srtsearch.readers.sky import pixel_arcsec, pixel_of
+from srtsearch.readers.sky import pixel_arcsec, pixel_of, scaled
 
 # From two position columns to fractional indices `(x, y)` on the grid; NaN if far outside.
 Projection = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -34,9 +37,21 @@ class EventGrid:
             return None
         wcs = self.reference.deepcopy()
         wcs.wcs.crpix = (wcs.wcs.crpix - self.centre) / self.step + np.array(self.size) // 2 + 1
-        wcs.wcs.cdelt = wcs.wcs.cdelt * self.step
-        wcs.wcs.set()
-        return wcs
+        return scaled(wcs, self.step)
+
+    @property
+    def header(self) -> fits.Header:
+        """With the file's X and Y as physical coordinates."""
+        header = wcs.to_header() if (wcs := self.wcs) else fits.Header()
+        x, y = np.array(self.size) // 2 + 1 - self.centre / self.step
+        header.update(LTM1_1=1 / self.step, LTM2_2=1 / self.step, LTV1=x, LTV2=y)
+        return header
+
+    def part(self, low: np.ndarray, high: np.ndarray) -> "EventGrid":
+        """The same pixels between two indices `(y, x)`, which may lie beyond this grid."""
+        size = (high - low + 1)[::-1]
+        centre = self.centre + (low[::-1] + size // 2 - np.array(self.size) // 2) * self.step
+        return EventGrid(self.reference, centre, self.step, (int(size[0]), int(size[1])))
 
     def projection(self, events: EventFile) -> Projection:
         columns = position_columns(events)
@@ -50,21 +65,25 @@ class EventGrid:
         if _same_tangent_plane(own, shared):
             dx, dy = shared.wcs.crpix - own.wcs.crpix
             return lambda x, y: self._index(x + dx, y + dy)
-        middle = shared.wcs_pix2world([self.centre], 1)[0]
-        radius = np.hypot(*self.size) * self.step * np.abs(shared.wcs.cdelt).max()
-        target = own.wcs_world2pix([middle], 1)[0, 1] if columns[0] == "X" else middle[1]
-        reach = radius / (abs(own.wcs.cdelt[1]) if columns[0] == "X" else 1)
+        middle, frame = shared.pixel_to_world(*self.centre - 1), wcs_to_celestial_frame(own)
+        radius = np.hypot(*self.size) * self.step * proj_plane_pixel_scales(shared).max()
+        target, reach = middle.transform_to(frame).spherical.lat.deg, radius
+        if columns[0] == "X":
+            target, reach = (
+                own.world_to_pixel(middle)[1] + 1,
+                radius / proj_plane_pixel_scales(own)[1],
+            )
 
         def through_the_sky(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             # The trigonometry is slow, so only a strip around the field gets it.
             near, placed = np.abs(y - target) < reach, np.full((2, len(x)), np.nan)
             if near.any():
                 world = (
-                    own.wcs_pix2world(x[near], y[near], 1)
+                    own.pixel_to_world(x[near] - 1, y[near] - 1)
                     if columns[0] == "X"
-                    else (x[near], y[near])
+                    else SkyCoord(x[near], y[near].clip(-90, 90), unit="deg", frame=frame)
                 )
-                placed[:, near] = shared.wcs_world2pix(*world, 1)
+                placed[:, near] = np.add(shared.world_to_pixel(world), 1)
             return self._index(*placed)
 
         return through_the_sky
@@ -91,24 +110,20 @@ def make_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> EventG
     step, scale = field.bin or 1.0, pixel_arcsec(events.wcs)
     if field.pixel_arcsec:
         if scale is None:
-            raise InputError(f"{events.name}: X and Y have no WCS, so give events.field.bin")
+            raise InputError(f"{events.name}: X and Y have no WCS, so give field.bin")
         step = field.pixel_arcsec / scale[1]
     whole = events.is_whole("X")
     if whole and abs(step / max(round(step), 1) - 1) > 1e-9:
         # Otherwise some rows and columns would collect more of the file's pixels than others.
         step = max(round(step), 1)
-        notes.append(
-            f"events.field: X and Y are whole numbers, so a pixel is exactly {step} of them"
-        )
+        notes.append(f"field: X and Y are whole numbers, so a pixel is exactly {step} of them")
     if field.has_centre:
-        centre = np.array(pixel_of(field, events.wcs, "events.field"))[::-1] + 1
+        centre = np.array(pixel_of(field, events.wcs, "field"))[::-1] + 1
     else:
         centre = np.rint(densest_spot(events, 3 * step))
-        notes.append(f"events.field: centred on the densest spot, x={centre[0]:g}, y={centre[1]:g}")
+        notes.append(f"field: centred on the densest spot, x={centre[0]:g}, y={centre[1]:g}")
     if not np.isfinite(centre).all():
-        raise InputError(
-            f"events.field: ra and dec lie on the far side of the sky from {events.name}"
-        )
+        raise InputError(f"field: ra and dec lie on the far side of the sky from {events.name}")
     if whole:
         # Pixel edges must fall between whole numbers, or the WCS would be off by up to a half.
         centre = np.floor(centre - step / 2 + 1 - 1e-9) + step / 2 - 0.5
@@ -142,16 +157,28 @@ def densest_spot(events: EventFile, cell: float) -> np.ndarray:
     return total[:2] / total[2]
 
 
+def position_range(events: EventFile, reference: EventFile) -> np.ndarray:
+    """The lowest and highest `(X, Y)` of all but stray events, in the reference's system."""
+    columns, thinning = position_columns(events), events.rows // 100_000 + 1
+    both = np.hstack(
+        [[block[name][::thinning] for name in columns] for block in events.blocks(columns)]
+    )
+    both = both[:, np.isfinite(both).all(axis=0)]
+    if columns[0] == "X" and events.wcs and reference.wcs:
+        both = np.add(reference.wcs.world_to_pixel(events.wcs.pixel_to_world(*both - 1)), 1)
+    return np.nanquantile(both, [0.001, 0.999], axis=1)
+
+
 def _tangent_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> EventGrid:
     if field.pixel_arcsec is None or field.x is not None:
         raise InputError(
-            f"{events.name}: has RA and DEC but no X and Y; give events.field as ra, dec, size "
+            f"{events.name}: has RA and DEC but no X and Y; give field as ra, dec, size "
             "and pixel_arcsec"
         )
     degrees, centre = field.pixel_arcsec / 3600, (field.ra, field.dec)
     if not field.has_centre:
         centre = tuple(densest_spot(events, 3 * degrees).round(5))
-        notes.append(f"events.field: centred on the densest spot, ra={centre[0]}, dec={centre[1]}")
+        notes.append(f"field: centred on the densest spot, ra={centre[0]}, dec={centre[1]}")
     wcs = _degrees(events)
     wcs.wcs.crval, wcs.wcs.cdelt = centre, [-degrees, degrees]
     wcs.wcs.set()
@@ -161,12 +188,14 @@ def _tangent_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> Ev
 def _degrees(events: EventFile) -> WCS:
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], events.frame
+    wcs.wcs.set()
     return wcs
 
 
 def _same_tangent_plane(first: WCS, second: WCS) -> bool:
     return (
         list(first.wcs.ctype) == list(second.wcs.ctype)
+        and first.wcs.radesys == second.wcs.radesys
         and np.array_equal(first.wcs.crval, second.wcs.crval)
         and np.array_equal(first.pixel_scale_matrix, second.pixel_scale_matrix)
     )

@@ -1,65 +1,232 @@
-"""A detector's mask, exposure and background, each a number or an image."""
+"""A detector's mask, exposure and background: from numbers, images or regions, onto the grid."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from srtsearch.config.detectors import Detector
+from srtsearch import limits
+from srtsearch.config.detectors import Detector, EmptySky
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.readers.fits_file import Image, read_plane
-from srtsearch.readers.sky import check_alignment, check_same_size
+from srtsearch.model.psf import cut
+from srtsearch.readers.cubes import Pointing
+from srtsearch.readers.fits_file import Image, is_fits, read_plane, tell_choice
+from srtsearch.readers.grid import Grid, corners, mapping
+from srtsearch.readers.regions import read_region
+from srtsearch.readers.sky import check_same_size, is_celestial
+
+# A map that is off by less than this many pixels is used as it is.
+SAME_PIXELS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """`good` and `background` lie on the detector's grid, `exposure` on the sky's."""
+    """`exposure` lies on the sky's grid and the rest on the detector's.
 
-    good: np.ndarray
+    `coverage` is the share of each pixel that was observed and is good.
+    """
+
+    counts: np.ndarray
+    coverage: np.ndarray
     background: np.ndarray
     exposure: np.ndarray
     exposure_unit: str
 
 
 def read_maps(
-    key: str, detector: Detector, counts: Image, sky: tuple[int, int], notes: list[str]
+    key: str, detector: Detector, pointing: Pointing, sky: tuple[int, int], notes: list[str]
 ) -> Maps:
-    field = counts.values.shape[1:]
-    spare = np.subtract(sky, field)
-    padding = [(extra // 2, extra - extra // 2) for extra in spare]
-    window = tuple(slice(low, low + size) for (low, _), size in zip(padding, field, strict=True))
-
-    def load(given: float | Data, may_cover_sky: bool = False) -> Image:
-        if not isinstance(given, Data):
-            return Image(np.full(field, given), counts.header[:0], key)
-        image = read_plane(given)
-        covers_sky = may_cover_sky and image.values.shape == sky
-        if not covers_sky:
-            check_same_size(image, counts)
-        if note := check_alignment(image, counts, padding[0][0] if covers_sky else 0):
-            notes.append(note)
-        if np.isinf(image.values).any() or (image.values < 0).any():
-            raise InputError(f"{image.name}: has negative or infinite values; use 0 or NaN to mask")
-        return image
-
-    exposure_image = load(detector.exposure, may_cover_sky=True)
-    exposure = np.nan_to_num(exposure_image.values)
-    if exposure.shape != sky:
-        exposure = np.pad(exposure, padding, mode="edge")
-    background = load(detector.background).values
-
-    good = np.nan_to_num(load(detector.mask or 1.0).values) != 0
+    """Maps come onto the counts' own pixels first, so that a bad one costs no more than itself."""
+    native, placement = pointing.native, pointing.placement
+    exposure, whole_sky, unit = _exposure(detector.exposure, pointing, sky, notes)
+    background = detector.background
+    own = (
+        on_pixels_of(native, background, "total", notes)
+        if isinstance(background, Data)
+        else np.zeros(exposure.shape)
+    )
+    good = _good(key, detector, native, pointing.observed, notes)
     for reason, bad in (
-        ("NaN counts", np.isnan(counts.values).any(axis=0)),
-        ("no exposure", exposure[window] == 0),
-        ("NaN background", np.isnan(background)),
+        ("NaN counts", np.isnan(native.values).any(axis=0)),
+        ("no exposure", ~(exposure > 0)),
+        ("NaN background", np.isnan(own)),
     ):
         if (bad & good).any():
             notes.append(f"{key}: masked {(bad & good).sum()} pixels with {reason}")
         good &= ~bad
-    if not good.any():
+    coverage = placement.summed(good * 1.0) / placement.step**2
+    if not coverage.any():
         raise InputError(
-            f"{key}: no pixel is left; non-zero is good in a mask, and exposure must be above 0"
+            f"{key}: no pixel is left in the field; non-zero is good in a mask, and exposure must be above 0"
         )
-    unit = str(exposure_image.header.get("BUNIT", "")).strip()
-    return Maps(good, np.where(good, background, 0.0), exposure, unit)
+    level = background if isinstance(background, float) else 0.0
+    if isinstance(background, EmptySky):
+        level = _level(key, background.region, pointing, good, notes)
+    return Maps(
+        counts=placement.photons(np.where(good, native.values, 0)),
+        coverage=coverage,
+        background=placement.summed(np.where(good, own, 0)) + level * coverage,
+        exposure=_on_sky(exposure, pointing, sky) if whole_sky is None else whole_sky,
+        exposure_unit=unit,
+    )
+
+
+def exposure_on_sky(data: Data, counts: Image, sky: tuple[int, int]) -> np.ndarray:
+    pointing = Pointing(counts, Grid.of(counts).placement(counts))
+    exposure, whole_sky, _ = _exposure(data, pointing, sky, [])
+    return _on_sky(exposure, pointing, sky) if whole_sky is None else whole_sky
+
+
+def on_pixels_of(counts: Image, data: Data | Image, kind: str, notes: list[str]) -> np.ndarray:
+    """A map on the counts' pixels; NaN where it does not reach.
+
+    A pixel gets the map's "mean" or its "total", or for a "mask" the share that is good.
+    """
+    image = data if isinstance(data, Image) else _read(data, notes)
+    values = 1.0 * (np.nan_to_num(image.values) != 0) if kind == "mask" else image.values
+    grid, ends = Grid.of(counts), corners(counts.values.shape)
+    if not (is_celestial(image.wcs) and is_celestial(counts.wcs)):
+        check_same_size(image, counts)
+    reached = mapping(counts, image)(ends)
+    corner = np.rint(np.nan_to_num(reached[:, 0])).astype(int)
+    if np.abs(reached - ends - corner[:, None]).max() < SAME_PIXELS:
+        if not corner.any() and values.shape == grid.shape:
+            return values
+        result, how = (
+            np.where(
+                cut(np.ones(values.shape), corner, grid.shape),
+                cut(values, corner, grid.shape),
+                np.nan,
+            ),
+            "cut",
+        )
+    else:
+        result, how = (
+            _reprojected(replace(image, values=values), counts, reached, kind == "total"),
+            "reprojected",
+        )
+    if np.isnan(result).all():
+        raise InputError(
+            f"{image.name}: does not overlap {counts.name} on the sky; check that they belong together"
+        )
+    notes.append(f"{image.name}: {how} to the pixels of {counts.name} by its WCS")
+    return result
+
+
+def _read(data: Data, notes: list[str]) -> Image:
+    image = read_plane(data)
+    tell_choice(image, notes)
+    if np.isinf(image.values).any() or (image.values < 0).any():
+        raise InputError(f"{image.name}: has negative or infinite values; use 0 or NaN to mask")
+    return image
+
+
+def _reprojected(image: Image, counts: Image, reached: np.ndarray, total: bool) -> np.ndarray:
+    """By overlapping areas. `reached` are the counts' corners on the map."""
+    # It takes a second to import.
+    from reproject import reproject_exact
+
+    shape = counts.values.shape[-2:]
+    assert image.wcs and counts.wcs
+    ratio = float(counts.wcs.proj_plane_pixel_area() / image.wcs.proj_plane_pixel_area())
+    spare = 2 + ratio**0.5 + 0.05 * np.ptp(reached, axis=1)
+    low, high = (
+        np.nan_to_num(each).clip(0, image.values.shape).astype(int)
+        for each in (reached.min(axis=1) - spare, reached.max(axis=1) + spare + 1)
+    )
+    if not (high > low).all():
+        return np.full(shape, np.nan)
+    box = tuple(map(slice, low, high))
+    with warnings.catch_warnings(action="ignore"):
+        mean, share = reproject_exact((image.values[box], image.wcs[box]), counts.wcs, shape)
+    return np.where(share > 0.5, mean.clip(min=0) * (ratio if total else 1), np.nan)
+
+
+def _exposure(
+    given: float | Data | str, pointing: Pointing, sky: tuple[int, int], notes: list[str]
+) -> tuple[np.ndarray, np.ndarray | None, str]:
+    """On the counts' own pixels; on the sky's grid too if that is what was given; and its unit."""
+    native = pointing.native
+    shape = native.values.shape[-2:]
+    if not isinstance(given, Data):
+        level = 1.0 if isinstance(given, str) else given
+        return np.full(shape, level), np.full(sky, level), ""
+    image = _read(given, notes)
+    unit, origin = str(image.header.get("BUNIT", "")).strip(), np.subtract(sky, shape) // 2
+    if image.values.shape == sky != shape and pointing.placement.is_identity(native):
+        aligned = is_celestial(image.wcs) and is_celestial(native.wcs)
+        if (
+            not aligned
+            or np.abs(
+                mapping(native, image)(corners(shape)) - corners(shape) - origin[:, None]
+            ).max()
+            < SAME_PIXELS
+        ):
+            return cut(image.values, origin, shape), np.nan_to_num(image.values), unit
+    return on_pixels_of(native, image, "mean", notes), None, unit
+
+
+def _on_sky(exposure: np.ndarray, pointing: Pointing, sky: tuple[int, int]) -> np.ndarray:
+    """The mean over what is exposed of each pixel. Beyond the map, its edge values go on."""
+    placement = pointing.placement
+    spare = np.subtract(sky, placement.shape)
+    margin = int(spare.max() + 1) // 2
+    total, exposed, covered = (
+        cut(placement.summed(each, margin), margin - spare // 2, sky)
+        for each in (np.nan_to_num(exposure), 1.0 * (exposure > 0), 1.0 * np.isfinite(exposure))
+    )
+    nearest = ndimage.distance_transform_edt(
+        covered == 0, return_distances=False, return_indices=True
+    )
+    return (total / np.maximum(exposed, 1e-9))[*nearest]
+
+
+def _good(
+    key: str, detector: Detector, counts: Image, observed: np.ndarray | None, notes: list[str]
+) -> np.ndarray:
+    good = np.ones(counts.values.shape[-2:], bool) if observed is None else observed.copy()
+    if detector.mask is None:
+        return good
+    if is_fits(detector.mask):
+        return good & (on_pixels_of(counts, detector.mask, "mask", notes) > 0.99)
+    region = read_region(detector.mask)
+    inside = region.contains(counts)
+    how = (
+        "outside its shapes; a shape to hide needs a minus sign"
+        if region.includes
+        else "inside its shapes"
+    )
+    notes.append(f"{key}.mask: {region.name} hides {(~inside).sum()} pixels, {how}")
+    return good & inside
+
+
+def _level(key: str, data: Data, pointing: Pointing, good: np.ndarray, notes: list[str]) -> float:
+    """The fully live counts per pixel of the grid within a region, which may lie outside the field."""
+    region, image = read_region(data), pointing.native
+    if pointing.binner and region.includes:
+        low, high = region.extent(image)
+        # The list's edge only shows on a grid that reaches beyond the region.
+        low, high = np.minimum(low - 2, 0), np.maximum(high + 2, np.subtract(good.shape, 1))
+        if (high - low + 1).prod() * len(image.values) > limits.CUBE_VALUES:
+            raise InputError(
+                f"{region.name}: lies too far from the field; choose empty sky nearer to it"
+            )
+        binned = replace(pointing.binner, grid=pointing.binner.grid.part(low, high)).bin([])
+        pixels = np.indices(binned.observed.shape) + low[:, None, None]
+        usable = binned.observed & region.contains(image, pixels)
+        # The mask and the exposure are only known in the field.
+        usable &= ~cut(~good, low, usable.shape)
+        counts = binned.cube.values[:, usable]
+    else:
+        counts = image.values[:, good & region.contains(image)]
+    if not counts.size:
+        raise InputError(
+            f"{region.name}: holds no good pixel of {image.name}, so it gives no background"
+        )
+    level = counts.sum() / counts.shape[1] * pointing.placement.step**2 / pointing.live_share
+    notes.append(
+        f"{key}.background: {level:.4g} per pixel, from {counts.sum():.0f} counts in {region.name}"
+    )
+    return float(level)

@@ -1,20 +1,15 @@
-"""A band's response, from its detectors' PSFs, pulsed-PSF settings or matrices."""
+"""Dense response files."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from srtsearch import limits
-from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.model.response import ConvolutionResponse, DenseResponse, Psf, Response
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.fits_file import read_image, size_text
-from srtsearch.readers.images.maps import Maps
-from srtsearch.readers.psf import gaussian_psf, read_psf
 
 
 def read_matrices(config: Config, band: str, cubes: Cubes, notes: list[str]) -> np.ndarray | None:
@@ -29,7 +24,13 @@ def read_matrices(config: Config, band: str, cubes: Cubes, notes: list[str]) -> 
         return None
     if len(files) < len(cubes.detectors):
         raise InputError(f"band {band}: give every detector a 'psf', or every one a 'response'")
-    field = (cubes.first.values.shape[1], cubes.first.values.shape[2])
+    for pointing in cubes.pointings.values():
+        if not pointing.placement.is_identity(pointing.native):
+            raise InputError(
+                f"{pointing.native.name}: a dense response cannot be cropped, binned or moved with it; "
+                "leave out field, and give all detectors one grid"
+            )
+    field = cubes.grid.shape
     matrices = [read_matrix(files[0], field, notes)]
     if len(files) * matrices[0].size > limits.MATRIX_VALUES:
         raise InputError(f"band {band}: its responses exceed {limits.MATRIX_VALUES} values in all")
@@ -43,31 +44,6 @@ def read_matrices(config: Config, band: str, cubes: Cubes, notes: list[str]) -> 
             f"margin: {config.margin} does not fit the {size_text(sky)} sky of {files[0]}"
         )
     return np.stack(matrices)
-
-
-def make_response(
-    cubes: Cubes, maps: Sequence[Maps], matrix: np.ndarray | None, notes: list[str]
-) -> Response:
-    """A pulsed PSF is a single pixel here, until `Observation.with_counts` measures it."""
-    good, exposure = np.array([m.good for m in maps]), np.array([m.exposure for m in maps])
-    if matrix is not None:
-        matrix *= good[:, None, None]
-        matrix *= exposure[..., None, None]
-        return DenseResponse(matrix)
-    reach, psfs = max(exposure.shape[1:]), []
-    for key, psf in psf_settings(cubes):
-        if psf.file:
-            psfs.append(read_psf(psf.file, psf.center, cubes.first.wcs, reach, notes))
-        elif psf.fwhm:
-            psfs.append(gaussian_psf(psf.fwhm, reach))
-            notes.append(f"detectors.{key}.psf: a Gaussian has no wings; use a real PSF to publish")
-        else:
-            psfs.append(Psf(np.ones((1, 1)), (0, 0)))
-    return ConvolutionResponse(psfs, good, exposure)
-
-
-def psf_settings(cubes: Cubes) -> list[tuple[str, PsfConfig]]:
-    return [(key, detector.psf) for key, detector in cubes.detectors.items() if detector.psf]
 
 
 def read_matrix(data: Data, field: tuple[int, int], notes: list[str]) -> np.ndarray:

@@ -1,0 +1,70 @@
+"""How far the counts are from a model, also at a fraction of a count per pixel."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special
+
+from srtsearch.search.folds import LEAST_EXPECTED
+
+
+class Misfit(NamedTuple):
+    """A patch of the residuals: its signed sigmas, its index `(y, x)` and its width."""
+
+    sigmas: float
+    place: tuple[int, int]
+    width: float
+
+
+def residual_sigmas(
+    counts: np.ndarray, model: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Under a Gaussian of that width: the excess in sigmas, and as a share of the model."""
+    seen, usual, squares = (
+        ndimage.gaussian_filter(image * 1.0, sigma, mode="constant")
+        for image, sigma in ((counts, width), (model, width), (model, width / 2**0.5))
+    )
+    usual = np.maximum(usual, LEAST_EXPECTED)
+    # Scaled to the number of photons that would be as noisy.
+    scale = 4 * np.pi * width**2 * usual / np.maximum(squares, usual / 2)
+    deviance = 2 * scale * special.kl_div(seen, usual).clip(min=0)
+    return np.sign(seen - usual) * np.sqrt(deviance), seen / usual - 1
+
+
+def worst_misfit(counts: np.ndarray, model: np.ndarray, core: float, least_share: float) -> Misfit:
+    """The most significant patch, of any width from the core's up, that is off by that share."""
+    worst = Misfit(0.0, (0, 0), core)
+    for width in max(core, 1) * np.array([1, 2, 4, 8]):
+        sigmas, share = residual_sigmas(counts, model, width)
+        sigmas *= np.abs(share) > least_share
+        y, x = np.unravel_index(np.abs(sigmas).argmax(), sigmas.shape)
+        if abs(sigmas[y, x]) > abs(worst.sigmas):
+            worst = Misfit(float(sigmas[y, x]), (int(y), int(x)), float(width))
+    return worst
+
+
+def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:
+    """The Poisson deviance, and how many sigmas it lies above what the model would itself give."""
+    expected = np.maximum(expected, LEAST_EXPECTED)
+    deviance = float(2 * special.kl_div(counts, expected).sum())
+    levels, means, variances = _moments()
+    mean, variance = (
+        np.interp(np.log(expected), levels, each).sum() for each in (means, variances)
+    )
+    return {
+        "deviance": deviance,
+        "expected_deviance": float(mean),
+        "sigmas": float((deviance - mean) / np.sqrt(variance)),
+        "bins": counts.size,
+    }
+
+
+@cache
+def _moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and variance of one bin's deviance against the log of its expected counts."""
+    level, seen = np.geomspace(LEAST_EXPECTED, 500, 600)[:, None], np.arange(700)
+    chance = np.exp(seen * np.log(level) - level - special.gammaln(seen + 1))
+    deviance = 2 * special.kl_div(seen, level)
+    mean = (chance * deviance).sum(axis=1)
+    return np.log(level[:, 0]), mean, (chance * deviance**2).sum(axis=1) - mean**2

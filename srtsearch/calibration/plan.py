@@ -1,0 +1,170 @@
+"""What is to be found from an observation's photons, and finding it in the right order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from srtsearch import limits
+from srtsearch.calibration.levels import fit_levels
+from srtsearch.calibration.locate import locate_pulsar, locate_source
+from srtsearch.calibration.pulse import SIGNIFICANT, STRONG, Focus, LightCurve
+from srtsearch.calibration.pulsed_psf import PulsedPsf
+from srtsearch.calibration.refine import Refinement, needs_wings, refine_psfs
+from srtsearch.calibration.stars import StarFinder
+from srtsearch.model.observation import Observation
+from srtsearch.model.psf import Psf
+from srtsearch.model.response import ConvolutionResponse
+
+# Without a pulse, `source: all` keeps a first source that is no clean point if it stands this
+# far above the smooth sky, as a star under a poor PSF does.
+DOMINANT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a calibration has to tell. Keys and axes are detectors."""
+
+    refinements: Mapping[int, Refinement]
+    backgrounds: np.ndarray
+    exposures: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Indices are detectors. Free backgrounds are named by the observation itself.
+
+    Attributes:
+        focus: The aperture in which the pulse is clearest; None is the whole field.
+        locate: Whether the first source is to be found.
+        pulsed: The recipe of each PSF that is measured from the pulsar.
+        refine: Each PSF to refine, as it was given; None if that is no longer known.
+        formulas: Those of them that are mere formulas.
+        stars: How many sources come before those that are to be found; None finds none.
+        exposures: The detectors whose exposure is to be found.
+    """
+
+    focus: Focus | None = None
+    locate: bool = False
+    pulsed: Mapping[int, PulsedPsf] = field(default_factory=dict)
+    refine: Mapping[int, Psf | None] = field(default_factory=dict)
+    formulas: tuple[int, ...] = ()
+    stars: int | None = None
+    exposures: tuple[int, ...] = ()
+
+    def curve(self, observation: Observation) -> LightCurve:
+        return LightCurve.of(observation.counts, observation.weight, self.focus)
+
+    def measured(self, observation: Observation) -> Observation:
+        """With what has many degrees of freedom derived anew: pulsed PSFs, and the stars."""
+        return self._with_stars(self._with_pulsed_psfs(observation))
+
+    def calibrated(self, observation: Observation) -> tuple[Observation, Findings]:
+        """With everything derived anew. The result carries the plan by which folds follow it."""
+        curve = self.curve(observation)
+        given = {index: psf for index, psf in self.refine.items() if psf}
+        plan = replace(self, pulsed={i: each for i, each in self.pulsed.items() if i not in given})
+        observation = replace(
+            self._without_stars(_with_psfs(observation, given)), measured_images={}
+        )
+        if self.locate:
+            observation = plan._located(observation, curve)
+        if self.stars is not None:
+            plan = replace(plan, stars=len(observation.sources))
+        observation, refinements = plan._with_pulsed_psfs(observation), dict[int, Refinement]()
+        if given and observation.sources:
+            observation, refinements = refine_psfs(observation, list(given), curve)
+            mended = _wing_recipes(observation, refinements, curve, self.formulas)
+            observation = Plan(pulsed=mended)._with_pulsed_psfs(observation)
+            plan = replace(plan, pulsed={**plan.pulsed, **mended})
+        observation = plan._with_stars(observation)
+        levels, scales = np.zeros(len(observation.mask)), np.ones(len(observation.mask))
+        if observation.free_backgrounds or self.exposures:
+            observation, levels, scales = fit_levels(observation, self.exposures)
+        return replace(observation, calibration=plan), Findings(refinements, levels, scales)
+
+    def _located(self, observation: Observation, curve: LightCurve) -> Observation:
+        if self.pulsed:
+            y, x = np.add(
+                locate_pulsar(observation.counts, observation.weight, curve), observation.origin
+            )
+            observation = replace(observation, sources=((round(y, 2), round(x, 2)),))
+            if not all(recipe.faint for recipe in self.pulsed.values()):
+                return observation
+            observation = self._with_pulsed_psfs(observation)
+        position = locate_source(observation, curve)
+        if self.stars is not None and curve.sigmas < SIGNIFICANT:
+            first = StarFinder(observation).examine(np.array(position), [], fixed=True)
+            if not (first.is_point or first.prominence > DOMINANT):
+                return replace(observation, sources=())
+        return replace(observation, sources=(position,))
+
+    def _with_pulsed_psfs(self, observation: Observation) -> Observation:
+        if not self.pulsed:
+            return observation
+        found = {index: recipe.measure(observation, index) for index, recipe in self.pulsed.items()}
+        images = {index: image for index, (_, image) in found.items() if image is not None}
+        observation = _with_psfs(observation, {index: psf for index, (psf, _) in found.items()})
+        return replace(observation, measured_images={**observation.measured_images, **images})
+
+    def _without_stars(self, observation: Observation) -> Observation:
+        if self.stars is None:
+            return observation
+        steady = tuple(index for index in observation.steady if index < self.stars)
+        return replace(observation, sources=observation.sources[: self.stars], steady=steady)
+
+    def _with_stars(self, observation: Observation) -> Observation:
+        if self.stars is None:
+            return observation
+        observation = self._without_stars(observation)
+        sources = (*observation.sources, *StarFinder(observation).find(limits.SOURCES - self.stars))
+        return replace(
+            observation,
+            sources=sources,
+            steady=(*observation.steady, *range(self.stars, len(sources))),
+        )
+
+
+def plan_of(observation: Observation) -> Plan:
+    return observation.calibration if isinstance(observation.calibration, Plan) else Plan()
+
+
+def is_faint(observation: Observation, detector: int, curve: LightCurve) -> bool:
+    return detector_curve(observation, detector, curve).sigmas < STRONG
+
+
+def detector_curve(observation: Observation, detector: int, curve: LightCurve) -> LightCurve:
+    """One detector's, through the aperture that all have chosen."""
+    own, focus = slice(detector, detector + 1), curve.focus and curve.focus._replace(tries=1)
+    return LightCurve.of(observation.counts[own], observation.weight[own], focus)
+
+
+def _wing_recipes(
+    observation: Observation,
+    refinements: Mapping[int, Refinement],
+    curve: LightCurve,
+    formulas: tuple[int, ...],
+) -> dict[int, PulsedPsf]:
+    """For the PSFs that a shift and a blur have not brought into line with the pulsed image."""
+    assert isinstance(observation.response, ConvolutionResponse)
+    recipes = {
+        index: PulsedPsf(
+            focus=curve.focus,
+            faint=is_faint(observation, index, curve),
+            template=observation.response.psfs[index],
+            extends=index not in formulas,
+            offset=(change.y, change.x),
+        )
+        for index, change in refinements.items()
+        if curve.sigmas >= SIGNIFICANT and 0 not in observation.steady
+    }
+    return {index: each for index, each in recipes.items() if needs_wings(observation, index, each)}
+
+
+def _with_psfs(observation: Observation, changed: Mapping[int, Psf]) -> Observation:
+    if not changed:
+        return observation
+    response = observation.response
+    assert isinstance(response, ConvolutionResponse)
+    psfs = [changed.get(index, psf) for index, psf in enumerate(response.psfs)]
+    return replace(observation, response=replace(response, psfs=psfs))

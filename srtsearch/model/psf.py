@@ -1,0 +1,103 @@
+"""A PSF as an image: cutting it, and moving and blurring it by fractions of a pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import ndimage, special
+
+Box: TypeAlias = tuple[slice, slice]
+Numbers: TypeAlias = Sequence[Any] | np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    """The share of a source's photons in each pixel, and the index `(y, x)` of the source."""
+
+    image: np.ndarray
+    centre: tuple[int, int]
+
+    @property
+    def reach(self) -> int:
+        """The largest offset from the centre along either axis."""
+        return int(max(*self.centre, *(np.subtract(self.image.shape, 1) - self.centre)))
+
+    def around(self, pixel: Numbers, shape: Numbers) -> np.ndarray:
+        """On a grid of that shape, with the source on that pixel."""
+        return cut(self.image, np.subtract(self.centre, pixel), shape)
+
+    def placed(self, position: Numbers, shape: Numbers, blur: float = 0) -> np.ndarray:
+        """The same with the source at any position, and blurred."""
+        pad, whole = int(5 * blur + 4), np.rint(position).astype(int)
+        canvas = self.around(whole + pad, np.add(shape, 2 * pad))
+        return shift_and_blur(canvas, position - whole, blur)[pad:-pad, pad:-pad]
+
+    def moved(self, shift: Numbers, blur: float = 0) -> "Psf":
+        """Shifted against its centre and blurred, with its sum kept."""
+        if not (any(shift) or blur):
+            return self
+        pad = int(np.abs(shift).max() + 4 * blur + 2)
+        image = shift_and_blur(np.pad(self.image, pad), shift, blur)
+        centre = (self.centre[0] + pad, self.centre[1] + pad)
+        return Psf(image * (self.image.sum() / image.sum()), centre)
+
+
+def mixed(psfs: Sequence[Psf], amounts: Numbers) -> Psf:
+    """Their weighted sum, normalised."""
+    before = np.max([psf.centre for psf in psfs], axis=0)
+    shape = before + np.max([np.subtract(psf.image.shape, psf.centre) for psf in psfs], axis=0)
+    image = np.tensordot(amounts, [psf.around(before, shape) for psf in psfs], 1)
+    return Psf(image / image.sum(), (int(before[0]), int(before[1])))
+
+
+def cut(images: np.ndarray, corner: Numbers, shape: Numbers) -> np.ndarray:
+    """The part of the last two axes that begins at `corner`, with zeros beyond their ends."""
+    result = np.zeros((*images.shape[:-2], *shape), images.dtype)
+    (y, x), (height, width) = map(int, corner), images.shape[-2:]
+    part = images[..., max(y, 0) : max(y + shape[0], 0), max(x, 0) : max(x + shape[1], 0)]
+    if y < height and x < width and part.size:
+        result[..., max(-y, 0) :, max(-x, 0) :][..., : part.shape[-2], : part.shape[-1]] = part
+    return result
+
+
+def radii(shape: Numbers, centre: Numbers) -> np.ndarray:
+    """Each pixel's distance from a position."""
+    return np.hypot(np.arange(shape[0])[:, None] - centre[0], np.arange(shape[1]) - centre[1])
+
+
+def box_around(centre: Numbers, reach: float, shape: Numbers) -> Box:
+    """The pixels of a grid within `reach` of a position along both axes."""
+    rows, columns = (
+        slice(min(max(round(at - reach), 0), size - 1), min(max(round(at + reach) + 1, 1), size))
+        for at, size in zip(centre, shape, strict=True)
+    )
+    return rows, columns
+
+
+def cubic_taps(position: float) -> list[tuple[int, float]]:
+    """Catmull-Rom weights. Linear interpolation would blur a source and leave a false ring."""
+    first = int(np.floor(position))
+    t = position - first
+    shares = (
+        -t * (1 - t) ** 2 / 2,
+        1 + t * t * (3 * t - 5) / 2,
+        t * (1 + 4 * t - 3 * t * t) / 2,
+        -t * t * (1 - t) / 2,
+    )
+    taps = zip(range(first - 1, first + 3), shares, strict=True)
+    return [(index, share) for index, share in taps if share]
+
+
+def shift_and_blur(image: np.ndarray, shift: Numbers, blur: float = 0) -> np.ndarray:
+    """Move by `(y, x)` pixels and add a variance of `blur` squared. The result is not negative."""
+    # The discrete Gaussian has the right variance even when it is narrower than a pixel.
+    reach = int(5 * blur + 2)
+    gaussian = special.ive(np.arange(-reach, reach + 1), blur**2)
+    for axis, distance in enumerate(shift):
+        half = int(abs(distance)) + 2
+        kernel = np.zeros(2 * half + 1)
+        for index, share in cubic_taps(distance):
+            kernel[half + index] = share
+        image = ndimage.convolve1d(image, np.convolve(kernel, gaussian), axis, mode="constant")
+    return image.clip(min=0)

@@ -1,0 +1,180 @@
+"""Telling what a band's calibration found: as notes, as flags, and as a record."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from srtsearch import limits
+from srtsearch.calibration.plan import Findings, plan_of
+from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve
+from srtsearch.calibration.timing import search_frequency
+from srtsearch.config.detectors import Detector
+from srtsearch.model.observation import Observation
+from srtsearch.model.psf import radii
+from srtsearch.readers.band import Band
+from srtsearch.readers.cubes import Cubes
+from srtsearch.readers.events.folding import frequencies_of
+
+# A frequency nearby is named as the pulse from this many sigmas.
+LIKELY = 3.5
+
+
+def described(band: Band, cubes: Cubes, findings: Findings) -> Band:
+    curve = plan_of(band.observation).curve(band.observation)
+    return replace(
+        band,
+        notes=(*band.notes, *_notes(band, findings)),
+        flags=dict(_flags(band, cubes, curve)),
+        calibration=_record(band, cubes, findings, curve),
+    )
+
+
+def pulse_advice(cubes: Cubes, observation: Observation) -> str:
+    """With an ephemeris, the best frequency near it for the photons around the source."""
+    binners = [each.binner for each in cubes.pointings.values() if each.binner and each.binner.spin]
+    if not binners or not binners[0].ephemeris:
+        return "Check how the phases were made."
+    image = ndimage.gaussian_filter(observation.counts.sum(axis=(0, 1)) * 1.0, 1.5)
+    centre = np.unravel_index(image.argmax(), image.shape)
+    if observation.sources:
+        centre = tuple(np.subtract(observation.sources[0], observation.origin))
+    searches, frequency = [], float(frequencies_of(binners[0].ephemeris)[0])
+    for radius in (max(image.shape) / 16 + 1, max(image.shape) / 4):
+        near = radii(image.shape, centre) <= radius
+        times, turns = np.hstack([each.arrivals(near) for each in binners])
+        searches += [search_frequency(times, turns, frequency)] if len(times) > 10 else []
+    if not searches:
+        return "Check the ephemeris."
+    found = max(searches, key=lambda each: each.sigmas)
+    best = f"{frequency + found.offset:.{max(int(np.ceil(-np.log10(found.step))), 1)}f} Hz"
+    if found.sigmas >= LIKELY:
+        return f"The best frequency nearby is {best} ({found.sigmas:.1f} sigma): correct the ephemeris's f0 to that."
+    return f"Nor is there one within {found.reach:.2g} Hz (the best, {best}, is noise): check the ephemeris and the barycentring."
+
+
+def _notes(band: Band, findings: Findings) -> Iterator[str]:
+    observation, plan = band.observation, plan_of(band.observation)
+    for index, name in enumerate(band.detectors):
+        key, recipe = f"detectors.{name}", plan.pulsed.get(index)
+        few = "; the pulse is faint, so as a smooth profile" if recipe and recipe.faint else ""
+        if change := findings.refinements.get(index):
+            text = f"offset x={change.x:+.2f}, y={change.y:+.2f} and blur sigma={change.blur:.2f} pixels"
+            if recipe:
+                text += f", and its wings from the pulsar{few}"
+            elif change.withheld:
+                text += f"; a blur of {change.withheld:.2f} was not made, as without a pulse it may be a compact nebula"
+            elif not any(change):
+                text += "; it fits as given"
+            yield f"{key}.psf: refined with {text}"
+        elif recipe:
+            profile = recipe.profile(observation.counts, observation.weight)
+            on, off = (_ranges_text(band.phases[profile == state]) for state in (1, 0))
+            yield f"{key}.psf: from the pulsar, ON {on} minus OFF {off}{few}"
+        if index in observation.free_backgrounds:
+            yield f"{key}.background: {findings.backgrounds[index]:.4g} per pixel, from the faintest part of the field"
+        if index in plan.exposures:
+            yield f"{key}.exposure: {findings.exposures[index]:.4g}, from its counts"
+    if plan.locate and observation.sources:
+        y, x = np.subtract(observation.sources[0], observation.origin) + 1
+        others = f", and {len(observation.sources) - 1} other point source(s)" * (
+            plan.stars is not None
+        )
+        full = ", which is the limit" * (len(observation.sources) == limits.SOURCES)
+        yield f"source: found at x={x:.2f}, y={y:.2f}{others}{full}"
+    elif plan.locate:
+        yield "source: no significant point source was found"
+
+
+def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, str]]:
+    observation, plan = band.observation, plan_of(band.observation)
+    pulsed = curve.sigmas >= SIGNIFICANT
+    expected = plan.locate or len(observation.steady) < len(observation.sources)
+    if len(band.phases) > 1 and expected and not pulsed:
+        yield (
+            "no_pulse",
+            f"The phases show no significant pulse ({curve}), so they do not help to tell the source "
+            f"from the nebula; a steady source needs only one phase. {pulse_advice(cubes, observation)}",
+        )
+    formulas = [
+        index
+        for index, each in enumerate(cubes.detectors.values())
+        if _psf_kind(each) in ("mission", "formula") and index not in plan.pulsed
+    ]
+    if formulas:
+        can_refine = pulsed and observation.sources and not set(formulas) <= plan.refine.keys()
+        cure = (
+            "Add refine: true to the PSF, and the pulse will mend it"
+            if can_refine
+            else "To publish, give a PSF file made for this observation"
+        )
+        yield (
+            "approximate_psf",
+            f"The PSF of {_names(band, formulas)} is a round formula that ignores energy and off-axis angle, so "
+            f"faint emission around a bright source may be false. {cure}.",
+        )
+    lives = [cubes.live[name] for name in band.detectors]
+    if unknown := [index for index in plan.pulsed if not lives[index].per_phase]:
+        mean = lives[unknown[0]].fractions.mean()
+        cure = (
+            f"livetime: {{mean: {mean:.4g}}}"
+            if mean < 1
+            else "its mean as livetime: {mean: 0.8}, or livetime: 1 if there is no dead time"
+        )
+        yield (
+            "livetime_unknown",
+            f"The live time of {_names(band, unknown)} in each phase is unknown. Dead time at the pulse's peak "
+            "subtracts part of the nebula from a PSF that the pulsar measures, which distorts the image: "
+            f"sizes come out 30% too large at 50% live time. Give {cure}.",
+        )
+
+
+def _record(band: Band, cubes: Cubes, findings: Findings, curve: LightCurve) -> dict[str, Any]:
+    observation, plan = band.observation, plan_of(band.observation)
+    detectors = {}
+    for index, (name, detector) in enumerate(cubes.detectors.items()):
+        change, live = findings.refinements.get(index), cubes.live[name]
+        detectors[name] = {
+            "psf": _psf_kind(detector),
+            "refined": change
+            and {"x": change.x, "y": change.y, "blur": change.blur, "wings": index in plan.pulsed},
+            "livetime": live.fractions.tolist(),
+            "livetime_origin": live.origin,
+            "background": float(
+                observation.background[index].sum() / observation.coverage[index].sum()
+            ),
+            "background_found": index in observation.free_backgrounds,
+            "exposure": float(findings.exposures[index])
+            if index in plan.exposures
+            else detector.exposure
+            if isinstance(detector.exposure, float)
+            else 1.0
+            if detector.exposure == "auto"
+            else None,
+            "exposure_found": index in plan.exposures,
+        }
+    pulse = {"chi2": float(curve.chi2), "sigmas": curve.sigmas} if len(band.phases) > 1 else None
+    return {"pulse": pulse, "detectors": detectors}
+
+
+def _psf_kind(detector: Detector) -> str:
+    if (psf := detector.psf) is None:
+        return "response"
+    return next((kind for kind in ("file", "pulsed", "mission") if getattr(psf, kind)), "formula")
+
+
+def _names(band: Band, indices: list[int]) -> str:
+    return ", ".join(band.detectors[index] for index in indices)
+
+
+def _ranges_text(phases: np.ndarray) -> str:
+    """Phase ranges, with neighbours joined."""
+    joined = [list(phases[0])]
+    for low, high in phases[1:]:
+        if abs(low - joined[-1][1]) < 1e-9:
+            joined[-1][1] = high
+        else:
+            joined.append([low, high])
+    return ", ".join(f"{low:.3g}-{high:.4g}" for low, high in joined)
