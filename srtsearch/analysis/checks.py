@@ -89,15 +89,21 @@ class Checks:
             for place, limit in ((at, reach), ((y, x), WITHIN * core))
         )
         if matters and close > UNRESOLVED_SHARE * excess.sum():
-            cause = f"{close / excess.sum():.0%} of the nebula lies within the PSF's core, near x={x + 1}, y={y + 1}"
+            cause = (
+                f"{close / excess.sum():.0%} of the nebula lies within the PSF's core, near "
+                f"x={x + 1}, y={y + 1}"
+            )
         elif runaway is not None:
-            cause = f"The search ran to mu={runaway:.3g}, far below its usual 1 to 100, to fit something as sharp as a point"
+            cause = (
+                f"The search ran to mu={runaway:.3g}, far below its usual 1 to 100, to fit "
+                "something as sharp as a point"
+            )
         if cause:
             cure = self._psf_cure() if beside is not None else self._star_cure() or self._psf_cure()
             yield (
                 "unresolved_emission",
-                f"{cause}. That is what an error in the PSF or a point source looks like, so it is no "
-                f"detection of extended emission. {cure}",
+                f"{cause}. That is what an error in the PSF or a point source looks like, so it is "
+                f"no detection of extended emission. {cure}",
             )
 
     def _poor_fit(self) -> Flags:
@@ -135,7 +141,8 @@ class Checks:
         if causes:
             yield (
                 "poor_fit",
-                f"The model does not fit: {', and '.join(causes)}. {self._fit_cure(patch, of_source, of_background)}",
+                f"The model does not fit: {', and '.join(causes)}. "
+                f"{self._fit_cure(patch, of_source, of_background)}",
             )
 
     def _fit_cure(self, patch: Misfit, of_source: float, of_background: float) -> str:
@@ -167,8 +174,8 @@ class Checks:
                 cure = "Sweep again under another --name: this release keeps them."
             yield (
                 "counts_lost",
-                f"The model holds {1 - lost / seen:.1%} of the counts: smoothing has taken the rest, "
-                f"so the nebula is too faint. {cure}",
+                f"The model holds {1 - lost / seen:.1%} of the counts: smoothing has taken the "
+                f"rest, so the nebula is too faint. {cure}",
             )
 
     def _imbalance(self) -> Flags:
@@ -192,7 +199,8 @@ class Checks:
             )
             yield (
                 "exposure_mismatch",
-                f"The detectors' counts disagree with their exposures (observed over expected: {listed}). {cure}.",
+                "The detectors' counts disagree with their exposures (observed over expected: "
+                f"{listed}). {cure}.",
             )
 
     def _source_near(self, place: tuple, reach: float) -> int | None:

@@ -31,7 +31,7 @@ class Draw:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Whatever was calibrated, and adaptive smoothing, is found anew for each draw; the pair stays."""
+    """Each draw is calibrated and smoothed anew; only the pair of weights stays."""
 
     band: Band
     expected: np.ndarray

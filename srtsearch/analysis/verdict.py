@@ -5,7 +5,8 @@ from typing import Any
 
 from srtsearch.readers.band import Band
 
-# The flags that decide the verdict, gravest first, with the status and the headline that each gives.
+# The flags that decide the verdict, gravest first, with the status and the headline that each
+# gives.
 HEADLINES = {
     "unconverged_fit": ("unreliable", "The fit did not converge, so do not use the image."),
     "unresolved_emission": ("unreliable", "No nebula is detected: the emission is unresolved."),

@@ -55,7 +55,7 @@ class LightCurve:
 
     @property
     def sigmas(self) -> float:
-        """The one-sided Gaussian equivalent of the test, after the focus's tries; 0 for one phase."""
+        """The test's one-sided Gaussian equivalent, after the focus's tries; 0 for one phase."""
         freedom, tries = len(self.rate) - 1, self.focus.tries if self.focus else 1
         if not freedom:
             return 0.0
@@ -69,7 +69,7 @@ class LightCurve:
 
 
 def find_pulse(counts: np.ndarray, weight: np.ndarray, at: Numbers | None = None) -> LightCurve:
-    """The most significant light curve, through apertures of any width, `at` a place or anywhere."""
+    """The most significant light curve through any aperture, `at` a place or anywhere."""
     curves = [LightCurve.of(counts, weight)]
     widths = 2 ** np.arange(0, np.log2(max(counts.shape[2:]) / 3), 0.5)
     if counts.shape[1] > 1 and at is None:

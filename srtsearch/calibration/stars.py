@@ -20,7 +20,8 @@ FALSE_ALARMS = 0.01
 # In deviance. Beside nebular structure, a point must gain the first if the data ask for no such
 # structure, which gains less than the second, and otherwise the third.
 ON_PLAIN_SKY, NO_STRUCTURE, ON_STRUCTURE = 6.5, 22.0, 12.0
-# Structure is never modelled exactly, so a point below this contrast also needs a share of its gain.
+# Structure is never modelled exactly, so a point below this contrast also needs a share of its
+# gain.
 BOLD, OF_STRUCTURE = 0.4, 0.03
 # If compact knots then add over a third to that gain, it must keep this share of the flux it has
 # with them, or still gain the last.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-# The range on each side is this share of the frequency, but from so many to so many independent ones.
+# The range on each side is this share of the frequency, but from so many to so many independent
+# ones.
 SHARE, FEWEST, MOST = 1e-3, 100, 2**17
 HARMONICS, OVERSAMPLING = 3, 4
 

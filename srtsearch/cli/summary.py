@@ -29,7 +29,8 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         print(f"  cost:       {result.cost:.3f}, {state}")
         observed, model = analysis["counts"].values()
         print(
-            f"  counts:     {model:,.0f} in the model, {observed:,} observed ({model / observed:.1%})"
+            f"  counts:     {model:,.0f} in the model, {observed:,} observed "
+            f"({model / observed:.1%})"
         )
         if count := len(result.fluxes):
             label = "source:    " if count == 1 else f"{count} sources:".ljust(11)

@@ -36,7 +36,7 @@ def _width_and_height(given: Any) -> list[Any]:
 
 
 class FieldConfig(Position):
-    """The grid to bin into. `x` and `y` are the first event list's, or pixels of the first image."""
+    """The grid to bin into. `x` and `y` are in the first event list's or image's pixels."""
 
     size: Annotated[tuple[Side, Side], BeforeValidator(_width_and_height)] = (80, 80)
     bin: Positive | None = None

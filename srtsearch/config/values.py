@@ -210,7 +210,8 @@ def _degrees(key: str, given: Any) -> Any:
             )
     except (ValueError, Warning):
         raise ValueError(
-            f"{key}: expected degrees, or a form like 05:34:31.97 or +22d00m52.1s, got {describe(given)}"
+            f"{key}: expected degrees, or a form like 05:34:31.97 or +22d00m52.1s, got "
+            f"{describe(given)}"
         ) from None
     return round(float(angle.deg), 9)
 

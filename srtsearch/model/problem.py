@@ -50,8 +50,9 @@ class Problem:
 
     The unknowns are one vector: the detected intensity `I[Y, X]`, then the fluxes, one per phase
     for a pulsed source and one in all for a steady source. Pass the `optics` of an earlier
-    problem to share them, if the response is the same. With `returns`, a fit gets back the counts that
-    smoothing takes (see `Cost`), each sky pixel in proportion to its intensity times that image.
+    problem to share them, if the response is the same. With `returns`, a fit gets back the counts
+    that smoothing takes (see `Cost`), each sky pixel in proportion to its intensity times that
+    image.
     """
 
     def __init__(

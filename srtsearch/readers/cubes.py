@@ -134,7 +134,8 @@ class CubeReader:
                     "are given" if config.phases else f"are in {next(iter(read.values())).name}"
                 )
                 raise InputError(
-                    f"phases: {len(phases)} {origin}, but the shape of {native.name} has {len(native.values)}"
+                    f"phases: {len(phases)} {origin}, but the shape of {native.name} has "
+                    f"{len(native.values)}"
                 )
             load = events.load if events else _load(native, phases)
             live[key] = live_time(f"detectors.{key}", detector, native.header, load, notes)
@@ -175,7 +176,8 @@ class CubeReader:
 def _check_size(values: int) -> None:
     if values > limits.CUBE_VALUES:
         raise InputError(
-            f"field: detectors x phases x pixels exceed {limits.CUBE_VALUES}; lower field.size or raise field.bin"
+            f"field: detectors x phases x pixels exceed {limits.CUBE_VALUES}; lower field.size or "
+            "raise field.bin"
         )
 
 
@@ -200,14 +202,18 @@ def _load(cube: Image, phases: np.ndarray) -> Load:
 def _told(placement: Placement, image: Image, as_it_is: bool, notes: list[str]) -> Placement:
     if isinstance(placement, TurnedPlacement):
         notes.append(
-            f"{image.name}: its pixels are turned or scaled against the field's, so each photon was "
-            "given a random place within its own pixel, and the PSF is blurred to match"
+            f"{image.name}: its pixels are turned or scaled against the field's, so each photon "
+            "was given a random place within its own pixel, and the PSF is blurred to match"
         )
     elif placement.fraction.any():
-        offset = f"{image.name}: offset by {np.hypot(*placement.fraction):.2f} pixel from the field's grid"
+        offset = (
+            f"{image.name}: offset by {np.hypot(*placement.fraction):.2f} pixel from the field's "
+            "grid"
+        )
         if as_it_is:
             notes.append(
-                f"{offset}, and used as it is; preset: sharp, or any field, would shift a PSF to match"
+                f"{offset}, and used as it is; preset: sharp, or any field, would shift a PSF to "
+                "match"
             )
             return replace(placement, fraction=np.zeros(2))
         notes.append(f"{offset}, which goes into its PSF")

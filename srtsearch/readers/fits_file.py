@@ -98,7 +98,10 @@ def wcs_from(header: fits.Header, what: str) -> WCS:
         raise InputError(f"{what} is broken ({reason}); mend or remove it") from error
 
 
-_WCS_NUMBERS = r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|L(ON|AT)POLE|[AB]P?_(ORDER|\d+_\d+)"
+_WCS_NUMBERS = (
+    r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|L(ON|AT)POLE|"
+    r"[AB]P?_(ORDER|\d+_\d+)"
+)
 
 
 def is_fits(data: Data) -> bool:

@@ -57,8 +57,8 @@ class Placement:
 class TurnedPlacement(Placement):
     """For pixels that are turned or scaled against the grid's, so that no blocks fit.
 
-    Giving each whole pixel to its nearest would leave a moire pattern that no PSF describes. So each
-    photon gets a random place within its own pixel, which keeps the counts whole and Poissonian.
+    Giving each whole pixel to its nearest would leave a moire pattern that no PSF describes. So
+    each photon gets a random place in its own pixel, which keeps the counts whole and Poissonian.
     """
 
     centres: np.ndarray
@@ -207,8 +207,8 @@ def image_grid(field: FieldConfig | None, images: Sequence[Image], notes: list[s
         shape.max() > max(limits.FIELD_SIDE, *first.values.shape)
     ):
         raise InputError(
-            f"{images[-1].name}: it, {first.name} and the field lie too far apart on the sky for one "
-            "image; check their coordinates, or give field.size or field.bin"
+            f"{images[-1].name}: it, {first.name} and the field lie too far apart on the sky for "
+            "one image; check their coordinates, or give field.size or field.bin"
         )
     return Grid(first, (int(shape[0]), int(shape[1])), step, (int(low[0]), int(low[1])))
 

@@ -77,8 +77,8 @@ def live_time(
         fractions, origin = 1 - (1 - mean) * load.rates, f"{origin} and each phase's count rate"
     if fractions.min() <= 0:
         raise InputError(
-            f"{key}.livetime: a mean of {mean or 0:.3g} leaves none at the pulse's peak, so the rate here "
-            "is not the whole detector's; give one fraction per phase"
+            f"{key}.livetime: a mean of {mean or 0:.3g} leaves none at the pulse's peak, so the "
+            "rate here is not the whole detector's; give one fraction per phase"
         )
     span = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (fractions.min(), fractions.max())))
     notes.append(f"{key}.livetime: {span}, from {origin}")

@@ -27,8 +27,8 @@ def read_matrices(config: Config, band: str, cubes: Cubes, notes: list[str]) -> 
     for pointing in cubes.pointings.values():
         if not pointing.placement.is_identity(pointing.native):
             raise InputError(
-                f"{pointing.native.name}: a dense response cannot be cropped, binned or moved with it; "
-                "leave out field, and give all detectors one grid"
+                f"{pointing.native.name}: a dense response cannot be cropped, binned or moved with "
+                "it; leave out field, and give all detectors one grid"
             )
     field = cubes.grid.shape
     matrices = [read_matrix(files[0], field, notes)]

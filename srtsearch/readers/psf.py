@@ -38,7 +38,7 @@ StarCleaner = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class PsfReader:
-    """Makes a detector's PSF for the band's `grid`. `reach` is the largest offset that can matter."""
+    """Makes a detector's PSF for the band's `grid`, out to an offset of `reach`."""
 
     key: str
     pointing: Pointing
@@ -97,8 +97,10 @@ class PsfReader:
                 if m.psf and not m.instruments[0].startswith("DU")
             )
             raise InputError(
-                f"{self.key}: no built-in PSF for {repr(what) if what else f'{native.name}, which names no TELESCOP'}; "
-                f"give a file, {{fwhm_arcsec, hpd_arcsec}}, or {{mission: NAME}} with one of {', '.join(known)}"
+                f"{self.key}: no built-in PSF for "
+                f"{repr(what) if what else f'{native.name}, which names no TELESCOP'}; give a "
+                f"file, {{fwhm_arcsec, hpd_arcsec}}, or {{mission: NAME}} with one of "
+                f"{', '.join(known)}"
             )
         return mission.profile
 
@@ -142,14 +144,16 @@ class PsfReader:
             if kev is None or self.energy is None:
                 remedy = "" if kev is None else ", or give the band's energy"
                 raise InputError(
-                    f"{image.name}: holds {len(planes)} PSFs along its {axis_kind(file, image).replace('phase', 'third')} axis; "
-                    f"choose one with psf: {{file: ..., plane: N}}, counted from 1{remedy}"
+                    f"{image.name}: holds {len(planes)} PSFs along its "
+                    f"{axis_kind(file, image).replace('phase', 'third')} axis; choose one with "
+                    f"psf: {{file: ..., plane: N}}, counted from 1{remedy}"
                 )
             # Spectra fall, so a band's photons lie nearer to its geometric middle than to its mean.
             middle = np.sqrt(np.prod(self.energy)) or np.mean(self.energy)
             wanted = int(np.abs(kev - middle).argmin()) + 1
             self.notes.append(
-                f"{image.name}: took plane {wanted}, at {kev[wanted - 1]:.4g} keV, for the band's energy"
+                f"{image.name}: took plane {wanted}, at {kev[wanted - 1]:.4g} keV, for the band's "
+                "energy"
             )
         if (wanted or 1) > len(planes):
             raise InputError(
@@ -279,7 +283,8 @@ def _centre(
         if np.abs(peak - centroid).max() > 0.3:
             notes.append(
                 f"{name}: centred on its brightest pixel, though its core's middle is at "
-                f"[{centroid[1] + 1:.2f}, {centroid[0] + 1:.2f}]; give that as center if the source is there"
+                f"[{centroid[1] + 1:.2f}, {centroid[0] + 1:.2f}]; give that as center if the "
+                "source is there"
             )
         return peak
     centre = np.array(center[::-1]) - 1

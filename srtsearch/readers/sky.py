@@ -61,5 +61,6 @@ def check_same_size(image: Image, reference: Image) -> None:
     if image.values.shape[-2:] != reference.values.shape[-2:]:
         raise InputError(
             f"{image.name}: its shape is {size_text(image.values.shape)}, but {reference.name} "
-            f"has {size_text(reference.values.shape)}; they must match, or both have sky coordinates"
+            f"has {size_text(reference.values.shape)}; they must match, or both have sky "
+            "coordinates"
         )

@@ -132,8 +132,8 @@ def _map_role(found: Found, observations: Sequence[Found], notes: list[str]) -> 
         role = "exposure"
     else:
         raise InputError(
-            f"{found.path}: has fractional values, so it is not photon counts; if it is a PSF, exposure or "
-            "background, put that word in its name"
+            f"{found.path}: has fractional values, so it is not photon counts; if it is a PSF, "
+            "exposure or background, put that word in its name"
         )
     notes.append(f"{found.path}: taken as the {role} of {own[0].path}, by its grid and its sum")
     return role
@@ -154,8 +154,8 @@ def _paired(observations: Sequence[Found], files: Sequence[Found]) -> list[Path 
         len(files) < len(observations) and ((scores > 0).sum(axis=0) == 1).all()
     ):
         raise InputError(
-            f"{files[0].path}: {len(files)} {files[0].role} files for {len(observations)} detector(s); "
-            "give one each, or one for all"
+            f"{files[0].path}: {len(files)} {files[0].role} files for {len(observations)} "
+            "detector(s); give one each, or one for all"
         )
     return chosen
 

@@ -11,7 +11,8 @@ from srtsearch.search.selection import CLEARLY
 from srtsearch.search.trial import Trial, complete_pairs
 from srtsearch.solvers.bare import fit_bare
 
-# In deviance: a fit that gains less has found nothing, and one fold that gains more leaves no doubt.
+# In deviance: a fit that gains less has found nothing, and one fold that gains more leaves no
+# doubt.
 NEGLIGIBLE_GAIN, PLAIN_GAIN = 9.0, 300.0
 NO_EXTENDED_EMISSION = {
     "no_extended_emission": "No extended emission is needed: point sources and a background alone "

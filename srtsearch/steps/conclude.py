@@ -36,8 +36,9 @@ from srtsearch.store.trials import read_trials
 from srtsearch.tracking.tracker import tracking
 
 OLDER_MODEL = (
-    "keeps the model and calibration of the release that began this sweep. For the corrections since "
-    "(counts kept by sharp, live time from event files, inputs placed by WCS), run it under another --name"
+    "keeps the model and calibration of the release that began this sweep. For the corrections "
+    "since (counts kept by sharp, live time from event files, inputs placed by WCS), run it under "
+    "another --name"
 )
 
 

@@ -51,8 +51,14 @@ def pulse_advice(cubes: Cubes, observation: Observation) -> str:
     found = max(searches, key=lambda each: each.sigmas)
     best = f"{frequency + found.offset:.{max(int(np.ceil(-np.log10(found.step))), 1)}f} Hz"
     if found.sigmas >= LIKELY:
-        return f"The best frequency nearby is {best} ({found.sigmas:.1f} sigma): correct the ephemeris's f0 to that."
-    return f"Nor is there one within {found.reach:.2g} Hz (the best, {best}, is noise): check the ephemeris and the barycentring."
+        return (
+            f"The best frequency nearby is {best} ({found.sigmas:.1f} sigma): correct the "
+            "ephemeris's f0 to that."
+        )
+    return (
+        f"Nor is there one within {found.reach:.2g} Hz (the best, {best}, is noise): check the "
+        "ephemeris and the barycentring."
+    )
 
 
 def _notes(band: Band, findings: Findings) -> Iterator[str]:
@@ -61,11 +67,17 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
         key, recipe = f"detectors.{name}", plan.pulsed.get(index)
         few = "; the pulse is faint, so as a smooth profile" if recipe and recipe.faint else ""
         if change := findings.refinements.get(index):
-            text = f"offset x={change.x:+.2f}, y={change.y:+.2f} and blur sigma={change.blur:.2f} pixels"
+            text = (
+                f"offset x={change.x:+.2f}, y={change.y:+.2f} and blur sigma={change.blur:.2f} "
+                "pixels"
+            )
             if recipe:
                 text += f", and its wings from the pulsar{few}"
             elif change.withheld:
-                text += f"; a blur of {change.withheld:.2f} was not made, as without a pulse it may be a compact nebula"
+                text += (
+                    f"; a blur of {change.withheld:.2f} was not made, as without a pulse it may be "
+                    "a compact nebula"
+                )
             elif not any(change):
                 text += "; it fits as given"
             yield f"{key}.psf: refined with {text}"
@@ -74,7 +86,8 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
             on, off = (_ranges_text(band.phases[profile == state]) for state in (1, 0))
             yield f"{key}.psf: from the pulsar, ON {on} minus OFF {off}{few}"
         if index in observation.free_backgrounds:
-            yield f"{key}.background: {findings.backgrounds[index]:.4g} per pixel, from the faintest part of the field"
+            level = findings.backgrounds[index]
+            yield f"{key}.background: {level:.4g} per pixel, from the faintest part of the field"
         if index in plan.exposures:
             yield f"{key}.exposure: {findings.exposures[index]:.4g}, from its counts"
     if plan.locate and observation.sources:
@@ -95,8 +108,9 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
     if len(band.phases) > 1 and expected and not pulsed:
         yield (
             "no_pulse",
-            f"The phases show no significant pulse ({curve}), so they do not help to tell the source "
-            f"from the nebula; a steady source needs only one phase. {pulse_advice(cubes, observation)}",
+            f"The phases show no significant pulse ({curve}), so they do not help to tell the "
+            "source from the nebula; a steady source needs only one phase. "
+            f"{pulse_advice(cubes, observation)}",
         )
     formulas = [
         index
@@ -112,8 +126,8 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
         )
         yield (
             "approximate_psf",
-            f"The PSF of {_names(band, formulas)} is a round formula that ignores energy and off-axis angle, so "
-            f"faint emission around a bright source may be false. {cure}.",
+            f"The PSF of {_names(band, formulas)} is a round formula that ignores energy and "
+            f"off-axis angle, so faint emission around a bright source may be false. {cure}.",
         )
     lives = [cubes.live[name] for name in band.detectors]
     if unknown := [index for index in plan.pulsed if not lives[index].per_phase]:
@@ -125,9 +139,9 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
         )
         yield (
             "livetime_unknown",
-            f"The live time of {_names(band, unknown)} in each phase is unknown. Dead time at the pulse's peak "
-            "subtracts part of the nebula from a PSF that the pulsar measures, which distorts the image: "
-            f"sizes come out 30% too large at 50% live time. Give {cure}.",
+            f"The live time of {_names(band, unknown)} in each phase is unknown. Dead time at the "
+            "pulse's peak subtracts part of the nebula from a PSF that the pulsar measures, which "
+            f"distorts the image: sizes come out 30% too large at 50% live time. Give {cure}.",
         )
 
 

@@ -131,7 +131,10 @@ def _psf_lines(
                 f"{key}{unit}": float(f"{fwhm * factor:.3g}")
                 for key, factor in (("fwhm", 1), ("hpd", STAND_IN_WINGS))
             } | refine
-            comment = f"{'from the brightest source' if measured else 'a guess'}: REPLACE it with a file{why}"
+            comment = (
+                f"{'from the brightest source' if measured else 'a guess'}: REPLACE it with a "
+                f"file{why}"
+            )
         yield commented(f"psf: {inline(psf)}", comment)
 
 

@@ -91,8 +91,8 @@ def _with_sources(observation: Observation, config: Config, cubes: Cubes) -> Obs
     observation = replace(observation, sources=sources, steady=steady)
     if len(observation.leading) * observation.counts.size > limits.PULSED_VALUES:
         raise InputError(
-            f"source: {len(observation.leading)} pulsed sources are too many for a cube of this size; "
-            "give the steady ones pulsed: false"
+            f"source: {len(observation.leading)} pulsed sources are too many for a cube of this "
+            "size; give the steady ones pulsed: false"
         )
     return observation
 
@@ -145,7 +145,8 @@ def _pulsed_recipe(
     own, counts = detector_curve(observation, index, curve), observation.counts
     if len(cubes.phases) == 1:
         raise InputError(
-            f"{key}: band {band} has one phase, so no significant pulse to make a PSF from; give phases, "
+            f"{key}: band {band} has one phase, so no significant pulse to make a PSF from; give "
+            "phases, "
             "or a PSF file, psf: mission or {fwhm, hpd}"
         )
     if (weakest := min(own, curve, key=lambda each: each.sigmas)).sigmas < SIGNIFICANT:

@@ -81,8 +81,9 @@ def _open(
         check_unchanged(folder, earlier, name, band_identity(config, name, recipe.revision))
         if recipe.revision < REVISION and not folder.observation_path(name).exists():
             raise InputError(
-                f"{folder.observation_path(name)}: missing, and this release would calibrate the input "
-                "otherwise than the stored trials had it; restore the file, or choose another --name"
+                f"{folder.observation_path(name)}: missing, and this release would calibrate the "
+                "input otherwise than the stored trials had it; restore the file, or choose "
+                "another --name"
             )
     kept = [
         n for n in names if earlier and n in earlier.bands and folder.observation_path(n).exists()

@@ -194,7 +194,10 @@ def test_a_ccd_is_as_live_in_every_phase_and_a_given_value_wins(tmp_path, blinde
 
 
 F0, F1, EPOCH = "641.9282333345544203", "-4.330901553450D-14", "55321.123456789012345"
-PAR = f"PSRJ J0000+00\nRAJ 02:00:00 1 0.1\nC a remark\nF0 {F0} 1 1e-11\nF1 {F1}\nPEPOCH {EPOCH}\nDM 71\n"
+PAR = (
+    f"PSRJ J0000+00\nRAJ 02:00:00 1 0.1\nC a remark\nF0 {F0} 1 1e-11\nF1 {F1}\nPEPOCH {EPOCH}\nDM "
+    "71\n"
+)
 
 
 def folded(tmp_path, text, encode=str.encode):

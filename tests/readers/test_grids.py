@@ -134,7 +134,8 @@ CIRCLE = np.hypot(*(np.indices((HEIGHT, WIDTH)).T - (11, 17)).T) < 3.5
 @pytest.mark.parametrize(
     "text",
     [
-        "# Region file format: DS9 version 4.1\nglobal color=green\nimage\n-circle(18,12,3.5) # text={a;b}",
+        "# Region file format: DS9 version 4.1\nglobal color=green\nimage\n-circle(18,12,3.5) # "
+        "text={a;b}",
         "physical;-circle(136,224,7)",
         "-circle 136 224 7",
         "IMAGE\r\ncircle(18,12,3.5) # include=0\r\npoint(3,3)",

@@ -109,7 +109,8 @@ class Binner:
         if originals is None and repeats.found:
             originals = repeats.originals(events)
             notes.append(
-                f"{events.name}: dropped {(~originals).sum()} duplicate rows, which repeat earlier events"
+                f"{events.name}: dropped {(~originals).sum()} duplicate rows, which repeat earlier "
+                "events"
             )
             return self.bin(notes, originals)
         self._tell(tally, mission, notes)
@@ -213,15 +214,17 @@ class Binner:
         if tally["unscreened"] and mission:
             notes.append(
                 f"{name}: {tally['unscreened']} events have a FLAG other than 0 or a PATTERN above "
-                f"{mission.patterns} and were kept; if the list is unscreened, screen it with evselect"
+                f"{mission.patterns} and were kept; if the list is unscreened, screen it with "
+                "evselect"
             )
         if not self.spin:
             return
         narrowest = np.diff(self.phases).min() / abs(self.spin.frequency)
         if self.events.frame_seconds > narrowest:
             notes.append(
-                f"{name}: its time resolution (TIMEDEL) of {self.events.frame_seconds:.3g} s is longer than a "
-                f"phase bin of {narrowest:.3g} s, so the pulse is smeared or lost; use fewer phases"
+                f"{name}: its time resolution (TIMEDEL) of {self.events.frame_seconds:.3g} s is "
+                f"longer than a phase bin of {narrowest:.3g} s, so the pulse is smeared or lost; "
+                "use fewer phases"
             )
         if (
             isinstance(self.ephemeris, Timing)
@@ -234,7 +237,8 @@ class Binner:
             )
             if not start <= mjd <= finish:
                 notes.append(
-                    f"{name}: MJD {mjd:.1f} is outside the ephemeris's range, {start:.1f} to {finish:.1f}"
+                    f"{name}: MJD {mjd:.1f} is outside the ephemeris's range, {start:.1f} to "
+                    f"{finish:.1f}"
                 )
 
     def _clock_offset(self) -> float:

@@ -29,7 +29,7 @@ TCB_RATE, TCB_ORIGIN = Fraction("1.550519768e-8"), Fraction("43144.0003725")
 
 @dataclass(frozen=True)
 class Timing:
-    """The frequency and its derivatives at an epoch in TDB, and the MJDs that they were fitted to."""
+    """The frequency and its derivatives at an epoch in TDB, and the MJDs that they cover."""
 
     frequencies: tuple[Fraction, ...]
     epoch_mjd: Fraction
@@ -51,14 +51,15 @@ def read_par(given: ParFile, notes: list[str]) -> Timing:
             if re.fullmatch(pattern, key) and not re.fullmatch(r"[-+]?[0.]+", words[key][1])
         ]:
             raise InputError(
-                f"{name}: {', '.join(terms[:6])} describe(s) {what}, which is not applied; give the events a "
-                "PULSE_PHASE column (PINT's photonphase writes one), and leave out events.ephemeris"
+                f"{name}: {', '.join(terms[:6])} describe(s) {what}, which is not applied; give "
+                "the events a PULSE_PHASE column (PINT's photonphase writes one), and leave out "
+                "events.ephemeris"
             )
     known = "|".join([SPIN, HARMLESS, *UNSUPPORTED.values()])
     if unknown := [key for key in words if not re.fullmatch(known, key)]:
         raise InputError(
-            f"{name}, line {words[unknown[0]][0]}: {unknown[0][:30]!r} is not a term that is known to leave the "
-            "phase alone; remove it, or give the events a PULSE_PHASE column"
+            f"{name}, line {words[unknown[0]][0]}: {unknown[0][:30]!r} is not a term that is known "
+            "to leave the phase alone; remove it, or give the events a PULSE_PHASE column"
         )
 
     def value(key: str) -> Fraction:

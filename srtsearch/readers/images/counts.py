@@ -62,10 +62,12 @@ def _summed(
         chosen = (kev >= energy[0]) & (kev < energy[1])
         if not chosen.any():
             raise InputError(
-                f"{cube.name}: no plane is in the band; their middles are {kev.min():.4g} to {kev.max():.4g} keV"
+                f"{cube.name}: no plane is in the band; their middles are {kev.min():.4g} to "
+                f"{kev.max():.4g} keV"
             )
     notes.append(
-        f"{cube.name}: its third axis is {kind}, not phase; summed {chosen.sum()} of {len(planes)} planes"
+        f"{cube.name}: its third axis is {kind}, not phase; summed {chosen.sum()} of {len(planes)} "
+        "planes"
     )
     return Image(planes[chosen].sum(axis=0), cube.header, cube.name)
 

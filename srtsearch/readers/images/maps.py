@@ -59,7 +59,8 @@ def read_maps(
     coverage = placement.summed(good * 1.0) / placement.step**2
     if not coverage.any():
         raise InputError(
-            f"{key}: no pixel is left in the field; non-zero is good in a mask, and exposure must be above 0"
+            f"{key}: no pixel is left in the field; non-zero is good in a mask, and exposure must "
+            "be above 0"
         )
     level = background if isinstance(background, float) else 0.0
     if isinstance(background, EmptySky):
@@ -109,7 +110,8 @@ def on_pixels_of(counts: Image, data: Data | Image, kind: str, notes: list[str])
         )
     if np.isnan(result).all():
         raise InputError(
-            f"{image.name}: does not overlap {counts.name} on the sky; check that they belong together"
+            f"{image.name}: does not overlap {counts.name} on the sky; check that they belong "
+            "together"
         )
     notes.append(f"{image.name}: {how} to the pixels of {counts.name} by its WCS")
     return result
@@ -203,7 +205,7 @@ def _good(
 
 
 def _level(key: str, data: Data, pointing: Pointing, good: np.ndarray, notes: list[str]) -> float:
-    """The fully live counts per pixel of the grid within a region, which may lie outside the field."""
+    """The fully live counts per grid pixel in a region, which may lie outside the field."""
     region, image = read_region(data), pointing.native
     if pointing.binner and region.includes:
         low, high = region.extent(image)
