@@ -74,6 +74,6 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
     )
     with tracking(folder.path, None):
         time.sleep(WRITER_START_SECONDS)
-        layout, work = Layout(2, 1, 0), Workload({}, 5, 0)
+        layout, work = Layout(2, 1, 0, 2), Workload({}, 5, 0)
         run_trials(queue, work, layout, scratch, lambda: ends.append(time.perf_counter()), NoFit)
     return (time.perf_counter() - ends[0]) / (count - 1)

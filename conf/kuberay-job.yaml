@@ -1,13 +1,19 @@
-# UNTESTED: this has never run on Kubernetes. It needs the KubeRay operator, an image with
-# srtsearch[cuda12] installed, and a volume claim that holds crab.yaml and its data.
+# UNTESTED: this has never run on Kubernetes. It needs KubeRay 1.5.1 or later, a volume claim that
+# holds crab.yaml and its data, and an image made with:
+#   pip install 'srtsearch[cuda12]' 'ray[default]==2.61.0'
+# ray[default] brings the Jobs server. KubeRay starts Ray itself, so Ray's usual calls to cloud
+# metadata addresses are made.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: srtsearch
 spec:
-  entrypoint: srtsearch run /data/crab.yaml --out /data/runs --set compute.address=auto
+  # The job server sets RAY_ADDRESS. The three nodes are the head and two workers.
+  entrypoint: srtsearch run /data/crab.yaml --out /data/runs --set compute.nodes=3
   shutdownAfterJobFinishes: true
   rayClusterSpec:
+    rayVersion: "2.61.0"                  # as in the image
+    authOptions: {mode: token}
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}     # the head runs the driver only
       template:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from srtsearch.steps.explore import Sweep, sweeps
     from srtsearch.steps.fit import fit
     from srtsearch.steps.init import init
+    from srtsearch.steps.node import node
     from srtsearch.steps.prepare import prepare
     from srtsearch.steps.run import run
     from srtsearch.steps.serve import dashboard, ui
@@ -38,6 +39,7 @@ __all__ = [
     "doctor",
     "fit",
     "init",
+    "node",
     "prepare",
     "run",
     "select",

@@ -9,6 +9,7 @@ from common import run_here
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from srtsearch.steps.common import here
 from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.store import OFFLINE
 
@@ -63,7 +64,7 @@ def in_this_process(monkeypatch):
             reopen_trials(path := folder.trials_path(band.name))
             for trial in run_here(config, band, recipe):
                 append_trial(path, trial)
-        return {}
+        return nullcontext(({}, here))
 
     monkeypatch.setattr("srtsearch.steps.run.sweep", sweep)
     for step in ("run", "conclude"):

@@ -24,7 +24,7 @@ LOST_SHARE = 0.02
 POOR_DEVIANCE, POOR_PATCH, PATCH_SHARE = 5.0, 6.0, 0.1
 # Emission is unresolved if this share of it lies within so many FWHMs of a point. The radius is
 # larger around a source that outshines it, unless a pulse has proved the PSF.
-UNRESOLVED_SHARE, WITHIN, OUTSHONE = 0.5, 0.8, 2.0
+UNRESOLVED_SHARE, WITHIN, OUTSHONE = 0.55, 0.8, 2.0
 FWHM = float(np.sqrt(8 * np.log(2)))
 
 Flags = Iterator[tuple[str, str]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from srtsearch.analysis.measurements import frame_of, projections, within_field
 from srtsearch.calibration.plan import plan_of
+from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics
@@ -40,13 +41,13 @@ class Resampler:
     axis_angle: float
     seed: int
 
-    def __call__(self, indices: Sequence[int]) -> list[Draw]:
+    def __call__(self, indices: Sequence[int], backend: Backend = CPU) -> list[Draw]:
         draws, start, nominal, frame = [], None, self.band.observation, frame_of(self.band)
         optics: Optics | None = None
         for index in indices:
             counts = np.random.default_rng([self.seed, index]).poisson(self.expected)
             observation = plan_of(nominal).calibrated(replace(nominal, counts=counts))[0]
-            problem = self.method.problem(observation, optics=optics)
+            problem = self.method.problem(observation, backend, optics)
             start = start if plan_of(nominal).stars is None else None
             solution = newton.solve(Cost(problem, *self.pair), start, TOLERANCE)
             optics, start = problem.optics, solution.unknowns

@@ -9,6 +9,7 @@ from srtsearch.readers.band import Band
 # gives.
 HEADLINES = {
     "unconverged_fit": ("unreliable", "The fit did not converge, so do not use the image."),
+    "unsteady_image": ("unreliable", "The image moved or flared, so a nebula may be false."),
     "unresolved_emission": ("unreliable", "No nebula is detected: the emission is unresolved."),
     "poor_fit": ("unreliable", "The fit is poor, so the image may be wrong."),
     "no_extended_emission": ("no_nebula", "The fit is good, and no extended emission is needed."),

@@ -22,6 +22,7 @@ from srtsearch.cli.options import (
     Solver,
     Sweep,
 )
+from srtsearch.cluster.address import UNSET
 
 # Plain help: importing rich would double the time that --help takes.
 app = typer.Typer(
@@ -135,11 +136,13 @@ def uncertainty(
     band: Band = None,
     resamples: Annotated[int, typer.Option(help="Refits for the errors.")] = 100,
     nulls: Annotated[int, typer.Option(help="Simulations for the p-value.")] = 999,
-    address: options.Address = "local",
+    address: options.Address = None,
 ) -> None:
     """Add error bars, and test whether there is a nebula at all."""
     summary.print_results(
-        srtsearch.uncertainty(sweep, band=band, resamples=resamples, nulls=nulls, address=address)
+        srtsearch.uncertainty(
+            sweep, band=band, resamples=resamples, nulls=nulls, address=address or UNSET
+        )
     )
 
 
@@ -183,11 +186,23 @@ def compare(
 
 
 @app.command()
-def doctor(
-    address: options.Address = "local",
+def node(
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="The head's address.")],
+    head: Annotated[bool, typer.Option("--head", help="This machine is the head.")] = False,
+    cores: Annotated[int | None, typer.Option(help="Cores to offer; by default all.")] = None,
+    gpus: Annotated[int | None, typer.Option(help="GPUs to offer; by default all.")] = None,
+    wait: Annotated[float, typer.Option(help="Seconds to wait for the head.")] = 600,
 ) -> None:
+    """Start a cluster's head on this machine, or join one."""
+    signal.signal(signal.SIGHUP, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        srtsearch.node(address, head=head, cores=cores, gpus=gpus, wait=wait)
+
+
+@app.command()
+def doctor(address: options.Address = None) -> None:
     """List the nodes, and check each GPU against the CPU."""
-    reports = srtsearch.doctor(address)
+    reports = srtsearch.doctor(address or UNSET)
     summary.print_nodes(reports)
     if count := sum(len(report.problems) for report in reports):
         raise srtsearch.SrtsearchError(f"{count} problem(s) found")

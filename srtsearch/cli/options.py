@@ -24,7 +24,7 @@ Set = Annotated[
 Output = Annotated[
     Path, Option("--output", "-o", metavar="FILE", help="The configuration to write.")
 ]
-Address = Annotated[str, Option(help="A Ray cluster, as in compute.address.")]
+Address = Annotated[str | None, Option(help="A Ray cluster; by default RAY_ADDRESS, or local.")]
 Port = Annotated[int | None, Option(help="The port on 127.0.0.1; by default a free one.")]
 
 RUNS = Path("runs")

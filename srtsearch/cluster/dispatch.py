@@ -6,8 +6,11 @@ It drops actors that have no trial, so here a finished trial keeps its actor unt
 another trial to run.
 """
 
+import logging
+import re
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ray import tune
@@ -15,21 +18,29 @@ from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from srtsearch.cluster.resources import Layout, live_nodes
+from srtsearch.cluster.resources import Layout, cause_of, live_nodes
 from srtsearch.cluster.trainable import Parcel
 from srtsearch.errors import SrtsearchError
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Task
+
+log = logging.getLogger(__name__)
 
 # After this long, an idle actor takes over a trial whose own actor has not come.
 BOOT_SECONDS = 5
 # How often the nodes are counted, and how long the sweep waits when none is left.
 CENSUS_SECONDS = 2
 NO_ROOM_SECONDS = 60
+# As CuPy's pool, the CUDA runtime, cuFFT and cuBLAS say it.
+OUT_OF_MEMORY = re.compile("OutOfMemory|MemoryAllocation|ALLOC_FAILED")
 
 
 class Finished(Exception):
     """Ends Tune's loop. Its regular end would spend seconds on a snapshot that nothing reads."""
+
+
+class Crowded(Exception):
+    """A trial has run out of memory on a GPU that it shares."""
 
 
 class Dispatcher(tune.Callback):
@@ -75,7 +86,7 @@ class Dispatcher(tune.Callback):
     def on_trial_error(self, iteration: int, trials: Any, trial: TuneTrial, **info: Any) -> None:
         self._pending.pop(trial, None)
         if trial.trial_id in self._tasks:
-            self._ended.append((trial, {"failure": "its worker or node died"}))
+            self._ended.append((trial, {"failure": _death_of(trial)}))
 
     def on_step_end(self, iteration: int, trials: Any, **info: Any) -> None:
         while self._ended:
@@ -86,6 +97,8 @@ class Dispatcher(tune.Callback):
                 record, unknowns = result["outcome"].take()
                 # A large array arrives as a view of Ray's object store, which it would pin.
                 self._queue.finish(task, record, unknowns.copy())
+            elif 0 < self._layout.gpu < 1 and OUT_OF_MEMORY.search(result["failure"]):
+                raise Crowded
             else:
                 self._queue.fail(task, result["failure"])
             self._on_progress()
@@ -100,14 +113,24 @@ class Dispatcher(tune.Callback):
             trial, stop = self._held.pop(0)
             stop(trial)
         if now - self._counted > CENSUS_SECONDS:
-            self._room, self._counted = self._layout.room_on(live_nodes()), now
-            if self._room:
+            room, self._counted = self._layout.room_on(live_nodes()), now
+            if room != self._room:
+                log.info("The cluster now has room for %d worker(s)", room)
+                self._queue.make_room(room)
+            self._room = room
+            if room:
                 self._had_room = now
             elif now - self._had_room > NO_ROOM_SECONDS:
                 raise SrtsearchError(
                     "the Ray cluster has no node left that can run a trial; "
                     "restore one and run the same command again"
                 )
+
+
+def _death_of(trial: TuneTrial) -> str:
+    """Trials share a folder, so Tune's file of errors ends with this trial's."""
+    report = Path(trial.error_file).read_text(errors="replace") if trial.error_file else ""
+    return cause_of(re.split(r"Failure # .*\n", report)[-1] or "its worker or node died")
 
 
 class Feeder(Searcher):

@@ -1,7 +1,8 @@
 """What the cluster has, and how trials are to share it."""
 
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import ray
@@ -10,34 +11,54 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from srtsearch.errors import InputError, SrtsearchError
 
 T = TypeVar("T")
-PROBE_SECONDS = 120
+PROBE_SECONDS = 600
+# Ray counts these as GPUs too: AMD's, Intel's, MetaX's and Apple's M1 and its successors.
+NOT_NVIDIA = re.compile(r"(?i)AMD|Intel|MXC|Apple|M\d(?!\d)")
 
 
 @dataclass(frozen=True)
 class Node:
+    """`card` is Ray's name for its GPUs' model."""
+
     id: str
     name: str
     cpus: float
     gpus: float
+    card: str = ""
+
+    @property
+    def has_nvidia(self) -> bool:
+        return self.gpus >= 1 and not NOT_NVIDIA.match(self.card)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`slots` trials run at once, each with these shares of a core and of a GPU."""
+    """`slots` trials run at once, each with these shares of a core and of a GPU.
+
+    Nodes that join later add slots, up to `most`. `proven` names the cards that were checked.
+    """
 
     slots: int
     cpu: float
     gpu: float
+    most: int | None = None
+    proven: frozenset[str] = frozenset()
 
     @property
     def request(self) -> dict[str, float]:
         return {"CPU": self.cpu, "GPU": self.gpu} if self.gpu else {"CPU": self.cpu}
 
     def room_on(self, nodes: Sequence[Node]) -> int:
-        """How many of the slots these nodes can hold."""
+        """How many trials these nodes can run at once."""
         by_cpu = [int(node.cpus / self.cpu) for node in nodes]
         by_gpu = [int(node.gpus) * int(1 / self.gpu) for node in nodes] if self.gpu else by_cpu
-        return min(self.slots, sum(map(min, by_cpu, by_gpu)))
+        room = sum(map(min, by_cpu, by_gpu))
+        return min(room, self.most or room)
+
+    def roomier(self, nodes: Sequence[Node]) -> "Layout":
+        """With half as many trials on each GPU."""
+        wider = replace(self, gpu=_ray_fraction(1 / (int(1 / self.gpu) // 2)))
+        return replace(wider, slots=wider.room_on(nodes))
 
     def __str__(self) -> str:
         each = f"{self.gpu:.3g} of a GPU" if self.gpu else "one CPU core"
@@ -51,31 +72,28 @@ def live_nodes() -> list[Node]:
             f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})",
             node["Resources"].get("CPU", 0),
             node["Resources"].get("GPU", 0),
+            "".join(key.partition("accelerator_type:")[2] for key in node["Resources"]),
         )
         for node in ray.nodes()
         if node["Alive"]
     ]
 
 
-def plan(nodes: Sequence[Node], gpu: bool, trials_per_gpu: int, workers: int | None) -> Layout:
-    """Refuse a request that no node can meet: Ray would leave it pending for ever."""
-    if gpu:
-        usable = [node for node in nodes if node.gpus >= 1 and node.cpus > 0]
-        if not usable:
-            raise InputError(
-                "compute.device is gpu, but no node of the Ray cluster has both a GPU and a CPU "
-                "core; use cpu or auto"
-            )
+def plan(nodes: Sequence[Node], trials_per_gpu: int, workers: int | None) -> Layout:
+    """On CPU cores if `trials_per_gpu` is 0. Ray would leave an unmet request pending for ever."""
+    if trials_per_gpu:
+        usable = [node for node in nodes if node.has_nvidia and node.cpus > 0]
         cpu = min(1.0, *(node.cpus / (int(node.gpus) * trials_per_gpu) for node in usable))
         slots = sum(int(node.gpus) for node in usable) * trials_per_gpu
-        layout = Layout(slots, _ray_fraction(cpu), _ray_fraction(1 / trials_per_gpu))
+        shares = _ray_fraction(cpu), _ray_fraction(1 / trials_per_gpu)
     else:
-        layout = Layout(sum(int(node.cpus) for node in nodes), 1.0, 0.0)
-        if not layout.slots:
-            raise InputError("compute.address: no node of the Ray cluster offers a CPU core")
-    if workers is not None and workers > layout.slots:
-        raise InputError(f"compute.workers is {workers}, but there is only room for {layout}")
-    return Layout(workers or layout.slots, layout.cpu, layout.gpu)
+        slots, shares = sum(int(node.cpus) for node in nodes), (1.0, 0.0)
+        if not slots:
+            raise InputError(
+                "compute.address: no node of the Ray cluster offers a CPU core; to wait for "
+                "some, set compute.nodes"
+            )
+    return Layout(min(workers or slots, slots), *shares, workers)
 
 
 def _ray_fraction(share: float) -> float:
@@ -83,22 +101,31 @@ def _ray_fraction(share: float) -> float:
     return int(share * 10_000) / 10_000
 
 
+def placed_on(node: Node) -> dict[str, Any]:
+    """Ray's options for a task or actor that must run on this node."""
+    strategy = NodeAffinitySchedulingStrategy(node.id, soft=False)
+    return {"num_cpus": 0, "scheduling_strategy": strategy}
+
+
 def on_each(nodes: Sequence[Node], function: Callable[[], T], **options: Any) -> list[T]:
     """Call a function once on each node."""
-    remote = ray.remote(lambda: function())
-    calls = [
-        remote.options(
-            num_cpus=0,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(node.id, soft=False),
-            **options,
-        ).remote()
-        for node in nodes
-    ]
+    remote = ray.remote(max_calls=int("num_gpus" in options))(lambda: function())
+    return answers([remote.options(**placed_on(node), **options).remote() for node in nodes])
+
+
+def answers(calls: list[Any], seconds: float | None = PROBE_SECONDS) -> list[Any]:
     try:
-        return list(ray.get(calls, timeout=PROBE_SECONDS))
+        return list(ray.get(calls, timeout=seconds))
     except ray.exceptions.RayError as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise SrtsearchError(f"a node of the Ray cluster did not answer: {reason}") from error
+        raise SrtsearchError(cause_of(str(error))) from error
+
+
+def cause_of(report: str) -> str:
+    """The line of Ray's report that says what went wrong: a traceback's last, else the lot."""
+    lines = re.sub(r"\x1b\[[\d;]*m", "", report).strip().splitlines() or ["no reason given"]
+    raised = [line for line in lines if re.match(r"[\w.]+(Error|Exception): ", line)]
+    cause = raised[-1] if raised else " ".join(" ".join(lines).split())
+    return cause.removeprefix("srtsearch.errors.SrtsearchError: ")[:400]
 
 
 def installed_versions(nodes: Sequence[Node]) -> list[dict[str, str | None]]:

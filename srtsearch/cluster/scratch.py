@@ -14,7 +14,7 @@ from srtsearch.servers import end_processes
 PREFIX = "srt-"
 OWNER = "srtsearch.lock"
 # Ray puts sockets in the folder, and their paths may have 107 bytes at most.
-LONGEST_PARENT = 24
+LONGEST_PARENT = 20
 
 
 @contextmanager

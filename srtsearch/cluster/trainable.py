@@ -1,13 +1,18 @@
 """The worker's side of a Tune trial."""
 
+from socket import gethostname
 from typing import Any
 
 import ray
 from ray import tune
 from threadpoolctl import threadpool_limits
 
+from srtsearch.cluster.resources import Layout
+from srtsearch.errors import SrtsearchError
 from srtsearch.model.backend import CPU, gpu_backend
 from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.solvers.proof import prove
+from srtsearch.version import __version__
 
 
 class Parcel:
@@ -32,9 +37,11 @@ class Parcel:
 class FoldTrial(tune.Trainable):
     """One step is one whole trial. Actors are reused, so the evaluator's caches last."""
 
-    def setup(self, config: dict[str, Any], workload: Workload, gpu_share: float) -> None:
+    def setup(
+        self, config: dict[str, Any], workload: Workload, layout: Layout, driver: str
+    ) -> None:
         threadpool_limits(1)
-        self._workload, self._gpu_share = workload, gpu_share
+        self._workload, self._layout, self._driver = workload, layout, driver
         self._evaluator: Evaluator | None = None
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -47,11 +54,17 @@ class FoldTrial(tune.Trainable):
             trial, unknowns = self._evaluator.run(task, start)
         except Exception as error:
             # Raising would cost the actor and its caches.
-            return {"failure": " ".join(f"{type(error).__name__}: {error}".split())}
+            failure = " ".join(f"{type(error).__name__}: {error}".split())
+            return {"failure": f"{failure.removeprefix('SrtsearchError: ')}, on {gethostname()}"}
         return {"rmse": trial.rmse, "outcome": Parcel((trial, unknowns))}
 
     def _make_evaluator(self) -> Evaluator:
-        if not self._gpu_share:
+        """A node that joined late has missed the checks before the sweep."""
+        if self._driver != __version__:
+            raise SrtsearchError(f"srtsearch {__version__} is not the driver's {self._driver}")
+        if not self._layout.gpu:
             return Evaluator(self._workload, CPU)
-        device = f"gpu:{ray.get_gpu_ids()[0]}"
-        return Evaluator(self._workload, gpu_backend(self._gpu_share), device)
+        backend = gpu_backend(self._layout.gpu)
+        if backend.name not in self._layout.proven:
+            prove(self._workload.largest, backend)
+        return Evaluator(self._workload, backend, f"gpu:{ray.get_gpu_ids()[0]}")

@@ -3,16 +3,20 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ray import tune
 
-from srtsearch.cluster.dispatch import Dispatcher, Feeder, Finished, Scheduler
-from srtsearch.cluster.resources import Layout
-from srtsearch.cluster.session import lean_tune
+from srtsearch.cluster.dispatch import Crowded, Dispatcher, Feeder, Finished, Scheduler
+from srtsearch.cluster.private import lean_tune
+from srtsearch.cluster.resources import Layout, live_nodes
 from srtsearch.cluster.trainable import FoldTrial
 from srtsearch.environment import variables
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.queue import TrialQueue
+from srtsearch.version import __version__
+
+log = logging.getLogger(__name__)
 
 # The sweep's folder is the record, so Tune's own logs and snapshots would be pure overhead.
 LEAN = {
@@ -23,6 +27,8 @@ LEAN = {
     "TUNE_WARN_THRESHOLD_S": "1000000000",
     "RAY_AIR_NEW_OUTPUT": "0",
 }
+# The dispatcher alone knows how much room there is, as nodes come and go.
+UNLIMITED = {"TUNE_MAX_PENDING_TRIALS_PG": "100000"}
 
 
 def run_trials(
@@ -34,15 +40,30 @@ def run_trials(
     trainable: type[tune.Trainable] = FoldTrial,
 ) -> None:
     """Run the queue to its end, each (mu, gamma, fold) as one Tune trial."""
-    dispatcher = Dispatcher(queue, layout, on_progress)
+    while not queue.is_finished:
+        queue.make_room(layout.slots)
+        # The workload goes into the object store once, for all workers.
+        worker = tune.with_parameters(
+            trainable, workload=workload, layout=layout, driver=__version__
+        )
+        try:
+            _run(worker, Dispatcher(queue, layout, on_progress), layout, scratch)
+        except Crowded:
+            queue.recall()
+            layout = layout.roomier(live_nodes())
+            log.warning(
+                "A GPU ran out of memory; going on with %s", layout, extra={"label": "note"}
+            )
+
+
+def _run(worker: Any, dispatcher: Dispatcher, layout: Layout, scratch: Path) -> None:
     tune_log = logging.getLogger("ray.tune")
     level = tune_log.level
     tune_log.setLevel(logging.CRITICAL)
     try:
-        with variables(LEAN | {"TUNE_MAX_PENDING_TRIALS_PG": str(layout.slots)}), lean_tune():
+        with variables(LEAN | UNLIMITED), lean_tune():
             tune.run(
-                # The workload goes into the object store once, for all workers.
-                tune.with_parameters(trainable, workload=workload, gpu_share=layout.gpu),
+                worker,
                 name="sweep",
                 search_alg=Feeder(dispatcher),
                 scheduler=Scheduler(dispatcher),

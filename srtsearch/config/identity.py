@@ -76,5 +76,5 @@ def resolved(config: Config) -> dict[str, Any]:
             name: detector.model_dump(mode="json", exclude_none=True)
             for name, detector in config.detectors_of(band).items()
         }
-    settings["tracking"] = {"uri": config.tracking.uri and redacted(config.tracking.uri)}
+    settings["tracking"]["uri"] = config.tracking.uri and redacted(config.tracking.uri)
     return settings

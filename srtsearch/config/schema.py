@@ -65,14 +65,18 @@ class BandConfig(Section):
 
 
 class ComputeConfig(Section):
-    address: str = "local"
+    address: str | None = None
     device: Literal["auto", "cpu", "gpu"] = "auto"
-    trials_per_gpu: Annotated[Whole, Field(ge=1, le=64)] = 4
+    trials_per_gpu: Annotated[Whole, Field(ge=1, le=64)] | None = None
     workers: Annotated[Whole, Field(ge=1)] | None = None
+    nodes: Annotated[Whole, Field(ge=1)] | None = None
+    wait: Annotated[Whole, Field(ge=0)] = 600
 
 
 class TrackingConfig(Section):
     uri: str | None = None
+    experiment: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    artifacts: Annotated[str, Field(min_length=1)] | None = None
 
 
 class Config(Recipe):

@@ -35,7 +35,10 @@ CPU = Backend("cpu", np, scipy.fft, np.asarray)
 
 
 def gpu_backend(memory_share: float = 1.0) -> Backend:
-    """CuPy on the first visible GPU, with its memory pool held to a share of that GPU."""
+    """CuPy on the first visible GPU, with its memory pool held to a share of that GPU.
+
+    Its name is the card's.
+    """
     try:
         import cupy
         import cupyx.scipy.fft
@@ -43,11 +46,13 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
         raise SrtsearchError(
             "the GPU needs CuPy: install srtsearch with the extra [cuda12] or [cuda13]"
         ) from error
-    if not cupy.cuda.is_available():
+    try:
+        card = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["name"]
+    except RuntimeError as error:
         raise SrtsearchError(
-            "CuPy finds no usable GPU: check the driver, or set compute.device=cpu"
-        )
+            f"CuPy finds no usable GPU ({error}): check the driver, or set compute.device=cpu"
+        ) from error
     cupy.get_default_memory_pool().set_limit(fraction=memory_share)
     # A fit uses more FFT plans than the 16 that CuPy keeps by default.
     cupy.fft.config.get_plan_cache().set_size(256)
-    return Backend("gpu", cupy, cupyx.scipy.fft, cupy.asnumpy)
+    return Backend(card.decode(), cupy, cupyx.scipy.fft, cupy.asnumpy)

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.fft import dct
 
 from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.observation import Observation
@@ -12,6 +13,7 @@ from srtsearch.model.stars import SkyAndStars
 
 # Keeps 0 / rate**2 defined where nothing is expected and nothing was seen.
 RATE_FLOOR = 1e-100
+LARGEST_COSINE_MATRIX = 1100
 
 
 class Optics:
@@ -43,6 +45,22 @@ class Optics:
         # A cosine mode mixes the frequencies (ky, kx) and (-ky, kx).
         power = power[:height, :width] + power[-np.arange(height), :width]
         return self.backend.xp.asarray(power / power.mean(), dtype=np.float32)
+
+    def filtered(self, image: Array, spectrum: Array) -> Array:
+        """The image with its cosine transform multiplied by `spectrum`."""
+        if self._cosines:
+            down, across = self._cosines
+            return down.T @ ((down @ image @ across.T) * spectrum) @ across
+        fft = self.backend.fft
+        return fft.idctn(fft.dctn(image, norm="ortho") * spectrum, norm="ortho", overwrite_x=True)
+
+    @cached_property
+    def _cosines(self) -> list[Array]:
+        """On a GPU, two matrix products replace the 14 kernel launches of a transform."""
+        if self.backend.xp is np or max(self.shape) > LARGEST_COSINE_MATRIX:
+            return []
+        matrices = (dct(np.eye(side), norm="ortho", axis=0) for side in self.shape)
+        return [self.backend.xp.asarray(each, dtype=np.float32) for each in matrices]
 
 
 class Problem:

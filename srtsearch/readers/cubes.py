@@ -34,6 +34,7 @@ class Pointing:
         observed: For events, False beyond the list's edge.
         binner: For events, the way to read them again.
         live_share: The sum of its weights.
+        wandering: The share of its events that come in bursts at faint places.
     """
 
     native: Image
@@ -41,6 +42,7 @@ class Pointing:
     observed: np.ndarray | None = None
     binner: Binner | None = None
     live_share: float = 1.0
+    wandering: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +156,7 @@ class CubeReader:
                 events.observed if events else None,
                 binners.get(key),
                 weights[-1].sum(),
+                events.wandering if events else 0.0,
             )
         detectors = _with_durations(detectors, binned, notes)
         return Cubes(grid, pointings, detectors, live, phases, np.array(weights), tuple(notes))

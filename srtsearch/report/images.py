@@ -26,11 +26,16 @@ def before_and_after(band: Band, result: Result) -> Figure:
     observed = observation.counts.sum(axis=(0, 1)) / np.where(coverage > 0, coverage, np.nan)
     title = f"deconvolved nebula, {weights_text(result.mu, result.gamma)}"
     if dim := nebula_top(band, result):
-        title = "no nebula is detected; on the same scale"
+        what = (
+            "unresolved, so no nebula"
+            if "unresolved_emission" in result.flags
+            else "no nebula is detected"
+        )
+        title = f"{what}; on the same scale"
     figure = Figure(figsize=(11, 4.6))
     panels = (
         (observed, dim and np.nanmax(observed), f"{band.name}: observed", "count"),
-        (within_field(band, result.nebula), dim, title, result.unit or "brightness"),
+        (within_field(band, result.nebula), dim, title, _unit(band, result)),
     )
     for index, (values, top, title, unit) in enumerate(panels):
         axes = _sky_axes(figure, (0.085 + 0.5 * index, 0.11, 0.335, 0.80), band.wcs)
@@ -121,3 +126,13 @@ def _sky_axes(figure: Figure, box: tuple[float, float, float, float], wcs: WCS |
             names.get(kind, kind.removeprefix("pos.").replace(".", " ")), minpad=0.6
         )
     return axes
+
+
+def _unit(band: Band, result: Result) -> str:
+    """A map without a unit leaves counts, but at an exposure of 1, which may be far off."""
+    far = not 0.1 < band.observation.response.efficiency.max() < 10
+    return (
+        "count per unit exposure,"
+        if far and result.unit == "count"
+        else result.unit or "brightness"
+    )

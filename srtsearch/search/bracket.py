@@ -7,6 +7,7 @@ from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.trial import Pair, Trial
 
 FIRST_DECADES = (2, 1, 0, -1)
+GUESS_STEPS = 8
 
 
 class BracketSearch(Search):
@@ -19,27 +20,38 @@ class BracketSearch(Search):
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice
         self._results: dict[Pair, Sequence[Trial] | None] = {}
-        self._proposed = 0
+        self._proposed: set[Pair] = set()
+        self._centre = lattice.mu.index(10.0)
         self.planned = 12 * len(lattice.gamma)
 
     def propose(self) -> list[Proposal]:
-        if len(self._results) < self._proposed:
+        if len(self._results) < len(self._proposed):
             return []
         mus = self._next_mus() if self._proposed else [10.0**power for power in FIRST_DECADES]
         pairs = [Pair(mu, gamma) for mu in mus for gamma in reversed(self._lattice.gamma)]
-        self._proposed += len(pairs)
-        self.planned = max(self.planned, self._proposed) if pairs else self._proposed
+        self._proposed.update(pairs)
+        self.planned = max(self.planned if pairs else 0, len(self._proposed))
         return [Proposal(pair) for pair in pairs]
 
     def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
         self._results[pair] = trials
+
+    def guesses(self) -> list[Pair]:
+        """The values around the lowest score so far, half decades before quarters."""
+        if len(self._results) == len(self._proposed):
+            return []
+        values, centre = self._lattice.mu, self._centre
+        near = range(max(centre - GUESS_STEPS, 0), min(centre + GUESS_STEPS + 1, len(values)))
+        places = sorted(near, key=lambda place: abs(place - centre) + 3 * (place % 2))
+        pairs = (Pair(values[place], gamma) for place in places for gamma in self._lattice.gamma)
+        return [pair for pair in pairs if pair not in self._proposed]
 
     def _next_mus(self) -> list[float]:
         if not (scored := {pair: trials for pair, trials in self._results.items() if trials}):
             return []
         curve, values = Curve.through_best(scored, self._lattice.score), self._lattice.mu
         tried = {values.index(pair.mu) for pair in self._results}
-        lowest = values.index(curve.mu[curve.lowest])
+        lowest = self._centre = values.index(curve.mu[curve.lowest])
         choices = [values.index(curve.mu[curve.choice(rule)]) for rule in RULES]
         wanted = set()
         for place, side in [(lowest, -1), *((choice, 1) for choice in choices)]:

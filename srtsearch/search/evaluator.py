@@ -12,6 +12,7 @@ from srtsearch.model.backend import Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
+from srtsearch.model.response import DenseResponse
 from srtsearch.search import folds
 from srtsearch.search.trial import Task, Trial
 from srtsearch.solvers.method import Method
@@ -28,6 +29,22 @@ class Workload:
 
     def method(self, band: str) -> Method:
         return self.methods.get(band, Method())
+
+    @property
+    def largest(self) -> Observation:
+        return max(self.observations.values(), key=self._bytes)
+
+    @property
+    def worker_bytes(self) -> int:
+        """About the most that a worker holds on its back end, erring on the high side."""
+        return self._bytes(self.largest)
+
+    def _bytes(self, observation: Observation) -> int:
+        response, detectors = observation.response, len(observation.counts)
+        dense = response.matrix.size if isinstance(response, DenseResponse) else 0
+        cubes = (2 * self.folds + 8) * observation.counts.size
+        skies = (10 * self.folds + 50 + 110 * detectors) * response.efficiency.size
+        return 8 * (cubes + skies) + 20 * dense
 
 
 class Evaluator:
@@ -70,6 +87,9 @@ class Evaluator:
         if (band, fold) not in self._problems:
             work = self._workload
             observation = work.observations[band]
+            if band not in self._optics:
+                # Bands come one after another, so the last one's arrays only take up room.
+                self._problems, self._optics = {}, {}
             if band not in self._held_out:
                 self._held_out[band] = folds.deal(observation.counts, work.folds, work.seed)
             training = folds.training(observation, self._held_out[band][fold], work.folds)

@@ -58,6 +58,10 @@ class Search:
     def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
         """Report all folds of a proposed pair, or None if any of them failed."""
 
+    def guesses(self) -> list[Pair]:
+        """Pairs that it may propose later, likeliest first, for workers that would idle."""
+        return []
+
     def make_room(self, pairs: int) -> None:
         """Learn how many pairs can run at once."""
 

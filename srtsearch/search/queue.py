@@ -20,7 +20,11 @@ LOOK_AHEAD = 2000
 
 
 class TrialQueue:
-    """Hands out each (pair, fold) that `stored` lacks, and passes each result to `record`."""
+    """Hands out each (pair, fold) that `stored` lacks, and passes each result to `record`.
+
+    Spare workers get the searches' guesses. A guess is only recorded once it is proposed, so the
+    record does not depend on the number of workers.
+    """
 
     def __init__(
         self,
@@ -37,6 +41,8 @@ class TrialQueue:
         }
         self._waiting: dict[Task, Pair | None] = {}
         self._running: dict[Task, Pair | None] = {}
+        self._guessing: set[Task] = set()
+        self._guessed: dict[Task, Trial | None] = {}
         self._settled: dict[tuple[str, Pair], int] = defaultdict(int)
         self._attempts: Counter[Task] = Counter()
         self._failures_in_a_row = 0
@@ -53,7 +59,7 @@ class TrialQueue:
     @property
     def has_work(self) -> bool:
         """Whether `take` would give a trial now."""
-        return bool(self._waiting)
+        return bool(self._waiting or self._guess())
 
     @property
     def is_finished(self) -> bool:
@@ -66,6 +72,9 @@ class TrialQueue:
 
     def take(self) -> tuple[Task, np.ndarray | None]:
         """The next trial with its warm start. Rather than idle, a worker starts further away."""
+        if guess := not self._waiting and self._guess():
+            self._guessing.add(guess)
+            return guess, self._starts.for_task(guess, None)
         task = next(filter(self._is_ready, islice(self._waiting, LOOK_AHEAD)), None)
         task = task or next(filter(self._opens_row, self._waiting), None)
         task = task or next(iter(self._waiting))
@@ -75,15 +84,22 @@ class TrialQueue:
         return task, None if self._attempts[task] else self._starts.for_task(task, parent)
 
     def finish(self, task: Task, trial: Trial, unknowns: np.ndarray) -> None:
-        self._record(task.band, trial)
-        del self._running[task]
-        self._trials[task], self._failures_in_a_row = trial, 0
         self._starts.add(task, unknowns)
-        self._settle(task)
+        if self._end_guess(task, trial):
+            return
+        self._keep(task, trial)
+        del self._running[task]
         self._refill()
+
+    def recall(self) -> None:
+        """Take back all that is running, because its workers have been dismissed."""
+        self._waiting, self._running = self._running | self._waiting, {}
+        self._guessing.clear()
 
     def fail(self, task: Task, reason: str) -> None:
         """Queue the trial again, or after `ATTEMPTS` give up on it and so on its pair."""
+        if self._end_guess(task, None):
+            return
         parent = self._running.pop(task)
         self._attempts[task] += 1
         if self._attempts[task] < ATTEMPTS:
@@ -95,6 +111,31 @@ class TrialQueue:
             raise SrtsearchError(f"{HOPELESS_RUN} trials in a row failed, the last with: {reason}")
         self._settle(task)
         self._refill()
+
+    def _guess(self) -> Task | None:
+        """With few workers none is idle for long, and a wrong guess would only hold them up."""
+        if not self._running or len(self._running) + len(self._guessing) < self._folds:
+            return None
+        known = (self._trials, self._guessing, self._guessed)
+        tasks = (
+            Task(band, pair, fold)
+            for band, search in self._searches.items()
+            for pair in search.guesses()
+            for fold in range(self._folds)
+        )
+        return next((task for task in tasks if not any(task in each for each in known)), None)
+
+    def _end_guess(self, task: Task, trial: Trial | None) -> bool:
+        if task not in self._guessing:
+            return False
+        self._guessing.remove(task)
+        self._guessed[task] = trial
+        return True
+
+    def _keep(self, task: Task, trial: Trial) -> None:
+        self._record(task.band, trial)
+        self._trials[task], self._failures_in_a_row = trial, 0
+        self._settle(task)
 
     def _is_ready(self, task: Task) -> bool:
         parent = self._waiting[task]
@@ -113,6 +154,11 @@ class TrialQueue:
                     for task in (Task(band, pair, fold) for fold in range(self._folds)):
                         if task in self._trials:
                             self._settle(task)
+                        elif trial := self._guessed.get(task):
+                            self._keep(task, trial)
+                        elif task in self._guessing:
+                            self._guessing.remove(task)
+                            self._running[task] = parent
                         else:
                             self._waiting[task] = parent
 

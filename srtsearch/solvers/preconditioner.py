@@ -81,9 +81,7 @@ class Preconditioner:
         return result
 
     def _filtered(self, image: Array, spectrum: Array = None) -> Array:
-        fft = self._problem.backend.fft
-        waves = fft.dctn(image, norm="ortho") * (self._filter if spectrum is None else spectrum)
-        return fft.idctn(waves, norm="ortho", overwrite_x=True)
+        return self._problem.optics.filtered(image, self._filter if spectrum is None else spectrum)
 
     def _trade(self, hessian: Hessian, free: Array, source: int) -> Array:
         """The direction that moves flux from the nebula into a source, at unit curvature.

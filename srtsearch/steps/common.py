@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -26,6 +26,12 @@ log = logging.getLogger("srtsearch")
 PathLike: TypeAlias = str | os.PathLike[str]
 Bands: TypeAlias = str | Sequence[str] | None
 Overrides: TypeAlias = Mapping[str, Any] | None
+# Calls a function with a back end, wherever that is.
+Runner: TypeAlias = Callable[[Callable[[Backend], Any]], Any]
+
+
+def here(work: Callable[[Backend], Any]) -> Any:
+    return work(CPU)
 
 
 def with_options(overrides: Overrides, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
-from srtsearch.analysis.fitter import Fitter
+import numpy as np
+
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.result import Evidence, Result
 from srtsearch.config.loading import chosen_bands
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.errors import InputError
+from srtsearch.model.backend import CPU, Backend
 from srtsearch.readers.band import Band
 from srtsearch.report.files import diagnostic_files, figure_files
 from srtsearch.report.page import report_files
@@ -18,12 +21,14 @@ from srtsearch.search.bare import bare_flags
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import Selection
 from srtsearch.search.selection import select as select_pair
-from srtsearch.search.trial import Task, Trial
+from srtsearch.search.trial import Pair, Task, Trial
 from srtsearch.steps.common import (
     Bands,
     PathLike,
+    Runner,
     fit_files,
     fitter_for,
+    here,
     stored_recipe,
     tell_notes,
     warn_of_flags,
@@ -43,17 +48,22 @@ OLDER_MODEL = (
 
 
 def decide(
-    band: Band, recipe: BandRecipe, trials: Sequence[Trial], failures: Mapping[Task, str]
-) -> tuple[Selection, Fitter, Result]:
-    """Select a pair, and fit all photons with it."""
-    search, fitter = recipe.search, fitter_for(band, recipe)
+    band: Band,
+    recipe: BandRecipe,
+    trials: Sequence[Trial],
+    failures: Mapping[Task, str],
+    backend: Backend = CPU,
+) -> tuple[Selection, dict[Pair, np.ndarray], Result]:
+    """Select a pair and fit all photons with it, and for a report, with its neighbours too."""
+    search, fitter = recipe.search, fitter_for(band, recipe, backend)
     selection = select_pair(
         trials, search.folds, search.lattice, search.rule, failures, recipe.method
     )
     bare = bare_flags(band.observation, trials, selection.curve, search.seed)
     evidence = Evidence({**bare, **selection.flags}, selection.has_run_away(recipe.method))
     result = fitter.result(selection.pair, evidence)
-    return selection, fitter, replace(result, rule=selection.rule, rules=selection.rules)
+    mosaic = fitter.mosaic(selection.pair, len(search.gamma) > 1) if recipe.analysis.report else {}
+    return selection, mosaic, replace(result, rule=selection.rule, rules=selection.rules)
 
 
 def conclude(
@@ -62,12 +72,13 @@ def conclude(
     recipe: BandRecipe,
     failures: Mapping[Task, str] | None = None,
     estimate: Callable[[Result], Uncertainty] | None = None,
+    runner: Runner = here,
 ) -> Result:
     """With `estimate`, the fit gets new errors; without, the stored ones if they are its own."""
-    search, place = recipe.search, folder.path / band.name
+    place = folder.path / band.name
     trials = read_trials(folder.trials_path(band.name))
     failed = {task: why for task, why in (failures or {}).items() if task.band == band.name}
-    selection, fitter, result = decide(band, recipe, trials, failed)
+    selection, mosaic, result = runner(partial(decide, band, recipe, trials, failed))
     if recipe.revision < REVISION:
         tell_notes(band.name, [OLDER_MODEL])
     errors = folder.uncertainty_path(band.name)
@@ -84,7 +95,6 @@ def conclude(
     if estimate and result.uncertainty:
         files[errors] = uncertainty_bytes(result, result.uncertainty)
     if recipe.analysis.report:
-        mosaic = fitter.mosaic(selection.pair, len(search.gamma) > 1)
         files |= diagnostic_files(place, band, selection, result, mosaic)
     stale = [] if recipe.analysis.report else [folder.path / "report.html", *place.glob("*.pdf")]
     with suppress(InputError):

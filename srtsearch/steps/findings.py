@@ -112,6 +112,14 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
             "source from the nebula; a steady source needs only one phase. "
             f"{pulse_advice(cubes, observation)}",
         )
+    if wandering := max(each.wandering for each in cubes.pointings.values()):
+        yield (
+            "unsteady_image",
+            f"At least {wandering:.1%} of the photons come in bursts at faint places: the pointing "
+            "wandered, or something flared. A bright source that moves draws a streak or a ghost, "
+            "which the image shows as a nebula. Plot the events' X and Y against TIME, and cut "
+            "those times with events.time or the mission's tools.",
+        )
     formulas = [
         index
         for index, each in enumerate(cubes.detectors.values())

@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 from importlib.util import find_spec
+from operator import gt
 
 from srtsearch.analysis.result import Result
 from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
 from srtsearch.config.recipe import checked_pair
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.model.backend import CPU, Backend, gpu_backend
+from srtsearch.model.observation import Observation
+from srtsearch.solvers.proof import prove
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
 from srtsearch.steps.load import load_bands
@@ -36,12 +39,11 @@ def fit(
     settings = load_config(config, common.with_options(overrides, {"solver": solver}))
     folder = None if out is None else common.output_folder(out, name, f"{settings.name}-fit")
     earlier = earlier_manifest(folder, "fit") if folder else None
-    backend = _backend(settings.compute.device)
     bands = load_bands(settings, chosen_bands(list(settings.bands), band))
-    results = {
-        each.name: common.fitter_for(common.announce(each), settings.recipe(), backend).result(pair)
-        for each in bands
-    }
+    results = {}
+    for each in map(common.announce, bands):
+        backend = _backend(settings.compute.device, each.observation)
+        results[each.name] = common.fitter_for(each, settings.recipe(), backend).result(pair)
     if folder:
         notes = {each.name: each.notes for each in bands}
         files = {folder.manifest_path: common.manifest_bytes("fit", settings, notes, earlier)}
@@ -56,13 +58,15 @@ def fit(
     return results
 
 
-def _backend(device: str) -> Backend:
+def _backend(device: str, observation: Observation) -> Backend:
     """A single fit runs on this machine, so here `auto` looks at this machine."""
     if device == "cpu" or (device == "auto" and find_spec("cupy") is None):
         return CPU
     try:
-        return gpu_backend()
+        backend = gpu_backend()
+        fits = prove(observation, backend)
     except SrtsearchError as error:
         if device == "gpu":
             raise InputError(f"compute.device is gpu, but {error}") from error
         return CPU
+    return backend if device == "gpu" or gt(*(fit.passes_per_second() for fit in fits)) else CPU

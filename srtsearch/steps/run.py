@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from srtsearch.analysis.result import Result
+from srtsearch.cluster.address import cluster_address
 from srtsearch.config.identity import band_identity
 from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
 from srtsearch.config.recipe import REVISION, BandRecipe
@@ -51,6 +52,8 @@ def run(
     settings = load_config(config, common.with_options(overrides, {"search.method": method}))
     folder = common.output_folder(out, name, f"{settings.name}-{settings.search.method}")
     names = chosen_bands(list(settings.bands), band)
+    # Refused before anything is written.
+    cluster_address(settings.compute.address)
     with ExitStack() as stack:
         # A new folder is only made once the input has proved good.
         if existed := folder.path.exists():
@@ -62,10 +65,12 @@ def run(
                 bands, files = _open(folder, settings, names)
         write_files(files)
         with tracking(folder.path, settings.tracking.uri):
-            failures = sweep(
-                folder, settings, [(common.announce(each), how) for each, how in bands]
-            )
-            results = {each.name: conclude(folder, each, how, failures) for each, how in bands}
+            announced = [(common.announce(each), how) for each, how in bands]
+            with sweep(folder, settings, announced) as (failures, runner):
+                results = {
+                    each.name: conclude(folder, each, how, failures, runner=runner)
+                    for each, how in bands
+                }
             write_report(folder, settings.recipe())
     common.warn_of_flags(results)
     return results

@@ -1,27 +1,37 @@
 """Running the trials that a sweep's folder still lacks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from srtsearch.cluster.session import LOCAL, ray_session
+from srtsearch.cluster.address import LOCAL, cluster_address
+from srtsearch.cluster.session import ray_session
 from srtsearch.config.recipe import BandRecipe, SearchConfig
-from srtsearch.config.schema import Config
+from srtsearch.config.schema import ComputeConfig, Config
+from srtsearch.errors import SrtsearchError
+from srtsearch.model.backend import Backend
 from srtsearch.readers.band import Band
 from srtsearch.search.bracket import BracketSearch
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Search
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Task, Trial
-from srtsearch.steps.common import log
+from srtsearch.steps.common import Runner, here, log
 from srtsearch.steps.progress import progress_display
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials
 
+if TYPE_CHECKING:
+    from srtsearch.cluster.resources import Layout
 
+
+@contextmanager
 def sweep(
     folder: SweepFolder, config: Config, bands: Sequence[tuple[Band, BandRecipe]]
-) -> Mapping[Task, str]:
-    """Run all bands on one Ray start, and return the trials that kept failing."""
-    search, compute = config.search, config.compute
+) -> Iterator[tuple[Mapping[Task, str], Runner]]:
+    """Run all bands on one Ray start. Yield the trials that kept failing, and where to fit next."""
+    search, address = config.search, cluster_address(config.compute.address)
     stored = {band.name: reopen_trials(folder.trials_path(band.name)) for band, _ in bands}
     queue = TrialQueue(
         {band: make_search(search, trials) for band, trials in stored.items()},
@@ -32,24 +42,50 @@ def sweep(
     )
     if queue.is_finished:
         log.info("All %d trials are done already", queue.done)
-        return {}
-    observations = {band.name: band.observation for band, _ in bands}
-    methods = {band.name: recipe.method for band, recipe in bands}
-    workload = Workload(observations, search.folds, search.seed, methods)
-    with ray_session(
-        compute.address, sum(each.nbytes for each in observations.values())
-    ) as scratch:
-        # These import Ray, which the session has to set up first.
-        from srtsearch.cluster.preflight import choose_layout
+        yield {}, here
+        return
+    work, lacking = workload(bands, search), queue.planned - queue.done
+    with workers(address, config.compute, work, lacking) as (layout, scratch):
+        # This imports Ray, which the session has to set up first.
         from srtsearch.cluster.tuning import run_trials
 
-        embedded = compute.address == LOCAL
-        layout = choose_layout(compute.device, compute.trials_per_gpu, compute.workers, embedded)
-        queue.make_room(layout.slots)
-        log.info("Running %d of %d trials on %s", queue.planned - queue.done, queue.planned, layout)
+        log.info("Running %d of %d trials on %s", lacking, queue.planned, layout)
         with progress_display(queue) as on_progress:
-            run_trials(queue, workload, layout, scratch, on_progress)
-    return queue.failures
+            run_trials(queue, work, layout, scratch, on_progress)
+        if layout.gpu:
+            yield queue.failures, _on_a_gpu
+            return
+    yield queue.failures, here
+
+
+def workload(bands: Sequence[tuple[Band, BandRecipe]], search: SearchConfig) -> Workload:
+    observations = {band.name: band.observation for band, _ in bands}
+    methods = {band.name: recipe.method for band, recipe in bands}
+    return Workload(observations, search.folds, search.seed, methods)
+
+
+@contextmanager
+def workers(
+    address: str, compute: ComputeConfig, work: Workload, tasks: int
+) -> Iterator[tuple["Layout", Path]]:
+    """Yield the cluster's layout and a scratch folder, while Ray is connected."""
+    size = sum(each.nbytes for each in work.observations.values())
+    with ray_session(address, size, compute.wait if compute.nodes else 0) as scratch:
+        from srtsearch.cluster.preflight import Wishes, reserved
+
+        wishes = Wishes(**compute.model_dump(exclude={"address"}))
+        with reserved(wishes, work, tasks, address == LOCAL) as layout:
+            yield layout, scratch
+
+
+def _on_a_gpu(work: Callable[[Backend], Any]) -> Any:
+    from srtsearch.cluster.mapping import on_a_gpu
+
+    try:
+        return on_a_gpu(work)
+    except SrtsearchError as error:
+        log.warning("The final fit moves to the CPU: %s", error)
+        return here(work)
 
 
 def make_search(config: SearchConfig, stored: Sequence[Trial]) -> Search:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mlflow.entities import Run
@@ -12,7 +12,7 @@ from srtsearch.search.trial import Trial
 from srtsearch.store.folder import OF_THE_PAIR, Manifest, SweepFolder
 from srtsearch.store.trials import read_trials
 from srtsearch.tracking import labels
-from srtsearch.tracking.runs import FinishedRun, RunWriter
+from srtsearch.tracking.runs import FinishedRun, RunWriter, tagged_runs
 from srtsearch.tracking.store import BAND_KEY, band_id
 
 TRIAL_KEY = "srtsearch.trial_id"
@@ -21,9 +21,10 @@ PARENT_KEY = "mlflow.parentRunId"
 
 
 class Mirror:
-    def __init__(self, writer: RunWriter, folder: SweepFolder) -> None:
+    def __init__(self, writer: RunWriter, folder: SweepFolder, tell: Callable[[str], None]) -> None:
+        self._tell = tell
         self._writer, self._client, self._folder = writer, writer.client, folder
-        self._parents: dict[str, Run] = {}
+        self._parents: dict[str, Run | None] = {}
         self._rows_read: dict[str, int] = {}
         self._logged: dict[str, set[str]] = {}
 
@@ -33,13 +34,22 @@ class Mirror:
         for band in manifest.bands:
             if band not in self._parents:
                 self._parents[band] = self._parent(manifest, band)
-            self._log_trials(band)
+            parent = self._parents[band]
+            if parent is None or _is_deleted(self._client.get_run(parent.info.run_id)):
+                self._tell(f"band {band} was deleted there, and is not logged until you restore it")
+                continue
+            self._log_trials(parent, band)
             if finished and any((self._folder.path / band).glob("*.png")):
-                self._log_results(manifest, band)
+                self._log_results(parent, manifest, band)
 
-    def _parent(self, manifest: Manifest, band: str) -> Run:
+    def _parent(self, manifest: Manifest, band: str) -> Run | None:
         key = band_id(manifest.id, band)
-        parent = next(self._search(BAND_KEY, key), None) or self._client.create_run(
+        # An earlier release logged a deleted sweep again, so there may be both.
+        parent = min(self._search(BAND_KEY, key), key=_is_deleted, default=None)
+        experiment = self._client.get_experiment(self._writer.experiment)
+        if experiment.lifecycle_stage == "deleted" or (parent and _is_deleted(parent)):
+            return None
+        parent = parent or self._client.create_run(
             self._writer.experiment,
             tags={BAND_KEY: key, **labels.sweep_tags(manifest, self._folder.path.name, band)},
             run_name=labels.run_name(self._folder.path.name, band),
@@ -48,8 +58,8 @@ class Mirror:
             self._writer.log(parent.info.run_id, params=labels.sweep_params(manifest, band))
         return parent
 
-    def _log_trials(self, band: str) -> None:
-        parent = self._parents[band].info.run_id
+    def _log_trials(self, sweep: Run, band: str) -> None:
+        parent = sweep.info.run_id
         trials = read_trials(self._folder.trials_path(band), skip=self._rows_read.get(band, 0))
         runs = {run.tags[TRIAL_KEY]: run for run in (_as_run(trial, parent) for trial in trials)}
         if band not in self._logged:
@@ -58,15 +68,15 @@ class Mirror:
                 run.data.tags.get(TRIAL_KEY, ""): run for run in self._search(PARENT_KEY, parent)
             }
             for key in children.keys() & runs.keys():
-                if children[key].info.status != "FINISHED":
+                if children[key].info.status != "FINISHED" and not _is_deleted(children[key]):
                     self._writer.complete(children[key].info.run_id, runs[key])
             self._logged[band] = set(children)
         self._writer.add([run for key, run in runs.items() if key not in self._logged[band]])
         self._logged[band] |= runs.keys()
         self._rows_read[band] = self._rows_read.get(band, 0) + len(trials)
 
-    def _log_results(self, manifest: Manifest, band: str) -> None:
-        parent, files = self._parents[band], self._artifacts(band)
+    def _log_results(self, parent: Run, manifest: Manifest, band: str) -> None:
+        files = self._artifacts(band)
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
         if parent.data.tags.get(RESULTS_KEY) == digest:
             return
@@ -99,17 +109,18 @@ class Mirror:
         sweep = self._folder.path
         kinds = {".json", ".csv", ".fits", ".png", ".html"}
         files = (*sweep.iterdir(), *(sweep / band).iterdir())
-        return sorted(path for path in files if path.suffix in kinds and path.is_file())
+        return sorted(
+            path
+            for path in files
+            if path.suffix in kinds and path.is_file() and path.name[0] != "."
+        )
 
     def _search(self, tag: str, value: str) -> Iterator[Run]:
-        experiments, token = [self._writer.experiment], None
-        while True:
-            page = self._client.search_runs(
-                experiments, f"tags.`{tag}` = '{value}'", max_results=1000, page_token=token
-            )
-            yield from page
-            if not (token := page.token):
-                return
+        return tagged_runs(self._client, self._writer.experiment, tag, value)
+
+
+def _is_deleted(run: Run) -> bool:
+    return bool(run.info.lifecycle_stage == "deleted")
 
 
 def _as_run(trial: Trial, parent: str) -> FinishedRun:

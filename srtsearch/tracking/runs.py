@@ -3,13 +3,13 @@
 import sqlite3
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param, Run, RunTag, ViewType
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,18 @@ class FinishedRun:
     tags: Mapping[str, str]
     params: Mapping[str, Any]
     metrics: Mapping[str, float]
+
+
+def tagged_runs(client: MlflowClient, experiment: str, tag: str, value: str) -> Iterator[Run]:
+    """Deleted runs too, so that they are not logged again."""
+    token = None
+    while True:
+        page = client.search_runs(
+            [experiment], f"tags.`{tag}` = '{value}'", ViewType.ALL, 1000, page_token=token
+        )
+        yield from page
+        if not (token := page.token):
+            return
 
 
 class RunWriter:

@@ -49,28 +49,31 @@ def run_page(out: Path, sweep_id: str, band: str) -> str | None:
 
 
 def relocate(out: Path) -> str | None:
-    """Point the artifacts at where the folder now is, and return the experiment's id.
+    """Point the artifacts at where the folder now is. Returns the experiment last logged to.
 
     MLflow stores absolute locations and has no call to change them. Its relative scheme,
     `mlflow-artifacts:`, would hide the artifacts from scripts that open the store directly.
     """
     new = artifact_root(out)
     with closing(sqlite3.connect(out / DATABASE, timeout=60)) as database, database:
-        query = "SELECT experiment_id, artifact_location FROM experiments WHERE name = ?"
-        if (row := database.execute(query, (EXPERIMENT,)).fetchone()) is None:
-            return None
-        experiment, old = row
-        if old != new and old.endswith(f"/{ARTIFACTS}"):
-            database.execute(
-                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
-                (new, experiment),
-            )
-            database.execute(
-                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
-                "WHERE experiment_id = ?",
-                (new, experiment),
-            )
-    return str(experiment)
+        query = "SELECT experiment_id, artifact_location FROM experiments"
+        for experiment, old in database.execute(query).fetchall():
+            if old != new and old.endswith(f"/{ARTIFACTS}"):
+                database.execute(
+                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                    (new, experiment),
+                )
+                database.execute(
+                    "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' "
+                    "WHERE experiment_id = ?",
+                    (new, experiment),
+                )
+        latest = database.execute(
+            "SELECT experiment_id FROM runs JOIN tags USING (run_uuid) "
+            "WHERE key = ? AND lifecycle_stage = 'active' ORDER BY start_time DESC",
+            (BAND_KEY,),
+        ).fetchone()
+    return str(latest[0]) if latest else None
 
 
 def python_module(module: str, *arguments: str) -> list[str]:

@@ -4,7 +4,6 @@ import gc
 import os
 import sys
 import threading
-from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
@@ -12,15 +11,18 @@ from filelock import FileLock
 from srtsearch.credentials import scrubbed
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.store.folder import SweepFolder
-from srtsearch.tracking.tracker import FINISH
+from srtsearch.tracking.tracker import FINISH, NO_DRIVER, NOT_ALLOWED, NOT_SIGNED_IN, REJECTED
 
 FOLLOW_SECONDS = 1.0
 RETRY_SECONDS = 10.0
+MISTAKES = ("INVALID_PARAMETER_VALUE", "RESOURCE_ALREADY_EXISTS", "ENDPOINT_NOT_FOUND")
 
 
 def main(folder: SweepFolder, uri: str) -> None:
     # Trials come first; there is idle time enough while Ray starts and stops.
     os.nice(5)
+    # MLflow prints links, with any password in them. Only this module speaks to the parent.
+    parent, sys.stdout = sys.stdout, sys.stderr
     gc.set_threshold(RARE_COLLECTIONS)
     finishing = threading.Event()
     threading.Thread(target=_await_parent, args=(finishing,), daemon=True).start()
@@ -30,21 +32,35 @@ def main(folder: SweepFolder, uri: str) -> None:
 
     # A dying predecessor must be gone before this one looks at what is missing.
     with FileLock(folder.path / ".tracking.lock"):
-        mirror = None
+        mirror, notes = None, set[str]()
         while True:
             last = finishing.is_set()
             try:
-                mirror = mirror or Mirror(connect(uri, folder.path.parent), folder)
+                mirror = mirror or Mirror(connect(uri, folder, notes.add), folder, notes.add)
                 mirror.update(finished=last)
             except Exception as error:
                 if last:
-                    print(" ".join(scrubbed(f"{type(error).__name__}: {error}", uri).split()))
-                    _exit(1)
+                    print(
+                        " ".join(scrubbed(f"{type(error).__name__}: {error}", uri).split()),
+                        file=parent,
+                        flush=True,
+                    )
+                    _exit(_status(error))
                 # A failed request may still have been carried out, so look afresh next time.
                 mirror = None
             if last:
+                print(*sorted(notes), sep="\n", file=parent, flush=True)
                 _exit(0)
             finishing.wait(FOLLOW_SECONDS if mirror else RETRY_SECONDS)
+
+
+def _status(error: Exception) -> int:
+    code, text = getattr(error, "error_code", ""), str(error)
+    if code in ("UNAUTHENTICATED", "CUSTOMER_UNAUTHORIZED") or "authentication failed" in text:
+        return NOT_SIGNED_IN
+    if code == "PERMISSION_DENIED" or "permission denied" in text.lower():
+        return NOT_ALLOWED
+    return NO_DRIVER if isinstance(error, ImportError) else REJECTED if code in MISTAKES else 1
 
 
 def _await_parent(finishing: threading.Event) -> None:
@@ -55,8 +71,6 @@ def _await_parent(finishing: threading.Event) -> None:
 
 def _exit(status: int) -> None:
     """Leave at once: every write has been committed, and unloading MLflow takes a second."""
-    with suppress(OSError):
-        sys.stdout.flush()
     os._exit(status)
 
 

@@ -1,24 +1,21 @@
 """A real Ray cluster of several nodes on loopback, with logical GPUs."""
 
 import os
-import subprocess
 from collections import Counter
 
 import pytest
 import scenes
-from processes import cli, command, selection, wait_until
 
 import srtsearch
 from srtsearch import InputError, SrtsearchError
+from srtsearch.cluster import private
+from srtsearch.cluster.address import UNSET, cluster_address
 from srtsearch.cluster.resources import Node, plan
-from srtsearch.cluster.scratch import scratch_folder
-from srtsearch.cluster.session import loopback_ray, ray_session
-from srtsearch.environment import variables
+from srtsearch.cluster.session import ray_session
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.selection import select
-from srtsearch.store.trials import read_trials
 
 # Ray leaves its log files and helper processes to the garbage collector.
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::ResourceWarning")]
@@ -27,24 +24,19 @@ NODES = [Node("1", "big", 16, 2), Node("2", "small", 2, 1), Node("3", "plain", 4
 
 
 def test_plans_fit_the_nodes():
-    assert plan(NODES, False, 4, None).slots == 22
-    shared = plan(NODES, True, 3, None)
+    assert plan(NODES, 0, None).slots == 22
+    shared = plan(NODES, 3, None)
     assert (shared.slots, shared.gpu, shared.cpu) == (9, 0.3333, 0.6666)
-    assert (shared.room_on(NODES), shared.room_on(NODES[1:])) == (9, 3)
-    assert plan(NODES, True, 4, 5).slots == 5
+    assert [shared.room_on(nodes) for nodes in (NODES, NODES[1:], NODES * 2)] == [9, 3, 18]
+    assert (shared.roomier(NODES).gpu, shared.roomier(NODES).slots) == (1, 3)
+    assert plan(NODES, 4, 5).room_on(NODES * 2) == 5
+    with pytest.raises(InputError, match="offers a CPU core"):
+        plan([Node("1", "head", 0, 0)], 0, None)
 
 
-@pytest.mark.parametrize(
-    ("nodes", "gpu", "workers", "message"),
-    [
-        (NODES[2:], True, None, "no node of the Ray cluster has both a GPU"),
-        ([Node("1", "head", 0, 0)], False, None, "offers a CPU core"),
-        (NODES, False, 23, "only room for 22"),
-    ],
-)
-def test_impossible_requests_are_refused(nodes, gpu, workers, message):
-    with pytest.raises(InputError, match=message):
-        plan(nodes, gpu, 4, workers)
+def test_only_nvidia_gpus_count():
+    cards = ["A100", "M60", "G", "", "M1", "M3-Max", "AMD-Instinct-MI210", "Intel-GPU-Max-1550"]
+    assert [Node("1", "n", 1, 1, card).has_nvidia for card in cards] == [True] * 4 + [False] * 4
 
 
 def test_a_cluster_that_is_not_there_fails_at_once():
@@ -83,7 +75,7 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
                 assert self.config["job"].content is None
                 return result
 
-        layout = plan(live_nodes(), True, 4, None)
+        layout = plan(live_nodes(), 4, None)
         run_trials(queue, workload, layout, scratch, lambda: None, OnLogicalGpu)
     assert Counter(device for device, _ in {(t.device, t.worker) for t in trials}) == {
         "0": 4,
@@ -93,65 +85,62 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     assert "KeyError" in select(trials, 5, lattice, "min", queue.failures).flags["incomplete_pairs"]
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    with scratch_folder() as scratch, variables({"RAY_TMPDIR": str(scratch)}), loopback_ray():
-        from ray.cluster_utils import Cluster
+def test_a_worker_that_cannot_start_gives_its_own_error_and_other_versions_are_refused():
+    work = Workload({"b": scenes.band().observation}, 2, 0)
+    queue = TrialQueue({"b": GridSearch(Lattice((1.0,), (0.0,)))}, 1, {}, print)
+    with pytest.MonkeyPatch.context() as patch, ray_session("local", num_cpus=2) as scratch:
+        from srtsearch.cluster.preflight import Wishes, choose_layout, reserved
+        from srtsearch.cluster.trainable import FoldTrial
+        from srtsearch.cluster.tuning import run_trials
 
-        node = {"num_cpus": 1, "resources": {"TPU": 0}, "object_store_memory": 100 * 2**20}
-        checks = {"health_check_period_ms": 500, "health_check_initial_delay_ms": 0}
-        made = Cluster(
-            True, head_node_args=node | {"include_dashboard": False, "_system_config": checks}
-        )
-        made.grow = lambda: made.add_node(**node)
-        try:
-            yield made
-        finally:
-            made.shutdown()
+        patch.setattr("srtsearch.search.queue.ATTEMPTS", 1)
 
+        class Broken(FoldTrial):
+            def setup(self, *_, **__):
+                raise OSError("the licence file is missing")
 
-def test_a_sweep_outlives_a_node(cluster, swept, copy):
-    node = cluster.grow()
-    sets = [
-        f"compute.address={cluster.address}",
-        "search.gamma={min: 1e-9, max: 1e-3, per_decade: 3}",
-    ]
-    arguments = [
-        "run",
-        swept.config,
-        "--out",
-        copy,
-        "--band=soft",
-        *(f"--set={each}" for each in sets),
-    ]
-    record = copy / "scene-grid/soft/trials.csv"
-    with subprocess.Popen(command(*arguments), stderr=subprocess.PIPE, text=True) as driver:
-        wait_until(lambda: len({trial.worker for trial in read_trials(record)[42:]}) == 2)
-        cluster.remove_node(node, allow_graceful=False)
-        assert len(read_trials(record)) < 7 * 19 * 3
-        message = driver.communicate(timeout=200)[1]
-    assert driver.returncode == 0, message
-    trials = read_trials(record)
-    assert len({(trial.pair, trial.fold) for trial in trials}) == len(trials) == 7 * 19 * 3
-    assert selection(copy / "scene-grid")["mu"] == selection(swept.sweep)["mu"]
+        run_trials(queue, work, choose_layout(Wishes(), work, False), scratch, list, Broken)
+        assert list(queue.failures.values()) == ["OSError: the licence file is missing"]
+        with pytest.raises(InputError, match="device is gpu, but no node has both an NVIDIA"):
+            choose_layout(Wishes("gpu"), work, False)
+        with pytest.raises(InputError, match="only room for 2"):
+            choose_layout(Wishes(workers=3), work, True)
+        with (
+            pytest.raises(SrtsearchError, match=r"only 1 of compute\.nodes = 2"),
+            reserved(Wishes(nodes=2, wait=0), work, 5, False),
+        ):
+            pass
+        patch.setattr("srtsearch.cluster.preflight.__version__", "9.9")
+        with pytest.raises(SrtsearchError, match=r"has srtsearch .*, but this is 9\.9"):
+            choose_layout(Wishes(), work, False)
 
 
-def test_a_missing_gpu_and_another_version_fail_at_once(cluster, tmp_path):
-    from srtsearch.cluster.preflight import choose_layout
-
-    with ray_session(cluster.address):
-        assert choose_layout("auto", 4, None, embedded=False).gpu == 0
-        with pytest.raises(InputError, match="device is gpu"):
-            choose_layout("gpu", 4, None, embedded=False)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("srtsearch.cluster.preflight.__version__", "9.9")
-            with pytest.raises(
-                SrtsearchError, match=rf"has srtsearch {srtsearch.__version__}, but this is 9\.9"
-            ):
-                choose_layout("cpu", 4, None, embedded=False)
+def test_a_lost_privacy_patch_is_said_once_and_others_in_silence(monkeypatch, caplog):
+    monkeypatch.setattr(private, "NODE", "ray._private.moved:Node")
+    monkeypatch.setattr(private, "CONSTANTS", "ray._private.moved")
+    with private.quiet_nodes(), private.lean_node():
+        (record,) = caplog.records
+    assert "may ask cloud metadata addresses" in record.getMessage()
+    with pytest.raises(SrtsearchError, match="does not fit Ray"):
+        private.start_node(True)
 
 
-def test_doctor_lists_the_nodes(cluster):
-    report = cli("doctor", "--address", cluster.address).stdout
-    assert "1 CPU core(s), 0 GPU(s)" in report
-    assert f"srtsearch {srtsearch.__version__}" in report
+def test_ray_address_counts_unless_an_address_is_given(monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", "head:6379")
+    given = (None, UNSET, "local", "auto")
+    assert [*map(cluster_address, given)] == ["head:6379", "head:6379", "local", "auto"]
+    with pytest.raises(InputError, match=r"compute\.address: ray:// leads to Ray Client"):
+        cluster_address("ray://head:10001")
+
+
+@pytest.mark.parametrize(
+    ("address", "head", "message"),
+    [
+        ("head", False, "expected the head's HOST:PORT"),
+        ("127.0.0.1:80", True, "a port from 1024"),
+        ("127.0.0.1:16399", False, "cannot join"),
+    ],
+)
+def test_a_node_refuses_a_wrong_address(address, head, message):
+    with pytest.raises(SrtsearchError, match=message):
+        srtsearch.node(address, head=head, wait=0)

@@ -1,7 +1,9 @@
 """What can be proved without a GPU, and the parity tests that need one."""
 
 import inspect
+import tracemalloc
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose
 from strict_arrays import strict_backend
 
 import srtsearch
-from srtsearch.cluster.health import parity
+from srtsearch.config.loading import load_config
 from srtsearch.model.backend import CPU, gpu_backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
@@ -19,6 +21,8 @@ from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.proof import prove
+from srtsearch.steps.load import load_band
 
 
 def gpu_present():
@@ -89,7 +93,8 @@ def test_cupy_has_every_function_and_keyword_used(strict_run):
             ), (name, keywords, accepted)
     for name in (
         "asnumpy",
-        "cuda.is_available",
+        "cuda.runtime.getDevice",
+        "cuda.runtime.memGetInfo",
         "cuda.MemoryPool.set_limit",
         "cuda.Device",
         "cuda.runtime.getDeviceProperties",
@@ -110,7 +115,7 @@ def test_a_pass_makes_few_launches_and_host_waits():
     launches = sum(count for (_, name, _), count in ledger.calls.items() if name not in views)
     print(f"per pass: {launches / solution.passes:.0f} calls")
     print(f"per pass: {ledger.downloads / solution.passes:.2f} host waits")
-    assert ledger.downloads <= 2.1 * solution.passes
+    assert ledger.downloads <= 1.15 * solution.passes
     assert launches <= 110 * solution.passes
 
 
@@ -120,11 +125,12 @@ def test_parity_notices_a_wrong_back_end():
             return getattr(CPU.fft, name)
 
         def irfft(self, *arguments, **keywords):
-            return 1.2 * CPU.fft.irfft(*arguments, **keywords)
+            return 1.01 * CPU.fft.irfft(*arguments, **keywords)
 
     observation = scenes.band().observation
-    assert parity(observation, strict_backend()[0])[0]
-    assert not parity(observation, replace(CPU, fft=Miscalibrated()))[0]
+    prove(observation, strict_backend()[0])
+    with pytest.raises(srtsearch.SrtsearchError, match="differs from the CPU's"):
+        prove(observation, replace(CPU, fft=Miscalibrated()))
 
 
 @pytest.mark.skipif(gpu_present(), reason="this machine has a GPU")
@@ -144,3 +150,23 @@ class TestOnHardware:
         cli("run", swept.config, "--out", tmp_path, "--set", "compute.device=gpu")
         assert selection(tmp_path / "scene-grid")["mu"] == selection(swept.sweep)["mu"]
         assert ",gpu:" in (tmp_path / "scene-grid/soft/trials.csv").read_text()
+
+
+@pytest.mark.parametrize(("phases", "detectors"), [(1, 1), (4, 3)])
+def test_the_estimate_of_a_workers_memory_is_safe_and_close(phases, detectors):
+    detector = {
+        "counts": np.random.default_rng(0).poisson(3, (phases, 70, 90)),
+        "psf": scenes.psf(181),
+    }
+    settings = {"source": scenes.SOURCE, "detectors": dict.fromkeys("abc"[:detectors], detector)}
+    observation = load_band(load_config(settings), "all").observation
+    work = Workload(
+        dict.fromkeys("ab", observation), 3, 0, dict.fromkeys("ab", Method("newton", "adaptive"))
+    )
+    evaluator = Evaluator(work, CPU)
+    tracemalloc.start()
+    for band, fold in product("ab", range(3)):
+        evaluator.run(Task(band, Pair(100, 0), fold), None)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < work.worker_bytes < 2.5 * peak

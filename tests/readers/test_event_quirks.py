@@ -292,3 +292,17 @@ def test_a_map_is_cut_to_the_events_by_its_wcs(tmp_path):
     ramp = np.arange(3600.0).reshape(60, 60)
     observation = loaded(file, exposure=fits.ImageHDU(ramp, wcs.to_header())).observation
     assert_array_equal(observation.response.exposure[0][observation.window], ramp[27:33, 26:34])
+
+
+@pytest.mark.parametrize("drift", [0, 25])
+def test_a_source_that_wanders_is_flagged_and_one_that_varies_is_not(tmp_path, drift):
+    random = np.random.default_rng(0)
+    # The source is ten times brighter in the first tenth of the time.
+    own = np.append(random.uniform(0, 1e3, 6000), random.uniform(1e3, 1e4, 6000))
+    away = np.clip(own % 1000 - 900, 0, None) / 100 * drift
+    spread = 1.5 * random.standard_t(4, (2, len(own))) + [0 * away, away]
+    places = np.add(np.hstack([spread, random.uniform(-32, 32, (2, 3000))]), [[100], [200]])
+    times = np.append(own, random.uniform(0, 1e4, 3000))
+    file = write(tmp_path / "e.fits", {"X": places[0], "Y": places[1], "TIME": times}, gtis=LONG)
+    band = loaded(file, field=FIELD | {"size": 64})
+    assert ("unsteady_image" in band.flags) == bool(drift)

@@ -50,7 +50,7 @@ def visit(browser, link, ours=True):
 def test_the_report(browser, swept, tmp_path):
     alone = shutil.copy(swept.sweep / "report.html", tmp_path)
     with visit(browser, f"file://{alone}") as page:
-        expect(page.locator("h3").nth(1)).to_contain_text("Band <b>: μ = ")
+        expect(page.locator("h3").nth(1)).to_have_text("Band <b>")
         assert page.locator("b").count() == 0
         assert page.locator("img").first.get_attribute("alt").startswith("Observed and deconvolved")
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 400)") == [True] * 13

@@ -12,8 +12,9 @@ from srtsearch import SrtsearchError
 from srtsearch.model.backend import CPU
 from srtsearch.search import folds
 from srtsearch.search.bayes import BayesSearch
+from srtsearch.search.bracket import BracketSearch
 from srtsearch.search.evaluator import Evaluator, Workload
-from srtsearch.search.grid import GridSearch, Lattice
+from srtsearch.search.grid import AUTO_MU, GridSearch, Lattice
 from srtsearch.search.queue import ATTEMPTS, TrialQueue
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair, Task
@@ -177,3 +178,24 @@ def test_bayes_survives_failures_and_small_lattices():
 
 def test_too_small_a_budget_is_flagged():
     assert "undecided" in select(drive(BayesSearch(PAPER, 1, 0))[1], 5, PAPER, "one-se", {}).flags
+
+
+@pytest.mark.parametrize("knee", [0.03, 3.0])
+def test_spare_workers_shorten_a_bracket_search_and_leave_its_record_alone(knee):
+    def rounds_and_record(workers):
+        trials, rounds = [], 0
+        search = BracketSearch(Lattice(AUTO_MU, (0.0,)))
+        queue = TrialQueue({"b": search}, 5, {}, lambda _, done: trials.append(done))
+        running = []
+        while not queue.is_finished:
+            while queue.has_work and len(running) < workers:
+                running.append(queue.take()[0])
+            for task in running:
+                score = 1 + np.log10(task.pair.mu / knee) ** 2 + 0.01 * task.fold
+                queue.finish(task, trial(*task.pair, task.fold, score), np.zeros(1))
+            running, rounds = [], rounds + 1
+        return rounds, sorted((each.pair, each.fold) for each in trials)
+
+    (_, few), (waiting, _), (guessing, many) = map(rounds_and_record, (2, 20, 64))
+    assert few == many
+    assert guessing < waiting

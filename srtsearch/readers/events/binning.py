@@ -15,6 +15,7 @@ from srtsearch.readers.events.good_time import TimeFilter
 from srtsearch.readers.events.grid import EventGrid, position_columns
 from srtsearch.readers.events.par_file import Timing
 from srtsearch.readers.events.screening import Repeats, observed_part
+from srtsearch.readers.events.wander import wandering_share
 from srtsearch.readers.fits_file import Image, header_word
 from srtsearch.readers.livetime import Load
 from srtsearch.readers.missions import Mission, mission_of
@@ -35,6 +36,7 @@ class Binned:
         coverage: Each phase's good time over its even share.
         seconds: The good time; 0 if it is unknown.
         load: What the live time is found from.
+        wandering: The share of the photons that the source shed while it was out of place.
     """
 
     cube: Image
@@ -42,6 +44,7 @@ class Binned:
     coverage: np.ndarray
     seconds: float
     load: Load
+    wandering: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,12 @@ class Binner:
             np.zeros(len(self.phases)),
             Counter[str](),
         )
-        for block in self._blocks(times, [*repeats.columns, *quality, *prior], originals):
+        clock, sample = [name for name in ("TIME",) if events.find(name)], np.zeros((2, 0))
+        for block in self._blocks(times, [*repeats.columns, *quality, *prior, *clock], originals):
+            if clock and sample.shape[1] < MOST_TIMES:
+                sample = np.hstack(
+                    [sample, np.array([block.columns["TIME"], block.pixel])[:, block.chosen]]
+                )
             repeats.note(block.columns)
             cells = (block.plane * image.size + block.pixel)[block.chosen & (block.plane >= 0)]
             cube += np.bincount(cells, minlength=cube.size)
@@ -132,7 +140,10 @@ class Binner:
             events, Image(image.reshape(height, width), header, events.name), exact, notes
         )
         counts = Image(cube.reshape(-1, height, width), header, events.name)
-        return Binned(counts, observed, coverage, seconds * times.has_good_time, load)
+        wandering = wandering_share(
+            sample[0], sample[1].astype(int), (height, width), events.frame_seconds
+        )
+        return Binned(counts, observed, coverage, seconds * times.has_good_time, load, wandering)
 
     def arrivals(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times and the turns of the band's first photons in the pixels that `near` marks."""

@@ -1,0 +1,101 @@
+"""Every use of Ray's private API. A sweep does without whatever no longer fits."""
+
+import logging
+import pkgutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+from unittest.mock import patch
+
+from srtsearch.errors import SrtsearchError
+
+log = logging.getLogger(__name__)
+
+NODE = "ray._private.node:Node"
+CONSTANTS = "ray._private.ray_constants"
+MISFIT = (ImportError, AttributeError, TypeError)
+
+
+@contextmanager
+def quiet_nodes() -> Iterator[None]:
+    """Keep nodes that start within this block from calling outside hosts."""
+    import ray
+
+    def no_api_server(self: Any, *_: Any, **__: Any) -> None:
+        # That server asks cloud metadata addresses where it runs; no setting stops it.
+        self._webui_url = ""
+
+    with ExitStack() as stack:
+        if not _replace(stack, NODE, "start_api_server", lambda _: no_api_server):
+            log.warning(
+                "Ray %s has changed, so it may ask cloud metadata addresses where it runs; "
+                "your data stay here",
+                ray.__version__,
+            )
+        # These repeat the environment, which Ray has missed if the caller imported it earlier.
+        _replace(stack, CONSTANTS, "ENABLE_RAY_CLUSTER", lambda _: False)
+        _replace(stack, CONSTANTS, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", lambda _: False)
+        yield
+
+
+@contextmanager
+def lean_node() -> Iterator[None]:
+    """Save an embedded Ray some time: nothing scales, reads logs or needs a farewell."""
+
+    def at_once(kill: Any) -> Any:
+        return lambda self, *_, **options: kill(self, **options | {"allow_graceful": False})
+
+    with ExitStack() as stack:
+        for helper in ("start_monitor", "start_log_monitor"):
+            _replace(stack, NODE, helper, lambda _: lambda *_, **__: None)
+        _replace(stack, NODE, "kill_all_processes", at_once)
+        yield
+
+
+@contextmanager
+def lean_tune() -> Iterator[None]:
+    """Spare short trials two costs of Tune that no setting removes."""
+    with ExitStack() as stack:
+        # With a runtime environment, Ray discards the workers it has started and boots others.
+        for name in ("DEFAULT_ENV_VARS", "ENV_VARS_TO_PROPAGATE"):
+            _replace(stack, "ray.tune.execution.class_cache", name, lambda old: type(old)())
+        # Tune would fetch the same trainable from Ray's store several times per trial.
+        for name in ("contains", "get"):
+            _replace(stack, "ray.tune.registry:_global_registry", name, cache)
+        yield
+
+
+def forget_token() -> None:
+    """Make Ray read its token and settings again. Only a second session in a process needs it."""
+    with suppress(*MISFIT):
+        core = pkgutil.resolve_name("ray._raylet")
+        core.Config.initialize("")
+        core.AuthenticationTokenLoader.instance().reset_cache()
+
+
+def start_node(head: bool, **parameters: Any) -> None:
+    """What `ray start` does, but in this process, where `quiet_nodes` applies."""
+    import ray
+
+    try:
+        settings = pkgutil.resolve_name("ray._private.parameter:RayParams")(**parameters)
+        _nodes.append(pkgutil.resolve_name(NODE)(settings, head=head, shutdown_at_exit=False))
+    except MISFIT as error:
+        raise SrtsearchError(
+            f"this command does not fit Ray {ray.__version__} ({error}); start the node with "
+            "`ray start`, which a sweep joins just as well"
+        ) from error
+
+
+# A node's log files close with it.
+_nodes: list[Any] = []
+
+
+def _replace(stack: ExitStack, owner: str, name: str, make: Callable[[Any], Any]) -> bool:
+    try:
+        found = pkgutil.resolve_name(owner)
+        stack.enter_context(patch.object(found, name, make(getattr(found, name))))
+    except MISFIT:
+        return False
+    return True
