@@ -18,6 +18,6 @@ export RAY_AUTH_TOKEN RAY_ADDRESS SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 # shellcheck disable=SC2016
 srun bash -c 'exec srtsearch node "$RAY_ADDRESS" --cores "$SLURM_CPUS_PER_TASK" \
     $([ "$SLURM_NODEID" = 0 ] && echo --head)' &
-trap 'kill $! 2>/dev/null; wait' EXIT
+trap 'scancel --signal=TERM "$SLURM_JOB_ID"; wait' EXIT
 
 srtsearch run "$@" --set compute.nodes="$SLURM_JOB_NUM_NODES"
