@@ -59,11 +59,11 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
 
     class NoFit(FoldTrial):
         def step(self) -> dict[str, Any]:
-            task, _ = self.config["job"].take()
+            task, *_ = self.config["job"].take()
             trial = Trial(
                 *task.pair, task.fold, 1.0, 1.0, 1.0, True, 0.0, "w", "cpu", 0, time.time()
             )
-            return {"outcome": Parcel((trial, np.zeros(10_010)))}
+            return {"outcome": Parcel((trial, np.zeros(10_010), None))}
 
     folder, ends = SweepFolder(scratch / "runs" / str(count)), []
     write_files({folder.manifest_path: manifest_bytes("grid", config, {"soft": []}, None)})

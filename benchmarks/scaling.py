@@ -37,14 +37,14 @@ def efficiencies(workers: int) -> Iterator[str]:
 
         class Sleeper(FoldTrial):
             def step(self) -> dict[str, Any]:
-                task, _ = self.config["job"].take()
+                task, *_ = self.config["job"].take()
                 if task.band == "0":
                     (scratch / f"up-{os.getpid()}").touch()
                     while len(list(scratch.glob("up-*"))) < workers:
                         time.sleep(0.5)
                 time.sleep(seconds := float(task.band))
                 trial = Trial(*task.pair, task.fold, 1, 1, 1, True, seconds, "", "", 0, time.time())
-                return {"outcome": Parcel((trial, np.zeros(10_010)))}
+                return {"outcome": Parcel((trial, np.zeros(10_010), None))}
 
         began = time.time()
         run_trials(queue, Workload({}, FOLDS, 0), Layout(workers, 1, 0), scratch, list, Sleeper)

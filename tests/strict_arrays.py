@@ -7,6 +7,7 @@ from collections import Counter
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 
 from srtsearch.model.backend import Backend
 
@@ -71,8 +72,26 @@ def strict_backend():
                 return value
             return lambda *a, **k: call(self.owner, name, value, *a, **k)
 
+    class Sparse:
+        def __init__(self, parts, shape=None):
+            self.hidden = scipy.sparse.csr_array(unwrap(parts), shape) if shape else parts
+
+            self.shape = self.hidden.shape
+
+        def toarray(self, order):
+            return call("csr", "toarray", self.hidden.toarray, order=order)
+
+        @property
+        def T(self):
+            return Sparse(self.hidden.T)
+
+        def __matmul__(self, other):
+            return call("csr", "__matmul__", self.hidden.__matmul__, other)
+
     def to_host(array):
         ledger.downloads += 1
         return array.hidden
 
-    return Backend("strict", Namespace("cupy", np), Namespace("fft", scipy.fft), to_host), ledger
+    return Backend(
+        "strict", Namespace("cupy", np), Namespace("fft", scipy.fft), Sparse, to_host
+    ), ledger

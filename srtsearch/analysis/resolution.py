@@ -18,8 +18,9 @@ def resolution(cost: Cost, unknowns: np.ndarray) -> float | None:
     """
     problem = cost.problem
     observation, backend, penalty = problem.observation, problem.backend, problem.penalty
-    rate = problem.rate(backend.xp.asarray(unknowns))
-    weights = (problem.weight / backend.xp.maximum(rate, 1e-3 * rate.mean())).sum(axis=1)
+    weight = observation.weight[..., None, None]
+    rate = problem.expected(unknowns) / weight
+    weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
     data, smoothing = (
         backend.to_host(each)[observation.window].ravel()
         for each in (

@@ -49,20 +49,22 @@ def fit_levels(
             _on_sky(observation, (empty | ~observation.mask)[free].all(axis=0))
         ] = 0
 
+    def back_projected(images: np.ndarray) -> np.ndarray:
+        sky, stars = problem.steady.adjoint(images)
+        return problem.join(sky, np.tensordot(problem.source_images, images, 3), stars)
+
     for step in range(int(np.clip(3e6 / counts.size, *STEPS))):
         gain = scales[:, None, None]
         if step == 0 or exposures:
-            sensitivity = problem.back_project(
-                np.broadcast_to(gain * weight, counts.shape)[:, None]
-            )
-        signal = problem.rate(unknowns)[:, 0]
+            sensitivity = back_projected(np.broadcast_to(gain * weight, counts.shape))
+        signal = next(problem.planes(unknowns)) / weight
         if free and step:
             levels[free] = ((rates - (gain * signal * empty).sum(axis=(1, 2))) / area).clip(min=0)[
                 free
             ]
         rate = gain * signal + known + levels[:, None, None] * coverage
         ratio = counts / np.maximum(rate, 1e-6 * rate.mean())
-        growth = problem.back_project((gain * ratio)[:, None]) / np.maximum(sensitivity, 1e-100)
+        growth = back_projected(gain * ratio) / np.maximum(sensitivity, 1e-100)
         unknowns *= growth.clip(min=0)
         wanted = (signal * ratio).sum(axis=(1, 2)) / (signal * weight).sum(axis=(1, 2))
         fixed = np.delete(wanted, exposures).mean()

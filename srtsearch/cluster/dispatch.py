@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import ray
 from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
@@ -49,6 +50,8 @@ class Dispatcher(tune.Callback):
     def __init__(self, queue: TrialQueue, layout: Layout, on_progress: Callable[[], None]) -> None:
         self._queue, self._layout, self._on_progress = queue, layout, on_progress
         self._tasks: dict[str, Task] = {}
+        # The first worker to meet a fold prepares it for all.
+        self._groundwork: dict[tuple[str, int], Any] = {}
         self._pending: dict[TuneTrial, float] = {}
         self._ended: list[tuple[TuneTrial, dict[str, Any]]] = []
         self._held: list[tuple[TuneTrial, Callable[[TuneTrial], None]]] = []
@@ -64,7 +67,8 @@ class Dispatcher(tune.Callback):
             return None
         task, start = self._queue.take()
         self._tasks[trial_id] = task
-        return {**task.pair._asdict(), "fold": task.fold, "job": Parcel((task, start))}
+        job = Parcel((task, start, self._groundwork.get((task.band, task.fold))))
+        return {**task.pair._asdict(), "fold": task.fold, "job": job}
 
     def add(self, trial: TuneTrial) -> None:
         self._pending[trial] = time.monotonic()
@@ -94,7 +98,9 @@ class Dispatcher(tune.Callback):
             task = self._tasks.pop(trial.trial_id)
             trial.config["job"].take()
             if "outcome" in result:
-                record, unknowns = result["outcome"].take()
+                record, unknowns, groundwork = result["outcome"].take()
+                if groundwork and (task.band, task.fold) not in self._groundwork:
+                    self._groundwork[task.band, task.fold] = ray.put(groundwork)
                 # A large array arrives as a view of Ray's object store, which it would pin.
                 self._queue.finish(task, record, unknowns.copy())
             elif 0 < self._layout.gpu < 1 and OUT_OF_MEMORY.search(result["failure"]):

@@ -99,7 +99,7 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
             address=LOCAL,
             include_dashboard=False,
             resources=NO_TPU,
-            object_store_memory=256 * 2**20 + 2 * data_bytes,
+            object_store_memory=256 * 2**20 + 6 * data_bytes,
             logging_level=logging.ERROR,
             log_to_driver=False,
             # Workers then import while the driver does, and not when their first trial comes.

@@ -48,15 +48,21 @@ class FoldTrial(tune.Trainable):
         return True
 
     def step(self) -> dict[str, Any]:
-        task, start = self.config["job"].take()
+        task, start, shared = self.config["job"].take()
         try:
             self._evaluator = self._evaluator or self._make_evaluator()
+            known, key = self._evaluator.groundwork, (task.band, task.fold)
+            if shared and key not in known:
+                known[key] = ray.get(shared)
             trial, unknowns = self._evaluator.run(task, start)
         except Exception as error:
             # Raising would cost the actor and its caches.
             failure = " ".join(f"{type(error).__name__}: {error}".split())
             return {"failure": f"{failure.removeprefix('SrtsearchError: ')}, on {gethostname()}"}
-        return {"rmse": trial.rmse, "outcome": Parcel((trial, unknowns))}
+        return {
+            "rmse": trial.rmse,
+            "outcome": Parcel((trial, unknowns, None if shared else known[key])),
+        }
 
     def _make_evaluator(self) -> Evaluator:
         """A node that joined late has missed the checks before the sweep."""

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 
 from srtsearch.errors import SrtsearchError
 
@@ -15,7 +16,7 @@ Array: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Backend:
-    """An array namespace, its SciPy-like FFT module, and the way back to the host.
+    """An array namespace, its SciPy-like FFTs and CSR matrix, and the way back to the host.
 
     `to_host` is the only place where numerical code may wait for the device.
     """
@@ -23,6 +24,7 @@ class Backend:
     name: str
     xp: Any
     fft: Any
+    csr: Any
     to_host: Callable[[Array], np.ndarray]
 
     def scalars(self, *values: Array) -> list[float]:
@@ -30,8 +32,13 @@ class Backend:
         stacked = values if self.xp is np else self.to_host(self.xp.stack(values))
         return [float(value) for value in stacked]
 
+    def sparse(self, matrix: scipy.sparse.csr_array) -> Any:
+        """A host's sparse matrix on the device."""
+        parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
+        return self.csr(tuple(map(self.xp.asarray, parts)), shape=matrix.shape)
 
-CPU = Backend("cpu", np, scipy.fft, np.asarray)
+
+CPU = Backend("cpu", np, scipy.fft, scipy.sparse.csr_array, np.asarray)
 
 
 def gpu_backend(memory_share: float = 1.0) -> Backend:
@@ -42,6 +49,7 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
     try:
         import cupy
         import cupyx.scipy.fft
+        import cupyx.scipy.sparse
     except ImportError as error:
         raise SrtsearchError(
             "the GPU needs CuPy: install srtsearch with the extra [cuda12] or [cuda13]"
@@ -55,4 +63,6 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
     cupy.get_default_memory_pool().set_limit(fraction=memory_share)
     # A fit uses more FFT plans than the 16 that CuPy keeps by default.
     cupy.fft.config.get_plan_cache().set_size(256)
-    return Backend(card.decode(), cupy, cupyx.scipy.fft, cupy.asnumpy)
+    return Backend(
+        card.decode(), cupy, cupyx.scipy.fft, cupyx.scipy.sparse.csr_matrix, cupy.asnumpy
+    )

@@ -40,12 +40,11 @@ class Cost:
         """The cost, as a scalar that is still on the device."""
         problem = self.problem
         flux = problem.split(unknowns)[1]
-        misfit = problem.backend.xp.log(rate * problem.weight_per_count)
-        misfit += 1
-        misfit *= problem.counts
-        misfit -= rate * problem.weight
+        cells = problem.cells
+        logs = cells.counts @ problem.backend.xp.log(rate * cells.weight_per_count)
+        misfit = problem.sensitivity @ unknowns - problem.unexplained - logs
         departure = (problem.pulled * (flux - problem.pulsed_flux) ** 2).sum()
-        value = self.mu * self.roughness(unknowns) + self.gamma * departure - misfit.sum()
+        value = self.mu * self.roughness(unknowns) + self.gamma * departure + misfit
         if self.rebate:
             value -= self.rebate * (problem.rebated @ unknowns - self.anchor)
         return value
@@ -57,7 +56,7 @@ class Cost:
             2 * self.mu * problem.penalty.times(intensity),
             2 * self.gamma * problem.pulled * (flux - problem.pulsed_flux),
         )
-        return self.sensitivity - problem.back_project(problem.counts / rate) + penalties
+        return self.sensitivity - problem.back_project(problem.cells.counts / rate) + penalties
 
 
 class Hessian:
@@ -75,19 +74,17 @@ class Hessian:
         self._steady = problem.steady if exact else problem.single_steady
         self.penalty = problem.penalty if exact else problem.single_penalty
 
-        weights = problem.counts / (rate * rate)
-        summed = weights.sum(axis=1)
-        sources, phases, count = problem.spread.shape
-        coupling = xp.zeros((count, summed.size), dtype=self.dtype)
+        cells, count = problem.cells, problem.phased
+        weights = cells.counts / (rate * rate)
+        summed = cells.per_pixel(weights)
         self._pull = (2 * cost.gamma * problem.pulled[count:]).astype(self.dtype)
         fluxes = 2 * cost.gamma * xp.diag(problem.pulled[:count])
-        for source in range(sources):
-            weighted = weights * problem.source_images[source][:, None]
-            by_phase = weighted.transpose(1, 0, 2, 3).astype(self.dtype).reshape(phases, -1)
-            coupling += problem.spread[source].T.astype(self.dtype) @ by_phase
-            fluxes += problem.spread[source].T @ problem.onto_sources(weighted)
+        for source in range(problem.spread.shape[0]):
+            sums = cells.per_phase(weights * cells.light[:, source])
+            fluxes += problem.spread[source].T @ problem.onto_fluxes(sums)
         self._weights, self._fluxes = summed.astype(self.dtype), fluxes.astype(self.dtype)
-        self._coupling = coupling
+        self._coupling = cells.coupling(weights, count, self.dtype)
+        self._transposed = self._coupling.T
 
         # Pixels that no photon constrains have no curvature; the floor keeps steps finite.
         level = optics.squared.adjoint(summed)
@@ -104,11 +101,11 @@ class Hessian:
         intensity, flux = problem.split(vector)
         flux, stars = flux[: problem.phased], flux[problem.phased :]
         images = self._steady.forward(intensity, stars)
-        weighted = self._weights * images + (flux @ self._coupling).reshape(images.shape)
+        weighted = self._weights * images + (self._coupling @ flux).reshape(images.shape)
         smoothing = 2 * self.cost.mu * self.penalty.times(intensity)
         sky, onto_stars = self._steady.adjoint(weighted)
         return problem.join(
             sky + smoothing,
-            self._coupling @ images.ravel() + self._fluxes @ flux,
+            self._transposed @ images.ravel() + self._fluxes @ flux,
             onto_stars + self._pull * stars if stars.size else stars,
         )

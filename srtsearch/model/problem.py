@@ -1,11 +1,14 @@
 """An observation moved to a back end, ready for many fits."""
 
+from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 from scipy.fft import dct
 
 from srtsearch.model.backend import CPU, Array, Backend
+from srtsearch.model.cells import Cells
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import Operator, Response, typical_psfs
 from srtsearch.model.smoothness import Penalty, Smoothing, eigenvalues
@@ -68,36 +71,28 @@ class Problem:
 
     The unknowns are one vector: the detected intensity `I[Y, X]`, then the fluxes, one per phase
     for a pulsed source and one in all for a steady source. Pass the `optics` of an earlier
-    problem to share them, if the response is the same. With `returns`, a fit gets back the counts
-    that smoothing takes (see `Cost`), each sky pixel in proportion to its intensity times that
-    image.
+    problem to share them, if the response is the same. The smoothing is the paper's.
     """
 
     def __init__(
-        self,
-        observation: Observation,
-        backend: Backend = CPU,
-        optics: Optics | None = None,
-        smoothing: Smoothing | None = None,
-        returns: np.ndarray | None = None,
+        self, observation: Observation, backend: Backend = CPU, optics: Optics | None = None
     ) -> None:
         if optics is None or optics.response is not observation.response:
             optics = Optics(observation.response, backend)
         self.observation, self.backend, self.optics = observation, backend, optics
         xp = backend.xp
         self.pixels = observation.response.efficiency.size
-        self.penalty = Penalty(smoothing, optics.shape, backend, np.float64)
-        self.single_penalty = Penalty(smoothing, optics.shape, backend, np.float32)
-        self.counts = xp.asarray(observation.counts, dtype=np.float64)
-        self.weight = xp.asarray(observation.weight[:, :, None, None], dtype=np.float64)
         self.background = xp.asarray(observation.background, dtype=np.float64)
-        self.steady = SkyAndStars(observation, optics.double, backend, np.float64)
+        self.steady, self.single_steady = (
+            SkyAndStars(observation, optics.double, backend, np.float64),
+            SkyAndStars(observation, optics.single, backend, np.float32),
+        )
 
         places, leading = observation.flux_places, observation.leading
         images = np.reshape(
             [*map(observation.source_image, leading)], (-1, *observation.mask.shape)
         )
-        self.source_images = xp.asarray(images)
+        self.source_images, self.cells = images, Cells(observation, images, backend)
         # The first `phased` fluxes are the leading sources'. spread[s, p, k] is 1 where such a
         # source has the flux k in phase p.
         self.phased = int(places[leading].max(initial=-1)) + 1
@@ -108,19 +103,35 @@ class Problem:
         pulled[np.delete(places, observation.steady, axis=0)] = 1
         self.pulsed_flux, self.pulled = xp.asarray(pulsed), xp.asarray(pulled)
 
-        # The cost's log(m / Y) is log(rate * this); where Y is 0 any finite value serves.
-        self.weight_per_count = self.weight / xp.maximum(self.counts, 1.0)
-        self.sensitivity = self.back_project(xp.broadcast_to(self.weight, self.counts.shape))
-        # The counts of each unknown that the rebate applies to.
-        self.rebated = None
-        if returns is not None:
-            self.rebated = self.join(
-                self.split(self.sensitivity)[0] * xp.asarray(returns), 0 * self.pulled
-            )
+        # The model's counts, less the observed ones, are `sensitivity @ unknowns - unexplained`.
+        live = observation.weight.sum(axis=1)
+        self.seen = float(observation.counts.sum())
+        self.unexplained = self.seen - float(observation.background.sum(axis=(1, 2)) @ live)
+        sky, stars = self.steady.adjoint(
+            xp.asarray(live[:, None, None] * np.ones(images.shape[1:]))
+        )
+        caught = xp.asarray((images.sum(axis=(2, 3)) @ observation.weight).T)
+        self.sensitivity = self.join(sky, self.onto_fluxes(caught).sum(axis=0), stars)
+        self._smooth(None, None)
 
-    @cached_property
-    def single_steady(self) -> SkyAndStars:
-        return SkyAndStars(self.observation, self.optics.single, self.backend, np.float32)
+    def smoothed(self, smoothing: Smoothing, returns: np.ndarray | None = None) -> "Problem":
+        """With `returns`, a fit gets back the counts that smoothing takes (see `Cost`), each sky
+        pixel in proportion to its intensity times that image."""
+        other = copy(self)
+        other._smooth(smoothing, returns)
+        return other
+
+    def _smooth(self, smoothing: Smoothing | None, returns: np.ndarray | None) -> None:
+        self.smoothing, self.returns = smoothing, returns
+        self.penalty, self.single_penalty = (
+            Penalty(smoothing, self.optics.shape, self.backend, dtype)
+            for dtype in (np.float64, np.float32)
+        )
+        # The counts of each unknown that the rebate applies to.
+        self.rebated: Array | None = None
+        if returns is not None:
+            share = self.split(self.sensitivity)[0] * self.backend.xp.asarray(returns)
+            self.rebated = self.join(share, 0 * self.pulled)
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
         """Views of the intensity `[Y, X]` and the fluxes `[k]`."""
@@ -138,31 +149,36 @@ class Problem:
         return self.observation.nebula(self.split(unknowns)[0])[self.observation.window]
 
     def rate(self, unknowns: Array) -> Array:
-        """Expected counts per unit weight, `m / w`, as `[c, p, y, x]`."""
-        xp = self.backend.xp
-        intensity, flux = self.split(unknowns)
-        flux, stars = flux[: self.phased], flux[self.phased :]
-        steady = xp.maximum(self.steady.forward(intensity, stars) + self.background, RATE_FLOOR)
-        rate = xp.broadcast_to(steady[:, None], self.counts.shape)
+        """Expected counts per unit weight, `m / w`, in the cells that hold photons."""
+        rate, flux = self.cells.from_pixels(self._unpulsed(unknowns)), self.split(unknowns)[1]
         for source in range(self.spread.shape[0]):
-            lit = (self.spread[source] @ flux)[:, None, None] * self.source_images[source][:, None]
-            lit += rate
-            rate = lit
+            lit = self.cells.from_phases(self.spread[source] @ flux[: self.phased])
+            lit *= self.cells.light[:, source]
+            rate += lit
         return rate
 
-    def back_project(self, cube: Array) -> Array:
-        """The transpose of `rate`'s linear part: from `[c, p, y, x]` to the unknowns."""
-        sky, stars = self.steady.adjoint(cube.sum(axis=1))
-        return self.join(sky, self.onto_sources(cube).sum(axis=0), stars)
+    def back_project(self, values: Array) -> Array:
+        """The transpose of `rate`'s linear part: from the cells to the unknowns."""
+        sky, stars = self.steady.adjoint(self.cells.per_pixel(values))
+        return self.join(sky, self.onto_fluxes(self.cells.per_phase(values)).sum(axis=0), stars)
 
-    def onto_sources(self, cube: Array) -> Array:
-        """Each phase's sum of `d * cube` over detectors and pixels, by leading flux: `[p, k]`."""
-        detectors, phases, height, width = cube.shape
-        images = self.source_images.reshape(-1, detectors, height * width).transpose(1, 2, 0)
-        sums = (cube.reshape(detectors, phases, -1) @ images).sum(axis=0)
-        return (sums.T[:, :, None] * self.spread).sum(axis=0)
+    def onto_fluxes(self, values: Array) -> Array:
+        """From values `[p, s]` of the leading sources to their fluxes, `[p, k]`."""
+        return (values.T[:, :, None] * self.spread).sum(axis=0)
+
+    def planes(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
+        """Each phase's expected counts `m[c, y, x]`, from and to the host."""
+        backend, observation = self.backend, self.observation
+        steady = backend.to_host(self._unpulsed(backend.xp.asarray(unknowns, dtype=np.float64)))
+        fluxes = self.fluxes(unknowns)[observation.leading]
+        for flux, weight in zip(fluxes.T, observation.weight.T, strict=True):
+            yield (steady + np.tensordot(flux, self.source_images, 1)) * weight[:, None, None]
 
     def expected(self, unknowns: np.ndarray) -> np.ndarray:
-        """Expected counts `m[c, p, y, x]`, from and to the host."""
-        rate = self.rate(self.backend.xp.asarray(unknowns, dtype=np.float64))
-        return self.backend.to_host(rate * self.weight)
+        """`m[c, p, y, x]`."""
+        return np.stack(list(self.planes(unknowns)), axis=1)
+
+    def _unpulsed(self, unknowns: Array) -> Array:
+        intensity, flux = self.split(unknowns)
+        images = self.steady.forward(intensity, flux[self.phased :])
+        return self.backend.xp.maximum(images + self.background, RATE_FLOOR)

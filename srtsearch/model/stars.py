@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.observation import Observation
@@ -34,7 +35,8 @@ class SkyAndStars:
             )
             fixes += [(number, *each) for each in zip(cells, -stamp[c, y, x] / total, strict=True)]
         self._taps, self._fixes = (
-            _Sparse(each, len(stars), backend, dtype) if each else None for each in (taps, fixes)
+            _Sparse(each, (size, len(stars)), backend, dtype) if each else None
+            for each, size in ((taps, efficiency.size), (fixes, observation.mask.size))
         )
         self._no_stars = backend.xp.zeros(0, dtype=dtype)
 
@@ -44,30 +46,24 @@ class SkyAndStars:
 
     def adjoint(self, images: Array) -> tuple[Array, Array]:
         sky = self._operator.adjoint(images)
-        fluxes = self._taps.gathered(sky) if self._taps else self._no_stars
-        return sky, fluxes + self._fixes.gathered(images) if self._fixes else fluxes
+        fluxes = self._taps.back @ sky.ravel() if self._taps else self._no_stars
+        return sky, fluxes + self._fixes.back @ images.ravel() if self._fixes else fluxes
 
     def at_stars(self, sky: Array) -> Array:
         """A positive image's values at the stars."""
-        return self._taps.gathered(sky, absolute=True) if self._taps else self._no_stars
+        return self._taps.sizes @ sky.ravel() if self._taps else self._no_stars
 
 
 class _Sparse:
     """A matrix from the stars to the cells of an array, given as `(star, cell, value)` rows."""
 
-    def __init__(self, rows: list, stars: int, backend: Backend, dtype: DTypeLike) -> None:
-        self._xp, self._count = backend.xp, stars
-        self._stars, self._cells, self._values = (
-            backend.xp.asarray(np.array(column), dtype=kind)
-            for column, kind in zip(zip(*rows, strict=True), (int, int, dtype), strict=True)
-        )
+    def __init__(
+        self, rows: list, shape: tuple[int, int], backend: Backend, dtype: DTypeLike
+    ) -> None:
+        stars, cells, values = zip(*rows, strict=True)
+        back = sparse.csr_array((values, (stars, cells)), shape[::-1], dtype)
+        self.back, self.sizes = backend.sparse(back), backend.sparse(abs(back))
+        self._forth = self.back.T
 
     def added(self, array: Array, fluxes: Array) -> Array:
-        sums = self._xp.bincount(self._cells, self._values * fluxes[self._stars], array.size)
-        return array + sums.astype(array.dtype).reshape(array.shape)
-
-    def gathered(self, array: Array, absolute: bool = False) -> Array:
-        values = (self._xp.abs(self._values) if absolute else self._values) * array.ravel()[
-            self._cells
-        ]
-        return self._xp.bincount(self._stars, values, self._count).astype(array.dtype)
+        return array + (self._forth @ fluxes).reshape(array.shape)

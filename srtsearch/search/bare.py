@@ -23,7 +23,7 @@ NO_EXTENDED_EMISSION = {
 def nebula_gain(observation: Observation, expected: np.ndarray) -> float:
     """By how much the deviance of a fit is below that of the model with no nebula."""
     bare, fitted = (
-        folds.score(each, observation.counts, observation.mask, 2)[1]
+        folds.score(each.swapaxes(0, 1), observation.counts, observation.mask, 2)[1]
         for each in (fit_bare(observation), expected)
     )
     return bare - fitted
@@ -39,9 +39,10 @@ def bare_flags(
         [[(t.rmse, t.deviance) for t in pairs[curve.pair(i)]] for i in range(len(curve.mu))]
     )
     bare = []
-    for held_out in folds.deal(observation.counts, count, seed):
+    dealt = folds.Folds(observation.counts, count, seed)
+    for held_out in (dealt[fold] for fold in range(count)):
         expected = fit_bare(folds.training(observation, held_out, count))
-        bare.append(folds.score(expected, held_out, observation.mask, count))
+        bare.append(folds.score(expected.swapaxes(0, 1), held_out, observation.mask, count))
         # Calibrating the other folds can take long, and one is enough for a plain case.
         if len(bare) == 1 and bare[0][1] - fitted[:, 0, 1].min() > PLAIN_GAIN:
             return {}

@@ -4,7 +4,8 @@ import os
 import socket
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,13 @@ from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
 from srtsearch.model.response import DenseResponse
+from srtsearch.model.smoothness import Smoothing
 from srtsearch.search import folds
 from srtsearch.search.trial import Task, Trial
 from srtsearch.solvers.method import Method
+
+# With more values in its cube, a fit takes far longer than setting up its fold again.
+SMALL_CUBE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +44,40 @@ class Workload:
         """About the most that a worker holds on its back end, erring on the high side."""
         return self._bytes(self.largest)
 
+    def keeps_folds(self, observation: Observation) -> bool:
+        return observation.counts.size <= SMALL_CUBE
+
     def _bytes(self, observation: Observation) -> int:
-        response, detectors = observation.response, len(observation.counts)
+        response, counts = observation.response, observation.counts
         dense = response.matrix.size if isinstance(response, DenseResponse) else 0
-        cubes = (2 * self.folds + 8) * observation.counts.size
-        skies = (10 * self.folds + 50 + 110 * detectors) * response.efficiency.size
-        return 8 * (cubes + skies) + 20 * dense
+        cells = np.count_nonzero(counts) * (1 + len(observation.leading) / 4)
+        skies, kept = response.efficiency.size, self.folds if self.keeps_folds(observation) else 1
+        fold = 4 * counts.size + 60 * cells + (100 + 24 * len(counts)) * skies
+        fit = 12 * counts.size + 60 * cells + (400 + 30 * self.folds + 700 * len(counts)) * skies
+        return int(kept * fold + fit + 20 * dense)
+
+
+@dataclass(frozen=True, eq=False)
+class Groundwork:
+    """What a fold's photons decide whatever the weights are. It is slow to find, and small.
+
+    `calibrated` holds the fields of the observation that differ in the fold, but for its counts.
+    """
+
+    calibrated: dict[str, Any]
+    smoothing: Smoothing | None
+    returns: np.ndarray | None
 
 
 class Evaluator:
+    """`groundwork` fills up by itself, but other workers' may be put there."""
+
     def __init__(self, workload: Workload, backend: Backend, device: str = "cpu") -> None:
         self._workload, self._backend, self._device = workload, backend, device
-        self._held_out: dict[str, np.ndarray] = {}
-        self._optics: dict[str, Optics] = {}
-        self._problems: dict[tuple[str, int], Problem] = {}
+        self.groundwork: dict[tuple[str, int], Groundwork] = {}
+        self._band: str | None = None
+        self._optics: Optics | None = None
+        self._problems: dict[int, Problem] = {}
 
     def run(self, task: Task, start: np.ndarray | None) -> tuple[Trial, np.ndarray]:
         """The trial's record, and its solution for a neighbour to start from."""
@@ -60,8 +85,8 @@ class Evaluator:
         problem = self._problem(task.band, task.fold)
         solution = self._workload.method(task.band).solve(Cost(problem, *task.pair), start)
         rmse, deviance = folds.score(
-            problem.expected(solution.unknowns),
-            self._held_out[task.band][task.fold],
+            problem.planes(solution.unknowns),
+            self._folds[task.fold],
             problem.observation.mask,
             self._workload.folds,
         )
@@ -84,15 +109,34 @@ class Evaluator:
         return trial, solution.unknowns
 
     def _problem(self, band: str, fold: int) -> Problem:
-        if (band, fold) not in self._problems:
-            work = self._workload
-            observation = work.observations[band]
-            if band not in self._optics:
-                # Bands come one after another, so the last one's arrays only take up room.
-                self._problems, self._optics = {}, {}
-            if band not in self._held_out:
-                self._held_out[band] = folds.deal(observation.counts, work.folds, work.seed)
-            training = folds.training(observation, self._held_out[band][fold], work.folds)
-            problem = work.method(band).problem(training, self._backend, self._optics.get(band))
-            self._problems[band, fold], self._optics[band] = problem, problem.optics
-        return self._problems[band, fold]
+        work = self._workload
+        observation = work.observations[band]
+        if band != self._band:
+            # Bands come one after another, so the last one's arrays only take up room.
+            self._problems, self._optics = {}, None
+            self._folds, self._band = folds.Folds(observation.counts, work.folds, work.seed), band
+        if fold not in self._problems:
+            if not work.keeps_folds(observation):
+                self._problems.clear()
+            self._problems[fold] = problem = self._made(observation, band, fold)
+            self._optics = (
+                problem.optics if problem.optics.response is observation.response else None
+            )
+        return self._problems[fold]
+
+    def _made(self, observation: Observation, band: str, fold: int) -> Problem:
+        if known := self.groundwork.get((band, fold)):
+            counts = folds.rest(observation, self._folds[fold])
+            training = replace(observation, counts=counts, **known.calibrated)
+            problem = Problem(training, self._backend, self._optics)
+            return problem.smoothed(known.smoothing, known.returns) if known.smoothing else problem
+        training = folds.training(observation, self._folds[fold], self._workload.folds)
+        problem = self._workload.method(band).problem(training, self._backend, self._optics)
+        changed = {
+            each.name: getattr(training, each.name)
+            for each in fields(training)
+            if each.name != "counts"
+            and getattr(training, each.name) is not getattr(observation, each.name)
+        }
+        self.groundwork[band, fold] = Groundwork(changed, problem.smoothing, problem.returns)
+        return problem

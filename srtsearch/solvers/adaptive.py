@@ -32,9 +32,7 @@ def adaptive_smoothing(problem: Problem) -> tuple[Smoothing, np.ndarray]:
         rough = em.step(Cost(problem, 0, 0), rough)
     peak = _level(problem, backend.to_host(rough)).max()
     even = Smoothing(scale, np.full(scale.shape, peak**-2))
-    first = newton.solve(
-        Cost(Problem(observation, backend, problem.optics, even), FIRST_MU, 0), None, 1.0
-    )
+    first = newton.solve(Cost(problem.smoothed(even), FIRST_MU, 0), None, 1.0)
     level = _level(problem, first.unknowns)
     background = observation.background.sum() / observation.observed.sum()
     return Smoothing(scale, 1 / (level.max() * level)), level / (level + background)

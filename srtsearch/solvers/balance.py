@@ -15,10 +15,8 @@ class Balance:
     """Secant steps on the model's total, one before each step of the solver."""
 
     def __init__(self, cost: Cost) -> None:
-        observation = cost.problem.observation
-        background = observation.background.sum(axis=(1, 2)) @ observation.weight.sum(axis=1)
-        self._seen = float(observation.counts.sum())
-        self._wanted, self._slope = self._seen - float(background), self._seen
+        self._seen = self._slope = cost.problem.seen
+        self._wanted = cost.problem.unexplained
         self._last: tuple[float, float] | None = None
         self._begun = False
 

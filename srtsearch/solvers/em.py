@@ -36,8 +36,8 @@ def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
 
 def flat_start(problem: Problem) -> Array:
     """Half of the photons spread over the sky, and half over the phases."""
-    xp, half = problem.backend.xp, float(problem.observation.counts.sum()) / 2
-    flux = xp.full(problem.pulsed_flux.shape, half / problem.counts.shape[1])
+    xp, half = problem.backend.xp, problem.seen / 2
+    flux = xp.full(problem.pulsed_flux.shape, half / problem.observation.counts.shape[1])
     return problem.join(xp.full(problem.optics.shape, half / problem.pixels), flux)
 
 
@@ -49,7 +49,7 @@ def step(cost: Cost, unknowns: Array) -> Array:
     own_and_neighbours = 2 * penalty.diagonal * intensity - penalty.times(intensity)
     quadratic = problem.join(4 * cost.mu * penalty.diagonal, 2 * gamma)
     pull = problem.join(2 * cost.mu * own_and_neighbours, 2 * gamma * problem.pulsed_flux)
-    photons = unknowns * problem.back_project(problem.counts / problem.rate(unknowns))
+    photons = unknowns * problem.back_project(problem.cells.counts / problem.rate(unknowns))
     return _root(quadratic, cost.sensitivity - pull, backend.xp.maximum(photons, 0.0), backend)
 
 

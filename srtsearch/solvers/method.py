@@ -29,9 +29,7 @@ class Method:
         if self.smoothing == "paper":
             return problem
         smoothing, share = adaptive_smoothing(problem)
-        return Problem(
-            observation, backend, problem.optics, smoothing, share if self.keeps_counts else None
-        )
+        return problem.smoothed(smoothing, share if self.keeps_counts else None)
 
     def solve(
         self, cost: Cost, start: np.ndarray | None = None, tolerance: float = newton.TOLERANCE

@@ -64,8 +64,8 @@ def _begin(cost: Cost, start: np.ndarray | None, progress: Progress) -> tuple[Ar
     if start is not None:
         warm = problem.backend.xp.asarray(start, dtype=np.float64)
         rate = problem.rate(warm)
-        (surprise,) = problem.backend.scalars((problem.counts / (rate * problem.weight)).max())
-        if surprise < 1e8:
+        (surprises,) = problem.backend.scalars((rate * problem.cells.weight_per_count < 1e-8).sum())
+        if not surprises:
             return warm, rate
     for _ in range(OPENING_EM_STEPS):
         unknowns = em.step(cost, unknowns)
@@ -87,12 +87,12 @@ def _line_search(
     problem = cost.problem
     backend = problem.backend
     new, new_rate = target, problem.rate(target)
-    slope, collapse, new_value = backend.scalars(
+    slope, collapses, new_value = backend.scalars(
         gradient @ (target - unknowns),
-        ((problem.counts > 0) * rate / new_rate).max(),
+        (rate >= 10 * new_rate).sum() * 1.0,
         cost.value(new, new_rate),
     )
-    if collapse < 10 and new_value <= value + 1e-4 * slope:
+    if not collapses and new_value <= value + 1e-4 * slope:
         return new, new_rate, new_value, 1.0
     # Stopping short of the target keeps a tenth of what each photon was expected from.
     for length in 0.9 * 0.5 ** np.arange(20):

@@ -68,10 +68,13 @@ def test_stars_on_the_sky_are_the_same_model_as_images_of_their_own(seed):
         np.einsum("sp,scyx->cpyx", problem.fluxes(unknowns), images)
         + observation.background[:, None]
     )
-    np.testing.assert_allclose(problem.rate(unknowns), rate, atol=1e-9)
-    cube = random.random(rate.shape)
-    linear = np.vdot(cube, rate - observation.background[:, None])
-    assert problem.back_project(cube) @ unknowns == pytest.approx(linear)
+    weight = observation.weight[..., None, None]
+    np.testing.assert_allclose(problem.expected(unknowns), rate * weight, atol=1e-9)
+    lit = np.moveaxis(observation.counts, 1, -1) > 0
+    np.testing.assert_allclose(problem.rate(unknowns), np.moveaxis(rate, 1, -1)[lit], atol=1e-9)
+    values = random.random(lit.sum())
+    linear = values @ (problem.rate(unknowns) - problem.rate(0 * unknowns))
+    assert problem.back_project(values) @ unknowns == pytest.approx(linear)
 
 
 def test_a_good_fit_says_so():

@@ -41,7 +41,7 @@ def test_on_and_off_come_from_the_light_curve():
 def test_a_fold_measures_its_psf_from_its_training_photons(tmp_path):
     (tmp_path / "band.npz").write_bytes(band_bytes(scenes.band(psf="pulsed")))
     observation = read_band(tmp_path / "band.npz").observation
-    held_out = folds.deal(observation.counts, 5, 0)[0]
+    held_out = folds.Folds(observation.counts, 5, 0)[0]
     alone = scenes.band(psf="pulsed", counts=(observation.counts - held_out)[0]).observation
     training = folds.training(observation, held_out, 5)
     assert_array_equal(training.response.psfs[0].image, alone.response.psfs[0].image)

@@ -79,7 +79,8 @@ def test_strict_arrays_give_the_same_answers(strict_run):
 def test_cupy_has_every_function_and_keyword_used(strict_run):
     cupy = pytest.importorskip("cupy")
     fft = pytest.importorskip("cupyx.scipy.fft")
-    owners = {"cupy": cupy, "ndarray": cupy.ndarray, "fft": fft}
+    sparse = pytest.importorskip("cupyx.scipy.sparse")
+    owners = {"cupy": cupy, "ndarray": cupy.ndarray, "fft": fft, "csr": sparse.csr_matrix}
     assert {owner for owner, _, _ in strict_run[1].calls} == owners.keys()
     for owner, name, keywords in strict_run[1].calls:
         function = getattr(owners[owner], name)

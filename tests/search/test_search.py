@@ -26,7 +26,7 @@ PAPER = Lattice(DECADES, DECADES)
 @given(st.integers(2, 9), st.integers(0, 2**32 - 1))
 def test_every_photon_is_in_exactly_one_fold(count, seed):
     counts = scenes.counts()
-    dealt = folds.deal(counts, count, seed)
+    dealt = np.array(list(folds.Folds(counts, count, seed)))
     assert dealt.min() >= 0
     assert_array_equal(dealt.sum(axis=0), counts)
     share = counts.sum() / count
@@ -34,12 +34,18 @@ def test_every_photon_is_in_exactly_one_fold(count, seed):
 
 
 def test_folds_never_change_between_releases():
-    assert folds.deal(np.array([100, 7]), 3, 0).tolist() == [[39, 2], [44, 1], [17, 4]]
+    assert np.array(list(folds.Folds(np.array([100, 7]), 3, 0))).tolist() == [
+        [39, 2],
+        [44, 1],
+        [17, 4],
+    ]
+    counts, random = np.random.default_rng(0).poisson(0.2, (3, 2**17)), np.random.RandomState(4)
+    assert_array_equal(folds.Folds(counts, 3, 4)[0], random.binomial(counts, 1 / 3))
 
 
 def test_training_knows_only_its_own_photons():
     observation = scenes.band().observation
-    held_out = folds.deal(observation.counts, 4, 0)[1]
+    held_out = folds.Folds(observation.counts, 4, 0)[1]
     training = folds.training(observation, held_out, 4)
     rate = (observation.counts - held_out).sum(axis=(0, 2, 3)) / observation.weight[0]
     assert_allclose(training.pulsed_flux[0], rate - rate.min())

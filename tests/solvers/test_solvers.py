@@ -91,7 +91,7 @@ def test_em_reproduces_the_authors_program(data):
             np.abs(intensity / observation.response.efficiency - nebula).max() < 1e-9 * nebula.max()
         )
         assert_allclose(flux, true_flux, rtol=1e-9)
-        expected = problem.expected(solution.unknowns)
+        expected = problem.planes(solution.unknowns)
         rmse, _ = folds.score(expected, reference["validation"], observation.mask, 5)
         assert rmse == pytest.approx(reference["rmse"][index], rel=1e-9)
 
