@@ -1,6 +1,6 @@
 """Every speed and memory figure, each beside its baseline from the same run.
 
-python benchmarks/speed.py [--data FOLDER] [--only PART...]
+python benchmarks/speed.py [--data FOLDER] [--release CHECKOUT] [--only PART...]
 """
 
 import os
@@ -18,6 +18,7 @@ from pathlib import Path
 import baselines
 import numpy as np
 import psutil
+import sizes
 from astropy.io import fits
 from common import crab_config, parser, print_table
 from scipy import ndimage, signal
@@ -236,10 +237,18 @@ PARTS = {
     "events": event_rows,
     "overhead": overhead_rows,
     "gpu": gpu_rows,
+    "many": lambda config, scratch: sizes.many_rows(),
+    "limits": lambda config, scratch: sizes.limit_rows(scratch),
+    "wide": lambda config, scratch: sizes.wide_rows(arguments.release, scratch),
+    "sgra": lambda config, scratch: sizes.sgra_rows(arguments.data, arguments.release, scratch),
 }
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, PARTS).parse_args()
+    options = parser(__doc__, PARTS)
+    options.add_argument("--release", type=Path, help="a checkout of commit 7941da5")
+    arguments = options.parse_args()
+    lacking = {"wide", "sgra"} if not arguments.release else set() if arguments.data else {"sgra"}
+    arguments.only = [part for part in arguments.only if part not in lacking]
     if hasattr(os, "sched_setaffinity") and arguments.only != ["gpu"]:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     with tempfile.TemporaryDirectory() as folder:

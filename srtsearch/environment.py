@@ -1,9 +1,12 @@
 """Settings and limits of the process as a whole."""
 
 import os
+import resource
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 # A threshold for the garbage collector. At its default it takes a quarter of the import time.
 RARE_COLLECTIONS = 200_000
@@ -35,3 +38,20 @@ def available_cores() -> int:
             if int(quota) > 0:
                 cores = min(cores or 1, int(quota) // int(period))
     return max(cores or 1, 1)
+
+
+def available_memory() -> int:
+    """The bytes that this process may still take, under a container's or a shell's limit too."""
+    room = [psutil.virtual_memory().available]
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        room.append(limit - psutil.Process().memory_info().vms)
+    with suppress(OSError):
+        # A batch job's limit may be set on any group above its own.
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kind, name = line.split(":", 2)
+            own = CGROUP / kind / name.lstrip("/")
+            for folder in (own, *own.parents) if kind in ("", "memory") else ():
+                with suppress(OSError, ValueError):
+                    cap = (folder / ("memory.limit_in_bytes" if kind else "memory.max")).read_text()
+                    room.append(int(cap) - psutil.Process().memory_info().rss)
+    return max(min(room), 0)

@@ -1,9 +1,14 @@
 """Fits to all of a band's photons."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
+from scipy import fft
 from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.result import Evidence, Result, make_result
+from srtsearch.environment import available_cores
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.readers.band import Band
@@ -14,6 +19,7 @@ from srtsearch.solvers.method import Method
 # An image to be published is worth a few more passes than a trial; a thumbnail fewer.
 FINAL_TOLERANCE = 1e-3
 PREVIEW_TOLERANCE = 3.0
+PIXELS_PER_CORE = 60_000
 
 
 class Fitter:
@@ -21,28 +27,34 @@ class Fitter:
         self, band: Band, method: Method, axis_angle: float | None = None, backend: Backend = CPU
     ) -> None:
         self.band, self._method, self._axis_angle = band, method, axis_angle
-        # The matrices are so small that BLAS threads only get in each other's way.
         self._threads = ThreadpoolController()
-        with self._threads.limit(limits=1):
+        with self._on_all_cores():
             self._problem = method.problem(band.observation, backend)
         self._starts: dict[Pair, np.ndarray] = {}
 
     def result(self, pair: Pair, evidence: Evidence | None = None) -> Result:
-        """Always from a cold start, so that the image depends on the pair alone."""
+        """Never from a trial's solution, so that the image depends on the pair alone."""
         cost = Cost(self._problem, *pair)
-        with self._threads.limit(limits=1):
+        with self._on_all_cores():
             solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
             self._starts[pair] = solution.unknowns
             return make_result(self.band, self._method, cost, solution, self._axis_angle, evidence)
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""
-        with self._threads.limit(limits=1):
-            solution = newton.solve(
-                Cost(self._problem, *pair), self._starts[near], PREVIEW_TOLERANCE
-            )
+        cost = Cost(self._problem, *pair)
+        tolerance = PREVIEW_TOLERANCE * max(self._problem.pixels / 1e4, 1)
+        with self._on_all_cores():
+            solution = newton.solve(cost, self._starts[near], tolerance, rough=True)
         self._starts[pair] = solution.unknowns
         return self._problem.nebula(solution.unknowns)
+
+    @contextmanager
+    def _on_all_cores(self) -> Iterator[None]:
+        """For the FFTs of a large image. BLAS threads would only get in each other's way."""
+        shares = self.band.observation.response.efficiency.size // PIXELS_PER_CORE
+        with self._threads.limit(limits=1), fft.set_workers(min(shares + 1, available_cores())):
+            yield
 
     def mosaic(self, centre: Pair, along_gamma: bool) -> dict[Pair, np.ndarray]:
         """The paper's mosaic: two decades of mu and of gamma either side of a fitted pair."""

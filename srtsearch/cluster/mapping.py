@@ -21,7 +21,7 @@ def spread(
 ) -> list[T]:
     """`work(range(count), backend)`, in batches. Its data travel once, through the object store."""
     stored = ray.put(work)
-    task: Any = ray.remote(num_cpus=layout.cpu, num_gpus=layout.gpu)(_call)
+    task: Any = ray.remote(num_cpus=layout.cpu, num_gpus=layout.gpu, memory=layout.memory)(_call)
     batches = np.array_split(np.arange(count), min(BATCHES, count))
     try:
         done = answers([task.remote(stored, layout.gpu, each.tolist()) for each in batches], None)

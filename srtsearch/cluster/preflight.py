@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 # One driver cannot keep more busy, so an autoscaler is not asked for more.
 MOST_WORKERS = 64
+# A worker with its libraries, before any data.
+PROCESS_BYTES = 150 * 2**20
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,21 @@ def choose_layout(wishes: Wishes, work: Workload, embedded: bool) -> Layout:
         raise InputError(
             f"compute.workers is {wishes.workers}, but there is only room for {layout}"
         )
-    return layout
+    return _within_memory(layout, nodes, PROCESS_BYTES + work.worker_bytes)
+
+
+def _within_memory(layout: Layout, nodes: Sequence[Node], each: int) -> Layout:
+    bounded, size = replace(layout, memory=each), f"about {each / 1e9:.1f} GB of memory"
+    if not (room := bounded.room_on(nodes)):
+        raise InputError(
+            f"a trial needs {size}, and no node has more than "
+            f"{max(node.memory for node in nodes) / 1e9:.1f} GB; lower field.size or the phases, "
+            "or raise field.bin"
+        )
+    if room < layout.slots:
+        message = f"each worker needs {size}, so {room} run instead of {layout.slots}"
+        log.warning(message, extra={"label": "note"})
+    return replace(bounded, slots=room)
 
 
 def _on_gpus(nodes: Sequence[Node], wishes: Wishes, work: Workload, cores: Layout) -> Layout:

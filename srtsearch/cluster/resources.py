@@ -1,5 +1,6 @@
 """What the cluster has, and how trials are to share it."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ class Node:
     cpus: float
     gpus: float
     card: str = ""
+    memory: float = math.inf
 
     @property
     def has_nvidia(self) -> bool:
@@ -36,6 +38,7 @@ class Layout:
     """`slots` trials run at once, each with these shares of a core and of a GPU.
 
     Nodes that join later add slots, up to `most`. `proven` names the cards that were checked.
+    `memory` is the bytes that each takes of its node's.
     """
 
     slots: int
@@ -43,16 +46,19 @@ class Layout:
     gpu: float
     most: int | None = None
     proven: frozenset[str] = frozenset()
+    memory: int = 0
 
     @property
     def request(self) -> dict[str, float]:
-        return {"CPU": self.cpu, "GPU": self.gpu} if self.gpu else {"CPU": self.cpu}
+        shares = {"CPU": self.cpu, "GPU": self.gpu, "memory": self.memory}
+        return {name: share for name, share in shares.items() if share}
 
     def room_on(self, nodes: Sequence[Node]) -> int:
         """How many trials these nodes can run at once."""
         by_cpu = [int(node.cpus / self.cpu) for node in nodes]
         by_gpu = [int(node.gpus) * int(1 / self.gpu) for node in nodes] if self.gpu else by_cpu
-        room = sum(map(min, by_cpu, by_gpu))
+        by_memory = [int(min(node.memory / (self.memory or 1), 1e6)) for node in nodes]
+        room = sum(map(min, by_cpu, by_gpu, by_memory))
         return min(room, self.most or room)
 
     def roomier(self, nodes: Sequence[Node]) -> "Layout":
@@ -73,6 +79,7 @@ def live_nodes() -> list[Node]:
             node["Resources"].get("CPU", 0),
             node["Resources"].get("GPU", 0),
             "".join(key.partition("accelerator_type:")[2] for key in node["Resources"]),
+            node["Resources"].get("memory", math.inf),
         )
         for node in ray.nodes()
         if node["Alive"]

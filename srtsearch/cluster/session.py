@@ -15,7 +15,7 @@ import psutil
 from srtsearch.cluster import private
 from srtsearch.cluster.address import LOCAL, has_token, host_and_port, own_address_towards
 from srtsearch.cluster.scratch import scratch_folder
-from srtsearch.environment import available_cores, variables
+from srtsearch.environment import available_cores, available_memory, variables
 from srtsearch.errors import SrtsearchError
 from srtsearch.servers import end_processes
 
@@ -41,6 +41,8 @@ OF_A_NODE = {
 }
 # Counting TPUs asks a cloud metadata address.
 NO_TPU = {"TPU": 0}
+# For Ray's own processes, its object store and the MLflow writer.
+RESERVED_BYTES = 700 * 2**20
 
 
 @contextmanager
@@ -100,6 +102,8 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
             include_dashboard=False,
             resources=NO_TPU,
             object_store_memory=256 * 2**20 + 6 * data_bytes,
+            # Ray's own count misses a batch job's limit, and what this process will need.
+            _memory=max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20),
             logging_level=logging.ERROR,
             log_to_driver=False,
             # Workers then import while the driver does, and not when their first trial comes.

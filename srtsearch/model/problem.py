@@ -112,17 +112,18 @@ class Problem:
         )
         caught = xp.asarray((images.sum(axis=(2, 3)) @ observation.weight).T)
         self.sensitivity = self.join(sky, self.onto_fluxes(caught).sum(axis=0), stars)
-        self._smooth(None, None)
+        self._smooth(None)
 
-    def smoothed(self, smoothing: Smoothing, returns: np.ndarray | None = None) -> "Problem":
-        """With `returns`, a fit gets back the counts that smoothing takes (see `Cost`), each sky
-        pixel in proportion to its intensity times that image."""
+    def smoothed(self, smoothing: Smoothing) -> "Problem":
         other = copy(self)
-        other._smooth(smoothing, returns)
+        other._smooth(smoothing)
         return other
 
-    def _smooth(self, smoothing: Smoothing | None, returns: np.ndarray | None) -> None:
-        self.smoothing, self.returns = smoothing, returns
+    def _smooth(self, smoothing: Smoothing | None) -> None:
+        self.smoothing = smoothing
+        self.first_fit, returns = (
+            (smoothing.first_fit, smoothing.returns) if smoothing else (None, None)
+        )
         self.penalty, self.single_penalty = (
             Penalty(smoothing, self.optics.shape, self.backend, dtype)
             for dtype in (np.float64, np.float32)

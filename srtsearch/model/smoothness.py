@@ -13,10 +13,16 @@ class Smoothing:
     """`sum(stiffness * (s[r] I[r] - s[q] I[q])**2)`, with `s` the `scale`; both are `[Y, X]`.
 
     A pair of pixels has the mean of their stiffnesses. In the paper both images are 1.
+
+    With `returns`, a fit gets back the counts that smoothing takes (see `Cost`), each sky pixel in
+    proportion to its intensity times that image. `first_fit` is the unknowns that the stiffness
+    came from, and a good start.
     """
 
     scale: np.ndarray
     stiffness: np.ndarray
+    returns: np.ndarray | None = None
+    first_fit: np.ndarray | None = None
 
 
 class Penalty:

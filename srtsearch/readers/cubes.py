@@ -1,13 +1,11 @@
 """A band's counts, from images or events, on one grid and with their weights."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
-from srtsearch import limits
 from srtsearch.config.detectors import Detector
 from srtsearch.config.events import ParFile
 from srtsearch.config.schema import Config
@@ -21,6 +19,7 @@ from srtsearch.readers.fits_file import Image, header_word
 from srtsearch.readers.grid import Grid, Placement, TurnedPlacement, image_grid
 from srtsearch.readers.images.counts import read_counts
 from srtsearch.readers.livetime import LiveTime, Load, live_time
+from srtsearch.readers.size import check_size
 
 DEFAULT_PHASES = 10
 
@@ -125,7 +124,7 @@ class CubeReader:
             if binned
             else image_grid(config.field, list(read.values()), notes)
         )
-        _check_size(len(detectors) * len(phases) * math.prod(grid.shape))
+        check_size(len(detectors), len(phases), grid.shape, config.margin)
 
         pointings, live, weights = {}, {}, []
         for key, detector in detectors.items():
@@ -165,7 +164,7 @@ class CubeReader:
         self, band: str, lists: Mapping[str, EventFile], phases: np.ndarray, notes: list[str]
     ) -> dict[str, Binner]:
         config, field, given = self._config, self._config.event_field, self._config.events.ephemeris
-        _check_size(len(lists) * len(phases) * math.prod(field.size))
+        check_size(len(lists), len(phases), field.size, config.margin)
         reference = self._open(config.reference_events() or next(iter(lists.values())).data)
         if reference.data not in self._grids:
             self._grids[reference.data] = make_grid(field, reference, said := list[str]()), said
@@ -174,14 +173,6 @@ class CubeReader:
         ephemeris = read_par(given, notes) if isinstance(given, ParFile) else given
         shared = (config.events, ephemeris, reference, grid, phases, config.bands[band].energy)
         return {key: Binner(events, *shared) for key, events in lists.items()}
-
-
-def _check_size(values: int) -> None:
-    if values > limits.CUBE_VALUES:
-        raise InputError(
-            f"field: detectors x phases x pixels exceed {limits.CUBE_VALUES}; lower field.size or "
-            "raise field.bin"
-        )
 
 
 def _checked(binner: Binner, binned: Binned) -> Binned:

@@ -66,7 +66,6 @@ class Groundwork:
 
     calibrated: dict[str, Any]
     smoothing: Smoothing | None
-    returns: np.ndarray | None
 
 
 class Evaluator:
@@ -129,7 +128,7 @@ class Evaluator:
             counts = folds.rest(observation, self._folds[fold])
             training = replace(observation, counts=counts, **known.calibrated)
             problem = Problem(training, self._backend, self._optics)
-            return problem.smoothed(known.smoothing, known.returns) if known.smoothing else problem
+            return problem.smoothed(known.smoothing) if known.smoothing else problem
         training = folds.training(observation, self._folds[fold], self._workload.folds)
         problem = self._workload.method(band).problem(training, self._backend, self._optics)
         changed = {
@@ -138,5 +137,5 @@ class Evaluator:
             if each.name != "counts"
             and getattr(training, each.name) is not getattr(observation, each.name)
         }
-        self.groundwork[band, fold] = Groundwork(changed, problem.smoothing, problem.returns)
+        self.groundwork[band, fold] = Groundwork(changed, problem.smoothing)
         return problem

@@ -11,6 +11,7 @@ from srtsearch.solvers import em, newton
 # The first fit's mu, with the nebula in units of its peak, and the EM steps that find that peak.
 FIRST_MU = 30.0
 PEAK_STEPS = 20
+FIRST_TOLERANCE = 1e-3
 # The first fit is blurred by this many core widths, and more until this many photons share in it.
 BLUR = 2.0
 PHOTONS = 100
@@ -18,10 +19,10 @@ PHOTONS = 100
 FLOOR = 0.1
 
 
-def adaptive_smoothing(problem: Problem) -> tuple[Smoothing, np.ndarray]:
+def adaptive_smoothing(problem: Problem, keeps_counts: bool) -> Smoothing:
     """The stiffness is `1 / (peak * (first fit + floor))`, which leaves mu without a unit.
 
-    Also the nebula's share of each pixel's counts: lost counts belong there, not on the background.
+    Lost counts return by the nebula's share of each pixel: they do not belong on the background.
     """
     observation, backend = problem.observation, problem.backend
     efficiency = observation.response.efficiency
@@ -32,10 +33,15 @@ def adaptive_smoothing(problem: Problem) -> tuple[Smoothing, np.ndarray]:
         rough = em.step(Cost(problem, 0, 0), rough)
     peak = _level(problem, backend.to_host(rough)).max()
     even = Smoothing(scale, np.full(scale.shape, peak**-2))
-    first = newton.solve(Cost(problem.smoothed(even), FIRST_MU, 0), None, 1.0)
+    # It is blurred before use, so its finest detail may be left unfinished. Sweeps from before
+    # counts were kept had it finished, and their new trials must match their old ones.
+    tolerance = max(FIRST_TOLERANCE * problem.pixels * keeps_counts, 1.0)
+    cost = Cost(problem.smoothed(even), FIRST_MU, 0)
+    first = newton.solve(cost, None, tolerance, rough=keeps_counts)
     level = _level(problem, first.unknowns)
     background = observation.background.sum() / observation.observed.sum()
-    return Smoothing(scale, 1 / (level.max() * level)), level / (level + background)
+    returns = level / (level + background) if keeps_counts else None
+    return Smoothing(scale, 1 / (level.max() * level), returns, first.unknowns)
 
 
 def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:

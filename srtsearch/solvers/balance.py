@@ -20,19 +20,26 @@ class Balance:
         self._last: tuple[float, float] | None = None
         self._begun = False
 
-    def next(self, cost: Cost, unknowns: Array, value: float = 0.0) -> tuple[Cost, float]:
+    def next(
+        self, cost: Cost, unknowns: Array, value: float = 0.0, gradient: Array = None
+    ) -> tuple[Cost, float]:
         """The cost for the next step, and `value` under it."""
         problem = cost.problem
         if problem.rebated is None:
             return cost, value
-        roughness, anchor, total = problem.backend.scalars(
-            cost.roughness(unknowns), problem.rebated @ unknowns, problem.sensitivity @ unknowns
+        slope = 0 * unknowns if gradient is None else gradient
+        roughness, anchor, total, surplus = problem.backend.scalars(
+            cost.roughness(unknowns),
+            *(each @ unknowns for each in (problem.rebated, problem.sensitivity, slope)),
         )
+        is_close = abs(self._wanted - total) <= CLOSE_ENOUGH * self._seen**0.5
+        # Short of the optimum, the slope along the image itself says how many counts will yet go.
+        total -= surplus if abs(surplus) < 0.1 * self._seen else 0
         rebate, lacking = cost.rebate, self._wanted - total
         if not self._begun:
             # Without a background, this is what smoothing takes at the optimum.
             rebate, self._begun = min(2 * cost.mu * roughness / (anchor or 1), LARGEST_FIRST), True
-        elif abs(lacking) > CLOSE_ENOUGH * self._seen**0.5:
+        elif not is_close and abs(lacking) > CLOSE_ENOUGH * self._seen**0.5 / 2:
             if self._last and self._last[0] != rebate:
                 secant = (total - self._last[1]) / (rebate - self._last[0])
                 self._slope = min(max(secant, 0.5 * anchor, self._slope / 4), 4 * self._seen)

@@ -28,8 +28,7 @@ class Method:
         problem = Problem(observation, backend, optics)
         if self.smoothing == "paper":
             return problem
-        smoothing, share = adaptive_smoothing(problem)
-        return problem.smoothed(smoothing, share if self.keeps_counts else None)
+        return problem.smoothed(adaptive_smoothing(problem, self.keeps_counts))
 
     def solve(
         self, cost: Cost, start: np.ndarray | None = None, tolerance: float = newton.TOLERANCE

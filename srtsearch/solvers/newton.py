@@ -14,6 +14,8 @@ MAX_PASSES = 20_000
 OPENING_EM_STEPS = 6
 # Under very stiff smoothing, rounding keeps promising gains. So many steps without one end that.
 IDLE_STEPS = 2
+# In tolerances. After a larger step, the promise may have been kept by chance.
+SMALL_STEP = 100
 
 
 def solve(
@@ -21,52 +23,63 @@ def solve(
     start: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
     max_passes: int = MAX_PASSES,
+    rough: bool = False,
 ) -> Solution:
     """Minimise the cost to within `tolerance`, from `start` if there is one.
 
-    The fit has converged when progress has settled, a whole Newton step is worth less than the
-    tolerance, and no single unknown could gain that much.
+    The fit has converged when progress has settled, no single unknown could gain the tolerance,
+    and a whole Newton step either gains less than that or gains just what it promised. A `rough`
+    fit, for a first look, ends with any step that gains less.
     """
     backend = cost.problem.backend
-    progress, balance = Progress(tolerance, max_passes), Balance(cost)
+    progress, balance = Progress(tolerance, max_passes, rough), Balance(cost)
     unknowns, rate = _begin(cost, start, progress)
     (value,) = backend.scalars(cost.value(unknowns, rate))
-    cost, value = balance.next(cost, unknowns, value)
-    converged, exact, idle = False, False, 0
-    while not converged and progress.passes < max_passes:
-        gradient, hessian = cost.gradient(unknowns, rate), Hessian(cost, rate, exact)
+    exact, idle, looks_done = False, 0, False
+    while True:
+        gradient = cost.gradient(unknowns, rate)
+        rebate, (cost, value) = cost.rebate, balance.next(cost, unknowns, value, gradient)
+        progress.shifting = cost.rebate != rebate
+        if progress.shifting and cost.problem.rebated is not None:
+            gradient -= (cost.rebate - rebate) * cost.problem.rebated
+        hessian = Hessian(cost, rate, exact)
         progress.other_passes += 2
+        converged = looks_done and (
+            rough or (not progress.shifting and _leftover(hessian, unknowns, gradient) < tolerance)
+        )
+        if converged or progress.passes >= max_passes:
+            break
         progress.begin_step(value)
         target = newton_step(hessian, unknowns, gradient, progress)
         promised, before = progress.step_gain(), value
-        converged = (
-            (progress.has_settled() or idle >= IDLE_STEPS)
-            and promised < tolerance
-            and _leftover(hessian, unknowns, gradient) < tolerance
-        )
         unknowns, rate, value, length = _line_search(cost, unknowns, rate, value, gradient, target)
+        as_promised = (
+            promised < SMALL_STEP * tolerance and abs(before - value - promised) < tolerance / 10
+        )
+        settled = rough or progress.has_settled() or idle >= IDLE_STEPS
+        looks_done = settled and (
+            promised < tolerance or (as_promised and length == 1 and not rough)
+        )
         idle = idle + 1 if exact and before - value < tolerance / 100 else 0
         if not before - value > 0.1 * length * promised:
             # The model misled, so rounding is the suspect. In double precision that is the end.
             if exact and length == 0:
+                converged = looks_done and _leftover(hessian, unknowns, gradient) < tolerance
                 break
             exact = True
-        rebate, (cost, value) = cost.rebate, balance.next(cost, unknowns, value)
-        progress.shifting = cost.rebate != rebate
-        converged &= not progress.shifting
     return Solution(backend.to_host(unknowns), value, converged, progress.passes)
 
 
 def _begin(cost: Cost, start: np.ndarray | None, progress: Progress) -> tuple[Array, Array]:
     """A point from which Newton's method is safe: it expects something of every photon."""
     problem = cost.problem
+    for known in (start, problem.first_fit):
+        if known is not None:
+            warm = problem.backend.xp.asarray(known, dtype=np.float64)
+            rate = problem.rate(warm)
+            if not problem.backend.scalars((rate * problem.cells.weight_per_count < 1e-8).sum())[0]:
+                return warm, rate
     unknowns = em.flat_start(problem)
-    if start is not None:
-        warm = problem.backend.xp.asarray(start, dtype=np.float64)
-        rate = problem.rate(warm)
-        (surprises,) = problem.backend.scalars((rate * problem.cells.weight_per_count < 1e-8).sum())
-        if not surprises:
-            return warm, rate
     for _ in range(OPENING_EM_STEPS):
         unknowns = em.step(cost, unknowns)
     progress.other_passes += OPENING_EM_STEPS

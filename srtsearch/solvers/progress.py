@@ -1,5 +1,7 @@
 """A fit's progress, from which it judges how far the optimum still is, and its outcome."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +14,8 @@ WINDOWS_AHEAD = 12
 PASSES_AHEAD = 4000
 # Far from the optimum a Newton step ends once the window holds only this share of its gain.
 ROUGH_SHARE = 0.07
+# Is told the passes and the cost before each Newton step, of any fit in this context.
+WATCHER = ContextVar[Callable[[int, float], None] | None]("watcher", default=None)
 
 
 @dataclass
@@ -20,6 +24,7 @@ class Progress:
 
     tolerance: float
     max_passes: int
+    rough: bool = False
     gains: list[float] = field(default_factory=list)
     other_passes: int = 0
     step_start: int = 0
@@ -33,6 +38,8 @@ class Progress:
 
     def begin_step(self, cost: float) -> None:
         self.step_start, self.cost = len(self.gains), cost
+        if watch := WATCHER.get():
+            watch(self.passes, cost)
 
     def step_gain(self) -> float:
         return sum(self.gains[self.step_start :])
@@ -42,6 +49,9 @@ class Progress:
             return False
         pace = sum(self.gains[-SHORTEST_WINDOW:]) / SHORTEST_WINDOW
         recent = sum(self.gains[-_window(len(self.gains)) :])
+        if len(self.gains) - self.step_start >= SHORTEST_WINDOW:
+            # What earlier steps gained does not count against one that finds next to nothing.
+            recent = min(recent, 100 * self.step_gain())
         return max(WINDOWS_AHEAD * recent, PASSES_AHEAD * pace) < self.tolerance
 
     def step_is_done(self) -> bool:
@@ -51,7 +61,7 @@ class Progress:
             return True
         if length < SHORTEST_WINDOW:
             return False
-        far = self.shifting or gain > 100 * self.tolerance
+        far = self.rough or self.shifting or gain > 100 * self.tolerance
         rough = far and sum(self.gains[-_window(length) :]) < ROUGH_SHARE * gain
         return rough or self.has_settled()
 

@@ -33,6 +33,7 @@ from srtsearch.steps.common import (
     tell_notes,
     warn_of_flags,
 )
+from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair
 from srtsearch.store.observation import read_band
@@ -78,7 +79,8 @@ def conclude(
     place = folder.path / band.name
     trials = read_trials(folder.trials_path(band.name))
     failed = {task: why for task, why in (failures or {}).items() if task.band == band.name}
-    selection, mosaic, result = runner(partial(decide, band, recipe, trials, failed))
+    with fit_progress(band.name):
+        selection, mosaic, result = runner(partial(decide, band, recipe, trials, failed))
     if recipe.revision < REVISION:
         tell_notes(band.name, [OLDER_MODEL])
     errors = folder.uncertainty_path(band.name)

@@ -14,6 +14,7 @@ from srtsearch.solvers.proof import prove
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
 from srtsearch.steps.load import load_bands
+from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
 
@@ -43,7 +44,8 @@ def fit(
     results = {}
     for each in map(common.announce, bands):
         backend = _backend(settings.compute.device, each.observation)
-        results[each.name] = common.fitter_for(each, settings.recipe(), backend).result(pair)
+        with fit_progress(each.name):
+            results[each.name] = common.fitter_for(each, settings.recipe(), backend).result(pair)
     if folder:
         notes = {each.name: each.notes for each in bands}
         files = {folder.manifest_path: common.manifest_bytes("fit", settings, notes, earlier)}

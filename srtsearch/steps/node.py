@@ -16,7 +16,7 @@ from srtsearch.cluster.address import (
     write_token,
 )
 from srtsearch.cluster.scratch import scratch_folder
-from srtsearch.environment import available_cores, variables
+from srtsearch.environment import available_cores, available_memory, variables
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.servers import end_processes
 from srtsearch.steps.common import log
@@ -60,6 +60,7 @@ def node(
                 node_ip_address=own,
                 num_cpus=cores,
                 num_gpus=gpus,
+                memory=max(available_memory() - session.RESERVED_BYTES, 2**20),
                 resources=session.NO_TPU,
                 temp_dir=str(scratch),
                 include_log_monitor=False,

@@ -1,4 +1,4 @@
-"""A sweep's progress on standard error: a bar in a terminal, otherwise occasional lines."""
+"""Progress on standard error: for a sweep in a terminal a bar, otherwise occasional lines."""
 
 import logging
 import time
@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from srtsearch.search.queue import TrialQueue
+from srtsearch.solvers.progress import WATCHER
 
 log = logging.getLogger("srtsearch")
 
@@ -31,6 +32,26 @@ def progress_display(queue: TrialQueue) -> Iterator[Callable[[], None]]:
         yield lambda: bar.update(
             task, description=clock.status(), total=queue.planned, completed=queue.done
         )
+
+
+@contextmanager
+def fit_progress(band: str) -> Iterator[None]:
+    """Let the fits within this block say now and then that they are at work."""
+    began = told = time.monotonic()
+
+    def tell(passes: int, cost: float) -> None:
+        nonlocal told
+        if (now := time.monotonic()) - told > 2 * LINE_SECONDS:
+            told, clock = now, "{}:{:02d}".format(*divmod(round(now - began), 60))
+            log.info(
+                "%s: fitting all photons for %s; pass %d, cost %.1f", band, clock, passes, cost
+            )
+
+    token = WATCHER.set(tell)
+    try:
+        yield
+    finally:
+        WATCHER.reset(token)
 
 
 class _Clock:

@@ -34,6 +34,16 @@ def test_plans_fit_the_nodes():
         plan([Node("1", "head", 0, 0)], 0, None)
 
 
+def test_workers_are_held_to_the_memory_of_their_nodes(caplog):
+    from srtsearch.cluster.preflight import _within_memory
+
+    nodes = [Node("1", "wide", 16, 0, memory=5e9), Node("2", "deep", 2, 0, memory=9e9)]
+    assert _within_memory(plan(nodes, 0, None), nodes, 2 * 10**9).slots == 4
+    assert "so 4 run instead of 18" in caplog.text
+    with pytest.raises(InputError, match=r"needs about 10\.0 GB .* more than 9\.0 GB"):
+        _within_memory(plan(nodes, 0, None), nodes, 10**10)
+
+
 def test_only_nvidia_gpus_count():
     cards = ["A100", "M60", "G", "", "M1", "M3-Max", "AMD-Instinct-MI210", "Intel-GPU-Max-1550"]
     assert [Node("1", "n", 1, 1, card).has_nvidia for card in cards] == [True] * 4 + [False] * 4

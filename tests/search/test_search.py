@@ -1,4 +1,6 @@
+import pickle
 from collections import Counter
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from srtsearch.search.grid import AUTO_MU, GridSearch, Lattice
 from srtsearch.search.queue import ATTEMPTS, TrialQueue
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair, Task
+from srtsearch.solvers.method import Method
 
 DECADES = tuple(float(f"1e{power}") for power in range(-10, 1))
 PAPER = Lattice(DECADES, DECADES)
@@ -205,3 +208,13 @@ def test_spare_workers_shorten_a_bracket_search_and_leave_its_record_alone(knee)
     (_, few), (waiting, _), (guessing, many) = map(rounds_and_record, (2, 20, 64))
     assert few == many
     assert guessing < waiting
+
+
+def test_a_fold_that_another_worker_prepared_gives_the_same_trial():
+    observation = scenes.band({"source": "all"}, psf="pulsed").observation
+    work = Workload({"b": observation}, 3, 0, {"b": Method("newton", "adaptive", True)})
+    first, second, task = Evaluator(work, CPU), Evaluator(work, CPU), Task("b", Pair(3, 0), 1)
+    own = first.run(task, None)[0]
+    second.groundwork = pickle.loads(pickle.dumps(first.groundwork))
+    with patch("srtsearch.search.folds.training", side_effect=AssertionError):
+        assert second.run(task, None)[0].deviance == pytest.approx(own.deviance, abs=1e-6)

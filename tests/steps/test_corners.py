@@ -42,3 +42,16 @@ def test_the_results_are_whole(in_this_process, tmp_path, corner):
         assert ("no_extended_emission" in result.flags) == (corner == "no nebula")
     assert json.loads(result.path.with_name("analysis.json").read_text()) == result.analysis
     assert result.band in (tmp_path / "sweep-grid/report.html").read_text()
+
+
+def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("srtsearch.readers.size.available_memory", lambda: 10**9)
+    with pytest.raises(srtsearch.InputError, match=r"needs about 4\.\d GB of memory, and 1\.0 GB"):
+        scenes.band({"margin": 1024})
+
+
+def test_a_long_fit_shows_progress(monkeypatch, caplog):
+    monkeypatch.setattr("srtsearch.steps.progress.LINE_SECONDS", 0)
+    with caplog.at_level("INFO", "srtsearch"):
+        srtsearch.fit(scenes.settings(), 1e-3, 0, out=None)
+    assert "all: fitting all photons for 0:00; pass " in caplog.text

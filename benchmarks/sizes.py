@@ -1,0 +1,164 @@
+"""Speed and memory at real sizes: the rows of speed.py for wide fields, phases and sources."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import yaml
+from astropy.io import fits
+from scipy import ndimage, signal
+
+from srtsearch import limits, sweeps
+from srtsearch.config.loading import load_config
+from srtsearch.model.backend import CPU
+from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.search.trial import Pair, Task
+from srtsearch.simulation import crab
+from srtsearch.steps.load import load_band
+
+Rows = Iterator[list[str]]
+CAP = 3 * 2**30
+
+
+def field(side: int, phases: int = 1, detectors: int = 1, sources: int = 1) -> dict:
+    """The simulated nebula stretched over a field, with a pulsar, at four photons a pixel."""
+    random, psf = np.random.default_rng(0), crab.psf("hxi1")
+    nebula = crab.simulate("soft").nebula[10:-10, 10:-10]
+    sky, point = ndimage.zoom(nebula, side / crab.FIELD, order=1), np.zeros((side, side))
+    sky *= 3 / sky.mean()
+    places = [(side // 2, side // 2), *random.integers(5, side - 5, (sources - 1, 2)).tolist()]
+    point[places[0]] = 0.9 * side**2
+    for y, x in places[1:]:
+        sky[y, x] += 300
+    steady, pulsed = (signal.fftconvolve(each, psf, "same").clip(0) for each in (sky, point))
+    profile = 1 + 0.9 * np.cos(2 * np.pi * np.arange(phases) / phases) * (phases > 1)
+    rate = (steady + 0.1 + profile[:, None, None] * pulsed) / phases
+    cubes = {f"d{n}": random.poisson(rate).astype(np.int32) for n in range(detectors)}
+    return {
+        "preset": "sharp",
+        "source": [{"x": x + 1, "y": y + 1, "pulsed": not n} for n, (y, x) in enumerate(places)],
+        "detectors": {n: {"counts": c, "psf": psf, "background": 0.1} for n, c in cubes.items()},
+    }
+
+
+def written(settings: dict, folder: Path) -> Path:
+    folder.mkdir()
+    for name, detector in settings["detectors"].items():
+        for key in ("counts", "psf"):
+            fits.writeto(folder / f"{name}-{key}.fits", detector[key])
+            detector[key] = f"{name}-{key}.fits"
+    (folder / "field.yaml").write_text(yaml.safe_dump(settings))
+    return folder / "field.yaml"
+
+
+def timed(*arguments: object, code: Path | None = None, cores: int = 2) -> float:
+    """Seconds of a command, of this checkout or of another one's `code`."""
+    chosen, began = sorted(os.sched_getaffinity(0))[:cores], time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-P", "-m", "srtsearch", *map(str, arguments)],
+        env=os.environ | ({"PYTHONPATH": str(code)} if code else {}),
+        preexec_fn=lambda: os.sched_setaffinity(0, chosen),
+        capture_output=True,
+        check=True,
+    )
+    return time.perf_counter() - began
+
+
+def sgra_rows(data: Path, release: Path, scratch: Path) -> Rows:
+    sets = [f"--set={each}" for each in ("preset=sharp", "search.mu=auto", "search.gamma=0")]
+    measured = []
+    for name, code in (("now", None), ("then", release)):
+        config, out = data / "chandra-sgra/sgra.yaml", scratch / name
+        seconds = timed("run", config, f"--out={out}", *sets, code=code)
+        (sweep,) = sweeps(out).values()
+        chosen = [t for t in sweep.trials("all") if t["mu"] == sweep.selection("all")["mu"]]
+        measured.append((seconds, np.mean([trial["deviance"] for trial in chosen])))
+    cells = [f"{seconds:.0f} s, held-out deviance {score:,.0f}" for seconds, score in measured]
+    ratio = f"{measured[1][0] / measured[0][0]:.1f}x faster"
+    yield ["Sharp sweep of Sgr A*", cells[0], f"release 1: {cells[1]}", ratio, ""]
+
+
+def wide_rows(release: Path, scratch: Path) -> Rows:
+    config = written(field(1024), scratch / "wide")
+    fit = ("fit", config, "--mu=10", "--gamma=0", f"--out={scratch}", "--set=analysis.report=false")
+    two, one, then = timed(*fit), timed(*fit, cores=1), timed(*fit, "--name=then", code=release)
+    label = "One sharp fit, 1024 x 1024"
+    yield [label, f"{two:.0f} s", f"release 1: {then:.0f} s", f"{then / two:.1f}x faster", ""]
+    yield [
+        "The same, on two cores",
+        f"{two:.0f} s",
+        f"one: {one:.0f} s",
+        f"{one / two:.2f}x faster",
+        "",
+    ]
+
+
+def trials(settings: dict, folds: int = 1) -> tuple[float, list[float]]:
+    """A worker's seconds for its first trial, and the peak MB of its arrays after each fold."""
+    config = load_config(settings)
+    observation = load_band(config, "all").observation
+    work = Workload({"all": observation}, 5, 0, {"all": config.recipe().method})
+    evaluator, peaks, seconds = Evaluator(work, CPU), [], []
+    tracemalloc.start()
+    for fold in range(folds):
+        seconds.append(evaluator.run(Task("all", Pair(10, 0), fold), None)[0].seconds)
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+    tracemalloc.stop()
+    return seconds[0], peaks
+
+
+def many_rows() -> Rows:
+    (slow, (large,)), (quick, (small,)) = (trials(field(224, n, 3)) for n in (48, 3))
+    yield [
+        *("48 phases, 224 x 224 x 3", f"{slow:.1f} s, {large:.0f} MB"),
+        f"3 phases: {quick:.1f} s, {small:.0f} MB",
+        *(f"{slow / quick:.2f}x time, {large / small:.2f}x memory", ""),
+    ]
+    first, *_, last = trials(field(256, 32, 3), 5)[1]
+    label = "A worker after five folds, 256 x 256 x 32 x 3"
+    yield [label, f"{last:.0f} MB", f"after one: {first:.0f} MB", f"{last / first:.2f}x", ""]
+    many, one = (trials(field(224, 1, 1, n))[0] for n in (50, 1))
+    yield ["50 point sources", f"{many:.1f} s", f"one: {one:.1f} s", f"{many / one:.2f}x", ""]
+
+
+def limit_rows(scratch: Path) -> Rows:
+    """`fit` at each stated limit, with its address space capped."""
+    cases = {
+        f"{limits.FIELD_SIDE} pixels a side": ((1, limits.FIELD_SIDE, limits.FIELD_SIDE), {}),
+        f"{limits.CUBE_VALUES:,} values": ((200, 500, 500), {}),
+        f"{limits.PHASES} phases": ((limits.PHASES, 48, 48), {}),
+        f"a margin of {limits.MARGIN}": ((1, 48, 48), {"margin": limits.MARGIN}),
+        f"{limits.SOURCES} sources": (
+            (1, 128, 128),
+            {
+                "source": [
+                    {"x": 4 + n % 15 * 8, "y": 4 + n // 15 * 8} for n in range(limits.SOURCES)
+                ]
+            },
+        ),
+    }
+    for number, (label, (shape, top)) in enumerate(cases.items()):
+        detector = {"counts": np.ones(shape, np.uint8), "psf": crab.psf("hxi1")}
+        config = written({"detectors": {"a": detector}, **top}, scratch / f"limit-{number}")
+        began = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-m", "srtsearch", "fit", config, "--mu=1", "--gamma=0"],
+            cwd=config.parent,
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP)),
+            capture_output=True,
+            text=True,
+        )
+        outcome = {0: "runs", 2: "refused"}.get(done.returncode, f"FAILS: {done.stderr[-80:]}")
+        yield [
+            f"Under 3 GB: {label}",
+            f"{outcome}, {time.perf_counter() - began:.0f} s",
+            "",
+            "",
+            "",
+        ]
