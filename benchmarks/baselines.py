@@ -46,7 +46,7 @@ def lbfgsb(observation: Observation, mu: float, gamma: float, target: float) -> 
     window = tuple(map(slice, corner, corner + counts.shape[1:]))
     kernel, source, pulsed = (
         fft.rfft2(psf.image, grid),
-        observation.source_images[0, 0],
+        observation.source_image(0)[0],
         observation.pulsed_flux[0],
     )
     at_least_one = np.maximum(counts, 1)

@@ -43,7 +43,7 @@ def crab_config(data: Path | None, scratch: Path) -> Path:
 
 def run_here(config: Config, band: Band, recipe: BandRecipe | None = None) -> list[Trial]:
     """The trials of `run`, in this process and without files."""
-    search, name, trials = config.search, band.name, list[Trial]()
+    search, name, trials = (recipe or config).search, band.name, list[Trial]()
     work = Workload(
         {name: band.observation},
         search.folds,

@@ -61,7 +61,7 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
         def step(self) -> dict[str, Any]:
             task, *_ = self.config["job"].take()
             trial = Trial(
-                *task.pair, task.fold, 1.0, 1.0, 1.0, True, 0.0, "w", "cpu", 0, time.time()
+                *task.pair[:2], task.fold, 1.0, 1.0, 1.0, True, 0.0, "w", "cpu", 0, time.time()
             )
             return {"outcome": Parcel((trial, np.zeros(10_010), None))}
 

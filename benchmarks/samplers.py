@@ -1,58 +1,46 @@
-"""Replay the Bayesian search on finished grid sweeps, with several samplers and ten seeds.
+"""Replay the Bayesian search on finished grid sweeps, with each sampler and ten seeds.
 
-    python benchmarks/samplers.py runs/crab-grid [MORE_SWEEPS...]
+    python benchmarks/samplers.py runs/crab-grid [MORE_SWEEPS...] [--budgets 12 25]
 
 A replay looks each proposed pair up in the grid's trials, so all share the grid's folds.
 """
 
 import argparse
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from common import print_table
-from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 
 from srtsearch.config.recipe import SearchConfig
-from srtsearch.search.bayes import BayesSearch, default_sampler
+from srtsearch.search.bayes import SAMPLERS, BayesSearch
 from srtsearch.search.rules import Curve
 from srtsearch.search.trial import Trial, complete_pairs
 from srtsearch.steps.common import stored_recipe
 from srtsearch.store.folder import open_sweep
 from srtsearch.store.trials import read_trials
 
-SAMPLERS: dict[str, Callable[..., BaseSampler]] = {
-    "default": default_sampler,
-    "random (control)": RandomSampler,
-    "TPE, Optuna's defaults": TPESampler,
-    **{
-        f"TPE, {start} start-up, {'joint' if joint else 'independent'}": partial(
-            TPESampler, n_startup_trials=start, multivariate=joint
-        )
-        for start in (4, 6)
-        for joint in (False, True)
-        if (start, joint) != (4, False)
-    },
-}
 
-
-def replay(trials: Sequence[Trial], config: SearchConfig, sampler: BaseSampler) -> list[bool]:
-    """Whether it selects the grid's mu, and whether it finds the grid's best pair."""
+def replay(
+    trials: Sequence[Trial], config: SearchConfig, budget: int, sampler: str, seed: int
+) -> list:
+    """Whether it selects the grid's mu, and its regret: its best mean score above the grid's."""
     grid, seen = complete_pairs(trials, config.folds), {}
-    search = BayesSearch(config.lattice, config.budget, 0, sampler=sampler)
+    search = BayesSearch(config.lattice, budget, seed, sampler=sampler)
     while proposals := search.propose():
         for pair, _ in proposals:
             seen[pair] = grid[pair]
             search.tell(pair, grid[pair])
-    ours, theirs = Curve.through_best(seen), Curve.through_best(grid)
+    ours, theirs = (Curve.through_best(each, config.score) for each in (seen, grid))
     same_mu = ours.mu[ours.choice(config.rule)] == theirs.mu[theirs.choice(config.rule)]
-    return [same_mu, ours.pair(ours.lowest) == theirs.pair(theirs.lowest)]
+    return [same_mu, ours.mean.min() - theirs.mean.min()]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sweeps", nargs="+")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--budgets", type=int, nargs="+", default=[12, 25])
     arguments = parser.parse_args()
     bands = {}
     for sweep in arguments.sweeps:
@@ -61,14 +49,17 @@ def main() -> None:
             trials = read_trials(folder.trials_path(band))
             bands[f"{folder.path.name}/{band}"] = trials, stored_recipe(record).search
     rows = []
-    for name, make in SAMPLERS.items():
-        hits = [
-            np.sum([replay(*band, make(seed=seed)) for seed in range(arguments.seeds)], axis=0)
+    for case in product(arguments.budgets, SAMPLERS):
+        found = (
+            [replay(*band, *case, seed) for seed in range(arguments.seeds)]
             for band in bands.values()
-        ]
-        rows.append([name, *(f"{mu} / {best}" for mu, best in hits)])
-    print(f"Of {arguments.seeds} seeds: selects the grid's mu / finds the grid's best pair")
-    print_table(["Sampler", *bands], rows)
+        )
+        totals = (np.sum(each, axis=0) for each in found)
+        rows.append(
+            [*case, *(f"{hits:.0f}, {regret / arguments.seeds:.2g}" for hits, regret in totals)]
+        )
+    print(f"Seeds of {arguments.seeds} that select the grid's mu, and the mean regret")
+    print_table(["Pairs", "Sampler", *bands], rows)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,9 @@ def efficiencies(workers: int) -> Iterator[str]:
                     while len(list(scratch.glob("up-*"))) < workers:
                         time.sleep(0.5)
                 time.sleep(seconds := float(task.band))
-                trial = Trial(*task.pair, task.fold, 1, 1, 1, True, seconds, "", "", 0, time.time())
+                trial = Trial(
+                    *task.pair[:2], task.fold, 1, 1, 1, True, seconds, "", "", 0, time.time()
+                )
                 return {"outcome": Parcel((trial, np.zeros(10_010), None))}
 
         began = time.time()

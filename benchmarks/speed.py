@@ -35,8 +35,9 @@ from srtsearch.readers.cubes import CubeReader
 from srtsearch.simulation import crab
 from srtsearch.simulation.events import EPOCH_MJD, PERIOD, event_hdus
 from srtsearch.solvers import newton
-from srtsearch.steps.conclude import conclude, write_report
+from srtsearch.steps.conclude import conclude
 from srtsearch.steps.load import load_band
+from srtsearch.steps.overview import summarise
 from srtsearch.store.folder import SweepFolder
 
 Rows = Iterator[list[str]]
@@ -96,7 +97,7 @@ def sweep_rows(config: Path, scratch: Path) -> Rows:
     def finish(report: bool) -> float:
         recipe = load_config(config, {"analysis.report": report}).recipe()
         return median_seconds(
-            lambda: (conclude(folder, band, recipe), write_report(folder, recipe)), 3
+            lambda: (conclude(folder, band, recipe), summarise(folder, recipe)), 3
         )
 
     without, including = finish(False), finish(True)

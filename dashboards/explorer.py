@@ -95,6 +95,7 @@ def _(band, escape, mlflow_ui, mo, news, overlay, picture, sweep, text):
             _line += (
                 f"{_chosen['rule']} selects μ = {_chosen['mu']:.3g}, γ = {_chosen['gamma']:.3g}"
             )
+            _line += f", coupling {_chosen['coupling']:.3g}" if "coupling" in _chosen else ""
         else:
             _line += "no selection yet"
         _row = [text(_line)]
@@ -113,7 +114,8 @@ def _(band, escape, mlflow_ui, mo, news, overlay, picture, sweep, text):
 @app.cell
 def _(band, mo, sweep):
     grid = dict(zip(("mu", "gamma"), sweep.value.grid(band.value), strict=True))
-    _chosen = sweep.value.selection(band.value) or {}
+    grid["coupling"] = sweep.value.couplings(band.value)
+    _chosen = {"coupling": 0, **(sweep.value.selection(band.value) or {})}
 
     def _slider(name, label):
         values = grid[name]
@@ -128,16 +130,21 @@ def _(band, mo, sweep):
         )
 
     mu, gamma = _slider("mu", "μ (smoothness)"), _slider("gamma", "γ (flux)")
-    mo.hstack([mo.md("## Refit"), mu, gamma], justify="start", align="center", gap=3)
-    return gamma, grid, mu
+    coupling = _slider("coupling", "coupling")
+    _sliders = [mu, gamma, *[coupling] * any(grid["coupling"])]
+    mo.hstack([mo.md("## Refit"), *_sliders], justify="start", align="center", gap=3)
+    return coupling, gamma, grid, mu
 
 
 @app.cell
-def _(band, gamma, grid, mo, mu, picture, sweep, text):
-    _fit = sweep.value.fit(band.value, grid["mu"][mu.value], grid["gamma"][gamma.value])
+def _(band, coupling, gamma, grid, mo, mu, picture, sweep, text):
+    _weights = grid["mu"][mu.value], grid["gamma"][gamma.value], grid["coupling"][coupling.value]
+    _fit = sweep.value.fit(band.value, *_weights)
+    _at = f"μ = {_fit.mu:.3g}, γ = {_fit.gamma:.3g}"
+    _at += f", coupling {_fit.coupling:.3g}" if _fit.coupling else ""
     mo.vstack(
         [
-            text(f"Refitted at μ = {_fit.mu:.3g}, γ = {_fit.gamma:.3g}: cost {_fit.cost:.2f}"),
+            text(f"Refitted at {_at}: cost {_fit.cost:.2f}"),
             *(mo.callout(text(advice), "warn") for advice in _fit.flags.values()),
             picture(sweep.value.plot_fit(_fit), "Observed and refitted images"),
         ]

@@ -14,9 +14,9 @@ def trial(mu, gamma, fold, rmse, converged=True):
 
 def surface(task, knee=-5):
     """A steep wall beside a nearly flat floor, with a slight preference in gamma."""
-    x, y = np.log10(task.pair)
+    x, y = np.log10(task.pair[:2])
     rmse = 2 + 1e-4 * abs(x - knee) + 1e-4 * (10 ** max(x - knee, 0) - 1) + 1e-6 * abs(y + 8)
-    return trial(*task.pair, task.fold, rmse + 0.004 * task.fold)
+    return trial(*task.pair[:2], task.fold, rmse + 0.004 * task.fold)
 
 
 def drive(search, workers=1, seed=0, stored=(), broken=lambda task: False, knee=-5):
@@ -31,7 +31,7 @@ def drive(search, workers=1, seed=0, stored=(), broken=lambda task: False, knee=
         if broken(task):
             queue.fail(task, "broken")
         else:
-            queue.finish(task, surface(task, knee), np.array([*task.pair, task.fold]))
+            queue.finish(task, surface(task, knee), np.array([*task.pair[:2], task.fold]))
     return queue, trials, starts
 
 

@@ -51,6 +51,7 @@ class Comparison:
     mu: float
     gamma: float
     image_difference: float
+    coupling: float = 0.0
 
 
 def compare_band(band: str, sweeps: Sequence[SweptBand]) -> list[Comparison]:
@@ -63,8 +64,7 @@ def compare_band(band: str, sweeps: Sequence[SweptBand]) -> list[Comparison]:
             seconds=sum(trial.seconds for trial in each.trials),
             best_rmse=float(each.history()[-1, 2]),
             rule=each.rule,
-            mu=each.selected.mu,
-            gamma=each.selected.gamma,
+            **each.selected._asdict(),
             image_difference=relative_distance(each.nebula, sweeps[0].nebula),
         )
         for each in sweeps

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 from threadpoolctl import ThreadpoolController
 
+from srtsearch.analysis.bands import Portrait
+from srtsearch.analysis.resolution import passband
 from srtsearch.analysis.result import Evidence, Result, make_result
 from srtsearch.environment import available_cores
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
 from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
@@ -20,6 +24,7 @@ from srtsearch.solvers.method import Method
 FINAL_TOLERANCE = 1e-3
 PREVIEW_TOLERANCE = 3.0
 PIXELS_PER_CORE = 60_000
+QUICK_DRAWS = 16
 
 
 class Fitter:
@@ -34,7 +39,7 @@ class Fitter:
 
     def result(self, pair: Pair, evidence: Evidence | None = None) -> Result:
         """Never from a trial's solution, so that the image depends on the pair alone."""
-        cost = Cost(self._problem, *pair)
+        cost = Cost.of(self._problem, *pair)
         with self._on_all_cores():
             solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
             self._starts[pair] = solution.unknowns
@@ -42,12 +47,32 @@ class Fitter:
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""
-        cost = Cost(self._problem, *pair)
-        tolerance = PREVIEW_TOLERANCE * max(self._problem.pixels / 1e4, 1)
+        cost = Cost.of(self._problem, *pair)
         with self._on_all_cores():
-            solution = newton.solve(cost, self._starts[near], tolerance, rough=True)
+            solution = newton.solve(cost, self._starts[near], self._roughly, rough=True)
         self._starts[pair] = solution.unknowns
         return self._problem.nebula(solution.unknowns)
+
+    def portrait(self, pair: Pair, seed: int) -> Portrait:
+        """The fit, its sharpness, and quick refits of its own model with all else held fixed."""
+        problem, observation = self._problem, self.band.observation
+        with self._on_all_cores():
+            unknowns = newton.solve(cost := Cost.of(problem, *pair)).unknowns
+            expected, draws = problem.expected(unknowns) * observation.mask[:, None], []
+            for index in range(QUICK_DRAWS):
+                counts = np.random.default_rng([seed, index]).poisson(expected)
+                drawn = Problem(
+                    replace(observation, counts=counts), problem.backend, problem.optics
+                )
+                drawn = drawn.smoothed(problem.smoothing) if problem.smoothing else drawn
+                refit = newton.solve(Cost.of(drawn, *pair), unknowns, self._roughly, rough=True)
+                draws.append(drawn.nebula(refit.unknowns))
+            nebula, passed = problem.nebula(unknowns), passband(cost, unknowns)
+        return Portrait(nebula, np.array(draws, np.float32), passed)
+
+    @property
+    def _roughly(self) -> float:
+        return PREVIEW_TOLERANCE * max(self._problem.pixels / 1e4, 1)
 
     @contextmanager
     def _on_all_cores(self) -> Iterator[None]:

@@ -29,7 +29,7 @@ def measure(
     nebula = within_field(band, nebula)
     angle = minor_axis_angle(nebula, frame) if axis_angle is None else axis_angle
     axes = projections(nebula, frame, angle)
-    is_bounded = has_nebula and _fades_within(nebula)
+    is_bounded = has_nebula and fades_within(nebula)
     sizes = {name: axis.fwhm if is_bounded else None for name, axis in axes.items()}
     means = np.average(fluxes, axis=1, weights=np.diff(band.phases)[:, 0])
     source = means.sum()
@@ -81,7 +81,7 @@ def projections(nebula: np.ndarray, frame: Frame, angle: float) -> dict[str, Pro
     return {"minor": project(nebula, frame, angle), "major": project(nebula, frame, angle + 90)}
 
 
-def _fades_within(nebula: np.ndarray) -> bool:
+def fades_within(nebula: np.ndarray) -> bool:
     """Otherwise a projection's half maximum would only trace the edge of the field."""
     seen = np.isfinite(nebula)
     rim = seen & ~ndimage.binary_erosion(seen)

@@ -18,6 +18,7 @@ from srtsearch.solvers.method import Method
 
 # Far below the scatter of the cost between two draws.
 TOLERANCE = 0.3
+KEPT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Resampler:
             observation = plan_of(nominal).calibrated(replace(nominal, counts=counts))[0]
             problem = self.method.problem(observation, backend, optics)
             start = start if plan_of(nominal).stars is None else None
-            solution = newton.solve(Cost(problem, *self.pair), start, TOLERANCE)
+            solution = newton.solve(Cost.of(problem, *self.pair), start, TOLERANCE)
             optics, start = problem.optics, solution.unknowns
             nebula = problem.nebula(start)
             fluxes = problem.fluxes(start) / observation.source_efficiency[:, None]
@@ -83,6 +84,7 @@ class Uncertainty:
         fwhm_pixels: Of the nebula's minor and major FWHM; NaN if a refit had none.
         p_value: The chance of as much extended emission from the sources and background alone.
         nulls: How many such observations were simulated; the least p is `1 / (nulls + 1)`.
+        draws: The refits' nebulae `[n, y, x]`; of a very wide field, only the first few.
     """
 
     resamples: int
@@ -91,6 +93,7 @@ class Uncertainty:
     fwhm_pixels: np.ndarray
     p_value: float
     nulls: int
+    draws: np.ndarray | None = None
 
     @classmethod
     def of(cls, draws: Sequence[Draw], p_value: float, nulls: int) -> "Uncertainty":
@@ -105,4 +108,5 @@ class Uncertainty:
             fwhm_pixels=fwhm,
             p_value=p_value,
             nulls=nulls,
+            draws=np.array([each.nebula for each in draws[: max(KEPT_VALUES // nebula.size, 20)]]),
         )

@@ -1,23 +1,34 @@
 """The achieved resolution: how wide a faint point on the nebula comes out."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
 from srtsearch.analysis.psf_width import half_maximum_diameter
 from srtsearch.model.cost import Cost
 from srtsearch.model.response import typical_psfs
+from srtsearch.model.smoothness import eigenvalues
 
-PLACES, LARGEST_PATCH = 9, 256
+LARGEST_PATCH = 256
 
 
 def resolution(cost: Cost, unknowns: np.ndarray) -> float | None:
-    """In pixels: the median FWHM over the nebula's photons. None if it is as wide as the field.
+    """In pixels: the median FWHM over the nebula's photons. None if it is as wide as the field."""
+    shape = cost.problem.observation.mask.shape[1:]
+    side = min(max(shape), LARGEST_PATCH // 2)
+    return width_of(passband(cost, unknowns, (side, side)))
+
+
+def passband(cost: Cost, unknowns: np.ndarray, shape: Sequence[int] = ()) -> np.ndarray:
+    """The share of each cosine mode of the field that the fit restores, at its median photon.
 
     Around a place, the fit answers a small change of the sky with the filter
     `data / (data + smoothing)`, whose two parts are the cost's curvatures there.
     """
     problem = cost.problem
     observation, backend, penalty = problem.observation, problem.backend, problem.penalty
+    height, width = shape or observation.mask.shape[1:]
     weight = observation.weight[..., None, None]
     rate = problem.expected(unknowns) / weight
     weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
@@ -29,27 +40,24 @@ def resolution(cost: Cost, unknowns: np.ndarray) -> float | None:
         )
     )
     photons = (problem.split(unknowns)[0][observation.window] * observation.observed).ravel()
-    if not photons.any():
-        return None
-    # Places at even steps through the photons, in order of brightness.
-    order = np.argsort(photons, kind="stable")
-    places = order[
-        np.searchsorted(photons[order].cumsum(), (np.arange(PLACES) + 0.5) / PLACES * photons.sum())
-    ]
+    order = np.argsort(ratio := smoothing / np.maximum(data, 1e-100), kind="stable")
+    median = ratio[order[np.searchsorted(photons[order].cumsum(), photons.sum() / 2)]]
 
     psfs = typical_psfs(observation.response)
-    side = fft.next_fast_len(
-        max(min(2 * max(observation.mask.shape[1:]), LARGEST_PATCH), *psfs.shape[1:])
+    y, x = (
+        np.exp(-1j * np.pi * np.outer(np.arange(modes), np.arange(size)) / modes)
+        for modes, size in zip((height, width), psfs.shape[1:], strict=True)
     )
-    power = (np.abs(fft.fft2(psfs, (side, side))) ** 2).sum(axis=0)
-    waves = 2 - 2 * np.cos(2 * np.pi * np.arange(side) / side)
-    widths = []
-    for place in places:
-        seen = data[place] * power / power.mean() + 1e-300
-        point = fft.fftshift(
-            fft.ifft2(seen / (seen + smoothing[place] * (waves[:, None] + waves))).real
-        )
-        is_wide = point[side // 2, side // 4] > point.max() / 2
-        widths.append(np.inf if is_wide else half_maximum_diameter(point))
-    width = float(np.sort(widths)[PLACES // 2])
-    return width if np.isfinite(width) else None
+    # A cosine mode mixes the frequencies (ky, kx) and (-ky, kx).
+    power = np.mean([(np.abs(each @ psfs @ x.T) ** 2).sum(axis=0) for each in (y, y.conj())], 0)
+    seen = power / (psfs**2).sum() + 1e-300
+    return np.asarray(seen / (seen + median * eigenvalues((height, width))))
+
+
+def width_of(passed: np.ndarray) -> float | None:
+    """The FWHM of a point behind a passband."""
+    height, width = passed.shape
+    mirrored = np.pad(np.pad(passed, (0, 1), "edge"), ((0, height - 1), (0, width - 1)), "reflect")
+    point = fft.fftshift(fft.ifft2(mirrored).real)
+    is_wide = max(point[height, width // 2], point[height // 2, width]) > point.max() / 2
+    return None if is_wide else half_maximum_diameter(point)

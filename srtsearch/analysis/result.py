@@ -31,6 +31,7 @@ class Result:
     Attributes:
         band: The band's name.
         mu, gamma: The weights of the fit.
+        coupling: How strongly another band guides this one; 0 if none does.
         cost: The cost at the solution.
         converged: False if the solver stopped short.
         nebula: The extended emission `[y, x]`, on the input's pixels.
@@ -74,10 +75,16 @@ class Result:
     rules: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     flags: Mapping[str, str] = field(default_factory=dict)
     path: Path | None = None
+    coupling: float = 0.0
 
     def __repr__(self) -> str:
         weights = f"mu={self.mu:g}, gamma={self.gamma:g}"
         return f"Result(band={self.band!r}, {weights}, flags={list(self.flags)})"
+
+
+class RuleChoice(NamedTuple):
+    mu: float
+    gamma: float
 
 
 class Evidence(NamedTuple):
@@ -129,6 +136,7 @@ def make_result(
         band=band.name,
         mu=cost.mu,
         gamma=cost.gamma,
+        coupling=problem.coupling,
         cost=solution.cost,
         converged=solution.converged,
         nebula=nebula,

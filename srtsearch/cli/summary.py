@@ -20,7 +20,8 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         analysis, verdict = result.analysis, result.analysis["verdict"]
         print(f"{band}: {verdict['summary']}")
         print(f"  next:       {verdict['next']}")
-        print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g} ({how})")
+        coupling = f" coupling={result.coupling:g}" * bool(result.coupling)
+        print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g}{coupling} ({how})")
         if result.rules:
             print(
                 "  mu by rule:",
@@ -43,6 +44,12 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         if errors := result.uncertainty:
             print(
                 f"  p-value:    {errors.p_value:.3g} against no nebula, from {errors.nulls} nulls"
+            )
+        for region in analysis.get("regions", ()):
+            ends = region["interval"]
+            print(
+                f"  region:     {region['name']}: {region['flux']:.5g}"
+                + (f", 68% in {ends[0]:.5g} to {ends[1]:.5g}" if ends else "")
             )
         if result.flags:
             print("  flags:     ", ", ".join(result.flags))
@@ -87,6 +94,7 @@ def print_next_step(config: Path) -> None:
 
 
 def print_comparison(rows: Sequence["Comparison"]) -> None:
+    guided = any(row.coupling for row in rows)
     print_table(
         [
             "band",
@@ -98,12 +106,14 @@ def print_comparison(rows: Sequence["Comparison"]) -> None:
             "rule",
             "mu",
             "gamma",
+            *["coupling"] * guided,
             "image difference",
         ],
         [
             [
                 *(row.band, row.sweep, row.method, str(row.trials), f"{row.seconds:.1f}"),
                 *(f"{row.best_rmse:.7g}", row.rule, f"{row.mu:g}", f"{row.gamma:g}"),
+                *[f"{row.coupling:g}"] * guided,
                 f"{row.image_difference:.2%}",
             ]
             for row in rows

@@ -1,5 +1,7 @@
 """What makes a band's trials comparable: its data, its folds and its model."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -40,6 +42,14 @@ def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[s
     if config.bands[band].energy and revision > 1:
         # It also chooses the planes of a cube.
         settings["energy"] = list(config.bands[band].energy or ())
+    if config.search.method == "bayes" and config.search.sampler != "tpe":
+        settings["search.sampler"] = config.search.sampler
+    if guide := config.bands[band].guide:
+        text = json.dumps(band_identity(config, guide), sort_keys=True)
+        settings |= {
+            "guide": guide,
+            "the guide": f"sha256:{hashlib.sha256(text.encode()).hexdigest()}",
+        }
     # The order of the detectors decides which photons fall in which fold.
     return dict(flattened(settings)) | {"detectors": list(detectors)}
 

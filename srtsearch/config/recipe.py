@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from srtsearch import limits
 from srtsearch.config.values import (
+    File,
     Number,
     Positive,
     Section,
@@ -25,6 +26,8 @@ from srtsearch.text import number
 MAX_WEIGHT = 1e12
 # Of the model. From 2 on, adaptive smoothing keeps the counts, and inputs are calibrated otherwise.
 REVISION = 2
+# A stronger one lets a knot that only the guide has show through by more than 15%.
+COUPLINGS = (0.0, 0.25, 0.5)
 
 Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
 
@@ -67,6 +70,12 @@ def _automatic(given: Any) -> Any:
     return AUTO_MU if word(given) == "auto" else given
 
 
+def _at_most_one(values: tuple[float, ...]) -> tuple[float, ...]:
+    if values[-1] > 1:
+        raise ValueError(f"must be from 0 to 1, got {values[-1]:g}")
+    return values
+
+
 def checked_pair(mu: float, gamma: float) -> Pair:
     weights = []
     for name, given in (("mu", mu), ("gamma", gamma)):
@@ -83,6 +92,8 @@ class SearchConfig(Section):
     method: Literal["grid", "bayes"] = "grid"
     mu: Annotated[Axis, BeforeValidator(_automatic)] = _PAPER_AXIS
     gamma: Axis = _PAPER_AXIS
+    coupling: Annotated[Axis, AfterValidator(_at_most_one)] | None = None
+    sampler: Literal["tpe", "random"] = "tpe"
     folds: Annotated[Whole, Field(ge=2, le=limits.FOLDS)] = 5
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     budget: Annotated[Whole, Field(ge=1)] = 25
@@ -91,7 +102,7 @@ class SearchConfig(Section):
 
     @property
     def lattice(self) -> Lattice:
-        return Lattice(self.mu, self.gamma, self.score)
+        return Lattice(self.mu, self.gamma, self.score, self.coupling or (0.0,))
 
     @model_validator(mode="after")
     def _not_too_many(self) -> Self:
@@ -106,6 +117,7 @@ class SearchConfig(Section):
 class AnalysisConfig(Section):
     axis_angle: Annotated[Number, Field(ge=-360, le=360)] | None = None
     report: bool = True
+    regions: File | None = None
 
 
 class Recipe(Section):
@@ -118,9 +130,15 @@ class Recipe(Section):
 
 
 class BandRecipe(Recipe):
-    """A band keeps the revision of the model that it was first swept with."""
+    """A band keeps the revision of the model that it was first swept with.
+
+    `regions` is the text of the region file, so that the sweep's folder does not need that.
+    """
 
     revision: int = 1
+    energy: tuple[float, float] | None = None
+    guide: str | None = None
+    regions: str | None = None
 
     def with_rule(self, rule: str | None) -> Self:
         search = self.search.model_copy(update={"rule": rule or self.search.rule})

@@ -15,7 +15,7 @@ from pydantic import (
 from srtsearch import limits
 from srtsearch.config.detectors import Detector, Phases
 from srtsearch.config.events import EventsConfig, FieldConfig
-from srtsearch.config.recipe import REVISION, BandRecipe, Recipe
+from srtsearch.config.recipe import COUPLINGS, REVISION, BandRecipe, Recipe
 from srtsearch.config.values import (
     Data,
     Interval,
@@ -27,7 +27,7 @@ from srtsearch.config.values import (
     dumped,
     word,
 )
-from srtsearch.text import describe
+from srtsearch.text import describe, read_text
 
 
 class Source(Position):
@@ -61,6 +61,7 @@ Detectors = Annotated[dict[Name, Detector], Field(min_length=1)]
 
 class BandConfig(Section):
     energy: Interval | None = None
+    guide: Name | None = None
     detectors: Annotated[Detectors, BeforeValidator(_overrides)] | None = None
 
 
@@ -109,6 +110,7 @@ class Config(Recipe):
     @model_validator(mode="after")
     def _consistent_bands(self) -> Self:
         taken = {"sweep.json", "report.html", "projections.png", "projections.pdf"}
+        taken |= {"hardness.fits", "bands.json", "colour.png", "colour.pdf"}
         for name, band in self.bands.items():
             if name.casefold() in taken:
                 raise ValueError(f"bands: the folder of {name!r} would clash with another name")
@@ -119,6 +121,26 @@ class Config(Recipe):
                     f"({', '.join(self.detectors)})"
                 )
         return self
+
+    @model_validator(mode="after")
+    def _sound_guides(self) -> Self:
+        for name in self.bands:
+            seen = [name]
+            while guide := self.bands[seen[-1]].guide:
+                if guide not in self.bands:
+                    raise ValueError(
+                        f"bands.{seen[-1]}.guide: {guide!r} is not one of the bands "
+                        f"({', '.join(self.bands)})"
+                    )
+                if guide in seen:
+                    raise ValueError(f"bands.{guide}.guide: it would guide itself")
+                seen.append(guide)
+        return self
+
+    def guides_of(self, band: str) -> list[str]:
+        """Its guide, that band's guide, and so on."""
+        guide = self.bands[band].guide
+        return [guide, *self.guides_of(guide)] if guide else []
 
     @model_validator(mode="after")
     def _one_field(self) -> Self:
@@ -135,9 +157,19 @@ class Config(Recipe):
         """None if they are to be found."""
         return self.source if isinstance(self.source, tuple) else None
 
-    def recipe(self, revision: int = REVISION) -> BandRecipe:
-        parts = {key: getattr(self, key) for key in Recipe.model_fields}
-        return BandRecipe.model_construct(**parts, revision=revision)
+    def recipe(self, revision: int = REVISION, band: str | None = None) -> BandRecipe:
+        own, regions = self.bands[band] if band else BandConfig(), self.analysis.regions
+        couplings = (self.search.coupling or COUPLINGS) if own.guide else None
+        return BandRecipe.model_construct(
+            solver=self.solver,
+            smoothing=self.smoothing,
+            search=self.search.model_copy(update={"coupling": couplings}),
+            analysis=self.analysis.model_copy(update={"regions": None}),
+            revision=revision,
+            energy=own.energy,
+            guide=own.guide,
+            regions=read_text(regions.path) if regions and regions.path else None,
+        )
 
     def reference_events(self) -> Data | None:
         """The file whose X, Y and clock the `events` section speaks of, the same in all bands."""

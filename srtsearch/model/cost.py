@@ -26,6 +26,10 @@ class Cost:
     rebate: float = 0.0
     anchor: float = 0.0
 
+    @classmethod
+    def of(cls, problem: Problem, mu: float, gamma: float, coupling: float = 0.0) -> "Cost":
+        return cls(problem.coupled(coupling) if coupling else problem, mu, gamma)
+
     @cached_property
     def sensitivity(self) -> Array:
         """The slope of the cost's linear part."""

@@ -35,6 +35,7 @@ class Observation:
         measured_images: The first source `[y, x]`, by each detector whose PSF is measured from it.
         free_backgrounds: The detectors whose flat background was found from these photons.
         calibration: How to derive PSFs and sources again, from a fold's photons.
+        guide: Another band's nebula on this sky, in (0, 1], for the smoothing to follow.
     """
 
     counts: np.ndarray
@@ -47,6 +48,7 @@ class Observation:
     steady: tuple[int, ...] = ()
     free_backgrounds: tuple[int, ...] = ()
     calibration: Calibration | None = None
+    guide: np.ndarray | None = None
 
     @property
     def origin(self) -> tuple[int, int]:

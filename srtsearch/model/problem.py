@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -112,11 +113,23 @@ class Problem:
         )
         caught = xp.asarray((images.sum(axis=(2, 3)) @ observation.weight).T)
         self.sensitivity = self.join(sky, self.onto_fluxes(caught).sum(axis=0), stars)
+        self.coupling = 0.0
         self._smooth(None)
 
     def smoothed(self, smoothing: Smoothing) -> "Problem":
         other = copy(self)
         other._smooth(smoothing)
+        return other
+
+    def coupled(self, coupling: float) -> "Problem":
+        """Smoothing the nebula over the guide to this power, at an unchanged strength."""
+        assert self.observation.guide is not None
+        shape = self.observation.guide**coupling
+        plain = self.smoothing or Smoothing(*np.ones((2, *shape.shape)))
+        other = self.smoothed(
+            replace(plain, scale=plain.scale / shape, stiffness=plain.stiffness * shape**2)
+        )
+        other.coupling = coupling
         return other
 
     def _smooth(self, smoothing: Smoothing | None) -> None:

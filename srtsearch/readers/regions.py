@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Shape:
     region: Any
     frame: str
     included: bool
+    label: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,16 @@ class Region:
             (inside if shape.included else outside)[hit] = True
         return inside & ~outside
 
+    def parts(self) -> dict[str, "Region"]:
+        """Each plain shape less those with a minus, by its label or else its number."""
+        holes, parts = [shape for shape in self.shapes if not shape.included], {}
+        for number, shape in enumerate((each for each in self.shapes if each.included), 1):
+            name = shape.label or f"region {number}"
+            parts[f"{name} ({number})" if name in parts else name] = Region(
+                self.name, (shape, *holes)
+            )
+        return parts
+
     def extent(self, image: Image) -> np.ndarray:
         """The lowest and the highest index `(y, x)` of the plain shapes on the image's grid."""
         ends = []
@@ -99,6 +110,7 @@ def parse_region(text: str, name: str) -> Region:
     """The package skips what it cannot read, so each shape is handed to it alone."""
     frame, shapes = None, []
     for number, line in enumerate(text.split("\n"), 1):
+        label = re.search(r"""#.*\btext\s*=\s*(?:\{(.*?)\}|"(.*?)"|'(.*?)')""", line)
         line, _, remarks = line.replace("\u2212", "-").lower().partition("#")
         for part in filter(None, (each.strip().rstrip("| ") for each in line.split(";"))):
             if part.startswith("global"):
@@ -107,9 +119,12 @@ def parse_region(text: str, name: str) -> Region:
                 frame = part
                 continue
             try:
-                shapes += _shapes(part, frame, not re.search(r"\binclude\s*=\s*0", remarks))
+                found = _shapes(part, frame, not re.search(r"\binclude\s*=\s*0", remarks))
             except ValueError as error:
                 raise InputError(f"{name}, line {number}: {error}") from None
+            shapes += [
+                replace(each, label="".join(label.groups("")) if label else "") for each in found
+            ]
     if not shapes:
         raise InputError(f"{name}: is neither a FITS image nor a DS9 region file with a shape")
     return Region(name, tuple(shapes))

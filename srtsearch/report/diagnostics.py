@@ -18,10 +18,13 @@ from srtsearch.search.trial import Pair
 
 def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair, top: float | None) -> Figure:
     """The paper's grid of images, on the selected image's colour scale, as one picture."""
-    mus, gammas = (sorted(set(values)) for values in zip(*images, strict=True))
+    mus, gammas, _ = (sorted(set(values)) for values in zip(*images, strict=True))
     height, width = np.add(images[selected].shape, gap := max(images[selected].shape) // 40 + 1)
     tiles = [
-        [np.pad(images[Pair(mu, g)], (0, gap), constant_values=np.nan) for mu in mus]
+        [
+            np.pad(images[selected._replace(mu=mu, gamma=g)], (0, gap), constant_values=np.nan)
+            for mu in mus
+        ]
         for g in gammas
     ]
     figure = Figure(figsize=(11, 0.7 + min(2 * len(gammas) * height / width, 9)))

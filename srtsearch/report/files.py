@@ -10,6 +10,7 @@ from srtsearch.analysis.measurements import within_field
 from srtsearch.analysis.result import Result
 from srtsearch.readers.band import Band
 from srtsearch.report import diagnostics
+from srtsearch.report.bands import guidance
 from srtsearch.report.images import nebula_top
 from srtsearch.report.scores import score_map
 from srtsearch.report.style import figure_bytes
@@ -25,12 +26,13 @@ def diagnostic_files(
     mosaic: Mapping[Pair, np.ndarray],
 ) -> dict[Path, bytes]:
     """The figures that only the report needs."""
+    images = {pair: within_field(band, each) for pair, each in mosaic.items()}
     figures = {
         "score_map": score_map(
             selection.lattice, {"": selection.scores}, {selection.rule: selection.pair}
         ),
         "mosaic": diagnostics.mosaic(
-            {pair: within_field(band, each) for pair, each in mosaic.items()},
+            {pair: each for pair, each in images.items() if pair.coupling == result.coupling},
             selection.pair,
             nebula_top(band, result),
         ),
@@ -38,6 +40,10 @@ def diagnostic_files(
     }
     if any(source["pulsed"] for source in result.analysis["sources"]):
         figures["pulse"] = diagnostics.pulse_profile(result)
+    if result.coupling:
+        figures["guidance"] = guidance(
+            band, {pair: images[pair] for pair in (selection.unguided, selection.pair)}
+        )
     if result.uncertainty:
         figures["errors"] = diagnostics.error_map(result, result.uncertainty.nebula)
     return figure_files(folder, figures)

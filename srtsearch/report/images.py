@@ -24,7 +24,7 @@ def before_and_after(band: Band, result: Result) -> Figure:
     observation = band.observation
     coverage = observation.coverage.sum(axis=0) / observation.mask.sum(axis=0).clip(min=1)
     observed = observation.counts.sum(axis=(0, 1)) / np.where(coverage > 0, coverage, np.nan)
-    title = f"deconvolved nebula, {weights_text(result.mu, result.gamma)}"
+    title = f"deconvolved nebula, {weights_text(result.mu, result.gamma, result.coupling)}"
     if dim := nebula_top(band, result):
         what = (
             "unresolved, so no nebula"
@@ -38,7 +38,7 @@ def before_and_after(band: Band, result: Result) -> Figure:
         (within_field(band, result.nebula), dim, title, _unit(band, result)),
     )
     for index, (values, top, title, unit) in enumerate(panels):
-        axes = _sky_axes(figure, (0.085 + 0.5 * index, 0.11, 0.335, 0.80), band.wcs)
+        axes = sky_axes(figure, (0.085 + 0.5 * index, 0.11, 0.335, 0.80), band.wcs)
         axes.set_title(plain(title), fontsize=11)
         colour_bar(axes, show(axes, values, top), f"{unit} per pixel")
         scale_bar(axes, band.wcs, values.shape)
@@ -112,7 +112,7 @@ def scale_bar(axes: Any, wcs: WCS | None, shape: tuple[int, ...]) -> None:
     axes.text(x + length / 2, 1.3 * y, label, color="w", ha="center", path_effects=outline)
 
 
-def _sky_axes(figure: Figure, box: tuple[float, float, float, float], wcs: WCS | None) -> Any:
+def sky_axes(figure: Figure, box: tuple[float, float, float, float], wcs: WCS | None) -> Any:
     if not is_celestial(wcs):
         axes: Any = figure.add_axes(box, xlabel="x index", ylabel="y index")
         return axes

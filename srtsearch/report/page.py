@@ -38,10 +38,18 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
         bands=bands,
         projections=nebulae and _embedded(files[folder.path / "projections.png"]),
         nebulae=nebulae,
+        matched=_matched(folder),
         configuration=json.dumps(manifest.config, indent=2, ensure_ascii=False),
         score_names=SCORE_NAMES,
     )
     return files | {folder.path / "report.html": page.encode(errors="replace")}
+
+
+def _matched(folder: SweepFolder) -> dict[str, Any] | None:
+    record, picture = folder.path / "bands.json", folder.path / "colour.png"
+    if not picture.exists():
+        return None
+    return dict(json.loads(record.read_bytes()), picture=_embedded(picture.read_bytes()))
 
 
 def _band(folder: SweepFolder, name: str) -> dict[str, Any]:

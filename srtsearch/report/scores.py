@@ -25,7 +25,8 @@ def cv_curve(band: str, selection: Selection) -> Figure:
     x, lowest = log_axis(curve.mu), curve.mean.min()
     whole.plot(x, curve.mean, "o-", color=BLUE, markersize=4)
     whole.set(ylabel=f"mean {SCORE_NAMES[curve.score]} on held-out photons")
-    whole.set_title(plain(f"{band}: at the best γ = {curve.gamma:.3g}"), fontsize=11)
+    coupling = f", coupling {curve.best.coupling:.3g}" * any(selection.lattice.coupling)
+    whole.set_title(plain(f"{band}: at the best γ = {curve.best.gamma:.3g}{coupling}"), fontsize=11)
 
     excess, margin = curve.mean - lowest, curve.margin("one-se")[0]
     floor.errorbar(
@@ -80,28 +81,29 @@ def _mark_choices(axes: Any, curve: Curve, selected: str) -> None:
 def score_map(
     lattice: Lattice, scores: Mapping[str, Mapping[Pair, float]], selected: Mapping[str, Pair]
 ) -> Figure:
-    """The first sweep's pairs as cells, and any other sweep's as markers on top."""
+    """The first sweep's pairs as cells, and any other sweep's as markers on top.
+
+    A row is a gamma, and in a guided band a coupling too.
+    """
     figure = Figure(figsize=(11, 4.4))
     axes: Any = figure.add_axes((0.07, 0.13, 0.8, 0.78), facecolor="0.93")
     pairs = [pair for each in scores.values() for pair in each]
     # An automatic range is far too wide to draw whole.
     tried = [pair.mu for pair in pairs] or [1.0]
     mus = [mu for mu in lattice.mu if not lattice.is_automatic or min(tried) <= mu <= max(tried)]
-    x, y = (
-        dict(zip(values, log_axis(values), strict=True))
-        for values in (
-            sorted({*mus, *(p.mu for p in pairs)}),
-            sorted({*lattice.gamma, *(p.gamma for p in pairs)}),
-        )
-    )
+    own = sorted(pair[1:] for pair in lattice.at(1))
+    columns, rows = sorted({*mus, *(p.mu for p in pairs)}), sorted({*own, *(p[1:] for p in pairs)})
+    gammas, couplings = zip(*rows, strict=True)
+    x = dict(zip(columns, log_axis(columns), strict=True))
+    y = dict(zip(rows, range(len(rows)) if any(couplings) else log_axis(gammas), strict=True))
     values = np.array([score for each in scores.values() for score in each.values()] or [1.0])
     lowest, top = values.min(), max(np.ptp(values), 1e-5 * values.min(), 1e-12)
     floor = min(1e-6 * lowest, top / 10) or top / 10
     style = {"cmap": "viridis_r", "norm": LogNorm(floor, top)}
 
     first, *others = scores
-    cells = [[scores[first].get(Pair(mu, gamma), np.nan) for mu in mus] for gamma in lattice.gamma]
-    edges = _edges([x[mu] for mu in mus]), _edges([y[gamma] for gamma in lattice.gamma])
+    cells = [[scores[first].get(Pair(mu, *row), np.nan) for mu in mus] for row in own]
+    edges = _edges([x[mu] for mu in mus]), _edges([y[row] for row in own])
     mesh = axes.pcolormesh(*edges, np.array(cells) - lowest + floor, **style)
     label = (
         f"mean {SCORE_NAMES[lattice.score]} above {lowest:.6g}"
@@ -110,7 +112,7 @@ def score_map(
     )
     figure.colorbar(mesh, figure.add_axes((0.885, 0.13, 0.02, 0.78)), label=label).minorticks_off()
     for name, marker in zip(others, cycle("osD^"), strict=False):
-        points = np.reshape([(x[p.mu], y[p.gamma], s) for p, s in scores[name].items()], (-1, 3)).T
+        points = np.reshape([(x[p.mu], y[p[1:]], s) for p, s in scores[name].items()], (-1, 3)).T
         axes.scatter(
             *points[:2],
             70,
@@ -123,11 +125,16 @@ def score_map(
     for (name, pair), colour in zip(
         selected.items(), cycle(("red", "white", "orange")), strict=False
     ):
-        if pair.mu in x and pair.gamma in y:
+        if pair.mu in x and pair[1:] in y:
             star = {"markersize": 15, "color": colour, "markeredgecolor": "k"}
-            axes.plot(x[pair.mu], y[pair.gamma], "*", label=plain(f"selected by {name}"), **star)
-    axes.set(xlabel=log_label("μ", x), ylabel=log_label("γ", y))
-    if list(y) == [0]:
+            axes.plot(x[pair.mu], y[pair[1:]], "*", label=plain(f"selected by {name}"), **star)
+    axes.set(xlabel=log_label("μ", x), ylabel=log_label("γ", gammas))
+    if any(couplings):
+        several = len(set(gammas)) > 1
+        labels = [f"{gamma:.0e}, " * several + f"{coupling:g}" for gamma, coupling in rows]
+        axes.set(yticks=range(len(rows)), yticklabels=labels, ylabel="γ, " * several + "coupling")
+        axes.tick_params("y", labelsize=min(10, 200 / len(rows)))
+    elif gammas == (0,):
         axes.set(yticks=[], ylabel="γ = 0")
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)

@@ -20,8 +20,8 @@ def log_label(symbol: str, values: Iterable[float]) -> str:
     return f"log₁₀ {symbol}" + (f" (the lowest is {symbol} = 0)" if 0 in values else "")
 
 
-def weights_text(mu: float, gamma: float) -> str:
-    return f"μ = {mu:.3g}, γ = {gamma:.3g}"
+def weights_text(mu: float, gamma: float, coupling: float = 0.0) -> str:
+    return f"μ = {mu:.3g}, γ = {gamma:.3g}" + f", coupling {coupling:.3g}" * bool(coupling)
 
 
 def figure_bytes(figure: Figure, kind: str = "png") -> bytes:

@@ -1,11 +1,13 @@
 """Bayesian search: Optuna explores the lattice, then the points that decide are scored."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, FloatDistribution
-from optuna.samplers import BaseSampler, TPESampler
+from optuna.samplers import RandomSampler, TPESampler
 from optuna.trial import TrialState, create_trial
 
 from srtsearch.search.grid import Lattice, Proposal, Search, log_axis
@@ -17,9 +19,12 @@ EXPLORING_SHARE = 0.56
 LINE_PAIRS = 4
 
 
-def default_sampler(seed: int) -> BaseSampler:
-    """Chosen with benchmarks/samplers.py."""
-    return TPESampler(seed=seed, n_startup_trials=4, multivariate=False)
+# The whole range of the coupling counts as so many decades of the other weights.
+COUPLING_DECADES = 4
+SAMPLERS: dict[str, Any] = {
+    "tpe": partial(TPESampler, n_startup_trials=4, multivariate=False),
+    "random": RandomSampler,
+}
 
 
 class BayesSearch(Search):
@@ -35,7 +40,7 @@ class BayesSearch(Search):
         budget: int,
         seed: int,
         started: Sequence[Pair] = (),
-        sampler: BaseSampler | None = None,
+        sampler: str = "tpe",
     ) -> None:
         self._lattice, self._in_flight = lattice, 3
         self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
@@ -46,13 +51,16 @@ class BayesSearch(Search):
         self._results: dict[Pair, Sequence[Trial] | None] = {}
         self._told = 0
         self._axes = {"mu": log_axis(lattice.mu), "gamma": log_axis(lattice.gamma)}
+        if len(lattice.coupling) > 1:
+            self._axes["coupling"] = np.multiply(lattice.coupling, COUPLING_DECADES)
         self._space: dict[str, BaseDistribution] = {
             name: _span(axis) for name, axis in self._axes.items()
         }
         verbosity = optuna.logging.get_verbosity()
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        sampler = sampler or default_sampler((seed + len(self._resumed)) % 2**32)
-        self._study = optuna.create_study(sampler=sampler)
+        self._study = optuna.create_study(
+            sampler=SAMPLERS[sampler](seed=(seed + len(self._resumed)) % 2**32)
+        )
         optuna.logging.set_verbosity(verbosity)
 
     def propose(self) -> list[Proposal]:
@@ -90,19 +98,18 @@ class BayesSearch(Search):
 
     def _coordinates(self, pair: Pair) -> dict[str, float]:
         return {
-            "mu": float(self._axes["mu"][self._lattice.mu.index(pair.mu)]),
-            "gamma": float(self._axes["gamma"][self._lattice.gamma.index(pair.gamma)]),
+            name: float(axis[self._lattice.axes[name].index(getattr(pair, name))])
+            for name, axis in self._axes.items()
         }
 
     def _nearest_unspent(self, wish: dict[str, float]) -> Pair:
-        lattice = self._lattice
-        distance = np.hypot(
-            (self._axes["mu"] - wish["mu"])[:, None], self._axes["gamma"] - wish["gamma"]
-        )
+        axes = self._lattice.axes
+        offsets = [self._axes.get(name, np.zeros(1)) - wish.get(name, 0) for name in axes]
+        distance = np.sum(np.square(np.meshgrid(*offsets, indexing="ij")), axis=0)
         for pair in self._proposed:
-            distance[lattice.mu.index(pair.mu), lattice.gamma.index(pair.gamma)] = np.inf
-        row, column = np.unravel_index(distance.argmin(), distance.shape)
-        return Pair(lattice.mu[row], lattice.gamma[column])
+            distance[*map(tuple.index, axes.values(), pair)] = np.inf
+        nearest = np.unravel_index(distance.argmin(), distance.shape)
+        return Pair(*(axis[place] for axis, place in zip(axes.values(), nearest, strict=True)))
 
     def _finish(self) -> list[Pair]:
         """Walk to the best gamma, then score what the rules need, then the rest of that line."""
@@ -110,14 +117,13 @@ class BayesSearch(Search):
             return []
         left = self.planned - len(self._proposed)
         if scored := {pair: trials for pair, trials in self._results.items() if trials}:
-            curve, mus, gammas = (
-                Curve.through_best(scored, self._lattice.score),
-                self._lattice.mu,
-                self._lattice.gamma,
-            )
+            curve, mus = Curve.through_best(scored, self._lattice.score), self._lattice.mu
             best = curve.pair(curve.lowest)
-            around = [best._replace(mu=mu) for mu in _by_distance(mus, best.mu, 1)]
-            around += [best._replace(gamma=gamma) for gamma in _by_distance(gammas, best.gamma, 1)]
+            around = [
+                best._replace(**{name: value})
+                for name, axis in self._lattice.axes.items()
+                for value in _by_distance(axis, getattr(best, name), 1)
+            ]
             needed = [best._replace(mu=mu) for rule in RULES for mu in curve.undecided(mus, rule)]
             rest = [best._replace(mu=mu) for mu in _by_distance(mus, best.mu, len(mus))]
             # A step in gamma starts a new line, so it must leave the pairs for one.

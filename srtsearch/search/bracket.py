@@ -22,13 +22,13 @@ class BracketSearch(Search):
         self._results: dict[Pair, Sequence[Trial] | None] = {}
         self._proposed: set[Pair] = set()
         self._centre = lattice.mu.index(10.0)
-        self.planned = 12 * len(lattice.gamma)
+        self.planned = 12 * len(lattice.at(1))
 
     def propose(self) -> list[Proposal]:
         if len(self._results) < len(self._proposed):
             return []
         mus = self._next_mus() if self._proposed else [10.0**power for power in FIRST_DECADES]
-        pairs = [Pair(mu, gamma) for mu in mus for gamma in reversed(self._lattice.gamma)]
+        pairs = [pair for mu in mus for pair in self._lattice.at(mu)]
         self._proposed.update(pairs)
         self.planned = max(self.planned if pairs else 0, len(self._proposed))
         return [Proposal(pair) for pair in pairs]
@@ -43,7 +43,7 @@ class BracketSearch(Search):
         values, centre = self._lattice.mu, self._centre
         near = range(max(centre - GUESS_STEPS, 0), min(centre + GUESS_STEPS + 1, len(values)))
         places = sorted(near, key=lambda place: abs(place - centre) + 3 * (place % 2))
-        pairs = (Pair(values[place], gamma) for place in places for gamma in self._lattice.gamma)
+        pairs = (pair for place in places for pair in self._lattice.at(values[place]))
         return [pair for pair in pairs if pair not in self._proposed]
 
     def _next_mus(self) -> list[float]:

@@ -82,7 +82,7 @@ class Evaluator:
         """The trial's record, and its solution for a neighbour to start from."""
         began = time.perf_counter()
         problem = self._problem(task.band, task.fold)
-        solution = self._workload.method(task.band).solve(Cost(problem, *task.pair), start)
+        solution = self._workload.method(task.band).solve(Cost.of(problem, *task.pair), start)
         rmse, deviance = folds.score(
             problem.planes(solution.unknowns),
             self._folds[task.fold],
@@ -92,8 +92,7 @@ class Evaluator:
         if not np.isfinite([rmse, solution.cost]).all():
             raise FloatingPointError("the fit is not finite")
         trial = Trial(
-            mu=task.pair.mu,
-            gamma=task.pair.gamma,
+            **task.pair._asdict(),
             fold=task.fold,
             rmse=rmse,
             deviance=deviance,

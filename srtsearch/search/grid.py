@@ -1,5 +1,6 @@
 """What every search method offers, and the exhaustive one."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,21 +17,30 @@ AUTO_MU = tuple(float(f"{10 ** (k / STEPS_PER_DECADE):.10g}") for k in range(-56
 
 @dataclass(frozen=True)
 class Lattice:
-    """The configured values of mu and gamma, each in rising order, and what ranks them."""
+    """The configured values of the weights, each in rising order, and what ranks them."""
 
     mu: tuple[float, ...]
     gamma: tuple[float, ...]
     score: Score = "rmse"
+    coupling: tuple[float, ...] = (0.0,)
+
+    @property
+    def axes(self) -> dict[str, tuple[float, ...]]:
+        return {name: getattr(self, name) for name in Pair._fields}
+
+    def at(self, mu: float) -> list[Pair]:
+        """The pairs with this mu, each a good start for the next."""
+        return [Pair(mu, gamma, each) for each in self.coupling for gamma in reversed(self.gamma)]
 
     @property
     def is_automatic(self) -> bool:
         return self.mu == AUTO_MU
 
     def __contains__(self, pair: Pair) -> bool:
-        return pair.mu in self.mu and pair.gamma in self.gamma
+        return all(weight in axis for weight, axis in zip(pair, self.axes.values(), strict=True))
 
     def __len__(self) -> int:
-        return len(self.mu) * len(self.gamma)
+        return math.prod(map(len, self.axes.values()))
 
 
 def log_axis(values: Sequence[float]) -> np.ndarray:
@@ -74,7 +84,7 @@ class GridSearch(Search):
         self._proposals: list[Proposal] = []
         row_start = None
         for mu in reversed(lattice.mu):
-            row = [Pair(mu, gamma) for gamma in reversed(lattice.gamma)]
+            row = lattice.at(mu)
             self._proposals += map(Proposal, row, [row_start, *row])
             row_start = row[0]
 

@@ -15,9 +15,9 @@ RULES: tuple[Rule, ...] = get_args(Rule)
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each fold's score `[mu, fold]` along rising mu, at the gamma of the best pair."""
+    """Each fold's score `[mu, fold]` along rising mu, at the other weights of the `best` pair."""
 
-    gamma: float
+    best: Pair
     mu: tuple[float, ...]
     scores: np.ndarray
     score: Score
@@ -25,10 +25,10 @@ class Curve:
     @classmethod
     def through_best(cls, pairs: Mapping[Pair, Sequence[Trial]], score: Score = "rmse") -> "Curve":
         means = mean_scores(pairs, score)
-        gamma = min(means, key=lambda pair: (means[pair], pair)).gamma
-        mu = tuple(sorted(pair.mu for pair in pairs if pair.gamma == gamma))
-        scores = [[getattr(trial, score) for trial in pairs[Pair(each, gamma)]] for each in mu]
-        return cls(gamma, mu, np.array(scores), score)
+        best = min(means, key=lambda pair: (means[pair], pair))
+        line = sorted(pair for pair in pairs if pair[1:] == best[1:])
+        scores = [[getattr(trial, score) for trial in pairs[pair]] for pair in line]
+        return cls(best, tuple(pair.mu for pair in line), np.array(scores), score)
 
     @property
     def mean(self) -> np.ndarray:
@@ -54,7 +54,7 @@ class Curve:
         return int(np.flatnonzero(self.mean <= self.mean.min() + self.margin(rule))[-1])
 
     def pair(self, index: int) -> Pair:
-        return Pair(self.mu[index], self.gamma)
+        return self.best._replace(mu=self.mu[index])
 
     def undecided(self, lattice_mu: Sequence[float], rule: Rule) -> list[float]:
         """Lattice values, not on the curve, that could move its minimum or the rule's choice."""

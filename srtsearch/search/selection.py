@@ -28,6 +28,8 @@ class Selection:
     lattice: Lattice
     scores: Mapping[Pair, float]
     flags: Mapping[str, str]
+    # What the rule selects among the pairs with no coupling.
+    unguided: Pair
 
     def has_run_away(self, method: Method) -> bool:
         """Whether `mu: auto` has gone where only something as sharp as a point would take it."""
@@ -90,7 +92,10 @@ def select(
             f"mu={missing[0]:.3g} has no score at the best gamma and could change the selection. "
             "Finish the sweep; for a Bayesian one, raise search.budget."
         )
-    return Selection(rule, curve, lattice, mean_scores(pairs, lattice.score), flags)
+    alone = {pair: found for pair, found in pairs.items() if not pair.coupling}
+    line = Curve.through_best(alone or pairs, lattice.score)
+    unguided = line.pair(line.choice(rule))._replace(coupling=0.0)
+    return Selection(rule, curve, lattice, mean_scores(pairs, lattice.score), flags, unguided)
 
 
 def convergence_cure(solver: str) -> str:
@@ -131,7 +136,7 @@ def _edge_flags(
     if len(lattice.gamma) > 1 and best.gamma in (lattice.gamma[0], lattice.gamma[-1]):
         # The RMSE levels off at both ends of gamma, so an edge only matters while it still falls.
         at_top = best.gamma == lattice.gamma[-1]
-        inner = pairs.get(Pair(best.mu, lattice.gamma[-2 if at_top else 1]))
+        inner = pairs.get(best._replace(gamma=lattice.gamma[-2 if at_top else 1]))
         ceiling = curve.mean.min() + curve.margin("one-se")[0]
         if inner and np.mean([getattr(trial, curve.score) for trial in inner]) > ceiling:
             advice = "Raise search.gamma.max" if at_top else "Lower search.gamma.min"

@@ -4,15 +4,27 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Pair(NamedTuple):
+    """The paper's pair of weights, and in a guided band the coupling too."""
+
     mu: float
     gamma: float
+    coupling: float = 0.0
+
+    @property
+    def named(self) -> dict[str, float]:
+        """Without a coupling of 0, so that an unguided band's records never mention one."""
+        return {key: value for key, value in self._asdict().items() if value or key != "coupling"}
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Pair":
+        return cls(**{key: record[key] for key in cls._fields if key in record})
 
     def __str__(self) -> str:
-        return f"mu={self.mu:.3g} gamma={self.gamma:.3g}"
+        return " ".join(f"{name}={value:.3g}" for name, value in self.named.items())
 
 
 class Task(NamedTuple):
@@ -37,10 +49,11 @@ class Trial:
     device: str
     passes: int
     ended: float
+    coupling: float = 0.0
 
     @property
     def pair(self) -> Pair:
-        return Pair(self.mu, self.gamma)
+        return Pair(self.mu, self.gamma, self.coupling)
 
 
 def complete_pairs(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial]]:

@@ -37,5 +37,5 @@ class WarmStarts:
 
 
 def _distance(a: Pair, b: Pair) -> float:
-    mu, gamma = (abs(math.log10((x + 1e-30) / (y + 1e-30))) for x, y in zip(a, b, strict=True))
-    return MU_WEIGHT * mu + gamma
+    mu, gamma = (abs(math.log10((a[n] + 1e-30) / (b[n] + 1e-30))) for n in (0, 1))
+    return MU_WEIGHT * (mu + abs(a.coupling - b.coupling)) + gamma

@@ -3,10 +3,14 @@
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from srtsearch.analysis.fitter import Fitter
+from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.analysis.result import Result
 from srtsearch.config.identity import band_identity, input_hashes, resolved
 from srtsearch.config.recipe import BandRecipe
@@ -15,6 +19,7 @@ from srtsearch.config.values import folder_name
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.readers.band import Band
+from srtsearch.readers.regions import parse_region
 from srtsearch.report.files import figure_files
 from srtsearch.report.images import before_and_after
 from srtsearch.store.folder import SWEEP_KINDS, BandRecord, Manifest, SweepFolder, new_manifest
@@ -106,12 +111,23 @@ def stored_recipe(record: BandRecord) -> BandRecipe:
 def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecipe:
     """A band that has been swept keeps the revision of the model that its trials have."""
     if earlier and earlier.kind in SWEEP_KINDS and band in earlier.bands:
-        return config.recipe(stored_recipe(earlier.bands[band]).revision)
-    return config.recipe()
+        return config.recipe(stored_recipe(earlier.bands[band]).revision, band)
+    return config.recipe(band=band)
 
 
 def fitter_for(band: Band, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:
     return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend)
+
+
+def regions_of(band: Band, recipe: BandRecipe) -> dict[str, np.ndarray]:
+    if recipe.regions is None:
+        return {}
+    return region_shares(band, parse_region(recipe.regions, "analysis.regions"))
+
+
+def with_regions(band: Band, result: Result, recipe: BandRecipe) -> Result:
+    fluxes = region_fluxes(result, regions_of(band, recipe))
+    return replace(result, analysis={**result.analysis, "regions": fluxes})
 
 
 def fit_files(folder: Path, band: Band, result: Result, recipe: BandRecipe) -> dict[Path, bytes]:

@@ -91,7 +91,7 @@ def _check_comparable(stored: Sequence[Stored], band: str) -> None:
 def _swept_band(folder: SweepFolder, manifest: Manifest, band: str) -> SweptBand:
     return SweptBand(
         sweep=folder.path.name,
-        method=manifest.kind,
+        method=manifest.bands[band].identity.get("search.sampler", manifest.kind),
         folds=manifest.bands[band].recipe["search"]["folds"],
         trials=read_trials(folder.trials_path(band)),
         rule=stored_selection(folder, band)["rule"],

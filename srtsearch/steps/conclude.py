@@ -8,14 +8,13 @@ from functools import partial
 import numpy as np
 
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.analysis.result import Evidence, Result
+from srtsearch.analysis.result import Evidence, Result, RuleChoice
 from srtsearch.config.loading import chosen_bands
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.readers.band import Band
 from srtsearch.report.files import diagnostic_files, figure_files
-from srtsearch.report.page import report_files
 from srtsearch.report.scores import cv_curve
 from srtsearch.search.bare import bare_flags
 from srtsearch.search.rules import RULES
@@ -32,7 +31,9 @@ from srtsearch.steps.common import (
     stored_recipe,
     tell_notes,
     warn_of_flags,
+    with_regions,
 )
+from srtsearch.steps.overview import summarise
 from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair
@@ -64,7 +65,10 @@ def decide(
     evidence = Evidence({**bare, **selection.flags}, selection.has_run_away(recipe.method))
     result = fitter.result(selection.pair, evidence)
     mosaic = fitter.mosaic(selection.pair, len(search.gamma) > 1) if recipe.analysis.report else {}
-    return selection, mosaic, replace(result, rule=selection.rule, rules=selection.rules)
+    rules = {rule: RuleChoice(*pair[:2]) for rule, pair in selection.rules.items()}
+    if recipe.analysis.report and selection.pair.coupling:
+        mosaic[selection.unguided] = fitter.preview(selection.unguided, selection.pair)
+    return selection, mosaic, replace(result, rule=selection.rule, rules=rules)
 
 
 def conclude(
@@ -89,6 +93,7 @@ def conclude(
         uncertainty=estimate(result) if estimate else read_uncertainty(errors, result),
         path=folder.result_path(band.name),
     )
+    result = with_regions(band, result, recipe)
     files = fit_files(place, band, result, recipe)
     files[folder.selection_path(band.name)] = json_bytes(selection_record(selection, result))
     files |= figure_files(
@@ -108,11 +113,6 @@ def conclude(
     return result
 
 
-def write_report(folder: SweepFolder, *recipes: BandRecipe) -> None:
-    if any(recipe.analysis.report for recipe in recipes):
-        write_files(report_files(folder))
-
-
 @contextmanager
 def revisiting(
     sweep: PathLike, wanted: Bands
@@ -126,7 +126,7 @@ def revisiting(
         ]
         with tracking(folder.path, manifest.config["tracking"]["uri"]):
             yield folder, bands
-            write_report(folder, *(recipe for _, recipe in bands))
+            summarise(folder, *(recipe for _, recipe in bands))
 
 
 def select(sweep: PathLike, rule: str | None = None, *, band: Bands = None) -> dict[str, Result]:

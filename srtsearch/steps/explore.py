@@ -56,12 +56,19 @@ class Sweep:
         search = self._recipe(band).search
         return search.mu, search.gamma
 
-    def fit(self, band: str, mu: float, gamma: float) -> Result:
+    def couplings(self, band: str) -> tuple[float, ...]:
+        """The couplings that the search may try: only 0, unless another band guides this one."""
+        return self._recipe(band).search.lattice.coupling
+
+    def fit(self, band: str, mu: float, gamma: float, coupling: float = 0.0) -> Result:
         """Fit the stored observation at any weights."""
         if band not in self._fitters:
             stored = read_band(self._folder.observation_path(self._known(band)))
             self._fitters[band] = fitter_for(stored, self._recipe(band))
-        return self._fitters[band].result(checked_pair(mu, gamma))
+        fitter = self._fitters[band]
+        if coupling and (fitter.band.observation.guide is None or not 0 < coupling <= 1):
+            raise InputError("coupling: must be from 0 to 1, and 0 in a band that has no guide")
+        return fitter.result(checked_pair(mu, gamma)._replace(coupling=coupling))
 
     def plot_fit(self, result: Result) -> Figure:
         """The observed image beside a result of `fit`."""

@@ -46,6 +46,9 @@ def fit(
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
             results[each.name] = common.fitter_for(each, settings.recipe(), backend).result(pair)
+        results[each.name] = common.with_regions(each, results[each.name], settings.recipe())
+        if settings.bands[each.name].guide:
+            common.tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
     if folder:
         notes = {each.name: each.notes for each in bands}
         files = {folder.manifest_path: common.manifest_bytes("fit", settings, notes, earlier)}

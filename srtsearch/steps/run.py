@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 
 from srtsearch.analysis.result import Result
@@ -14,8 +15,10 @@ from srtsearch.errors import InputError
 from srtsearch.readers.band import Band
 from srtsearch.steps import common
 from srtsearch.steps.common import Bands, Overrides, PathLike
-from srtsearch.steps.conclude import conclude, write_report
+from srtsearch.steps.conclude import conclude
+from srtsearch.steps.guidance import check_guides, guided
 from srtsearch.steps.load import load_bands
+from srtsearch.steps.overview import summarise
 from srtsearch.steps.sweep import sweep
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest
@@ -41,7 +44,7 @@ def run(
             an astropy image HDU can stand for any image file.
         out: The output folder, which also holds the MLflow store.
         name: The sweep's folder within `out`; by default `<config name>-<method>`.
-        band: One band's name, or several; by default all.
+        band: One band's name, or several; by default all. Their guides are swept too.
         method: "grid" or "bayes", in place of the configuration's `search.method`.
         overrides: Values for dotted keys, such as `{"search.folds": 3}`.
 
@@ -50,8 +53,11 @@ def run(
         SrtsearchError: The sweep could not be finished. Its finished trials are kept.
     """
     settings = load_config(config, common.with_options(overrides, {"search.method": method}))
-    folder = common.output_folder(out, name, f"{settings.name}-{settings.search.method}")
-    names = chosen_bands(list(settings.bands), band)
+    search = settings.search
+    label = "random" if (search.method, search.sampler) == ("bayes", "random") else search.method
+    folder = common.output_folder(out, name, f"{settings.name}-{label}")
+    asked = chosen_bands(list(settings.bands), band)
+    names = list(dict.fromkeys([*asked, *chain(*map(settings.guides_of, asked))]))
     # Refused before anything is written.
     cluster_address(settings.compute.address)
     with ExitStack() as stack:
@@ -65,15 +71,31 @@ def run(
                 bands, files = _open(folder, settings, names)
         write_files(files)
         with tracking(folder.path, settings.tracking.uri):
-            announced = [(common.announce(each), how) for each, how in bands]
-            with sweep(folder, settings, announced) as (failures, runner):
-                results = {
-                    each.name: conclude(folder, each, how, failures, runner=runner)
-                    for each, how in bands
-                }
-            write_report(folder, settings.recipe())
+            results = _in_turn(folder, settings, bands)
+            summarise(folder, settings.recipe())
     common.warn_of_flags(results)
     return results
+
+
+def _in_turn(
+    folder: SweepFolder, config: Config, bands: Sequence[tuple[Band, BandRecipe]]
+) -> dict[str, Result]:
+    """Sweep and conclude the bands, guides first. A sweep keeps the guide that it began with."""
+    results: dict[str, Result] = {}
+    by_name = {band.name: band for band, _ in bands}
+    while len(results) < len(bands):
+        ready = []
+        for band, recipe in bands:
+            if band.name in results or (recipe.guide and recipe.guide not in results):
+                continue
+            if recipe.guide and band.observation.guide is None:
+                band = guided(band, by_name[recipe.guide], results[recipe.guide])
+                write_files({folder.observation_path(band.name): band_bytes(band)})
+            ready.append((common.announce(band), recipe))
+        with sweep(folder, config, ready) as (failures, runner):
+            for band, recipe in ready:
+                results[band.name] = conclude(folder, band, recipe, failures, runner=runner)
+    return {name: results[name] for name in by_name}
 
 
 def _open(
@@ -96,6 +118,9 @@ def _open(
     fresh = {band.name: band for band in load_bands(config, [n for n in names if n not in kept])}
     files = {folder.observation_path(name): band_bytes(band) for name, band in fresh.items()}
     bands = [fresh.get(name) or read_band(folder.observation_path(name)) for name in names]
+    check_guides(config, {band.name: band for band in bands})
+    for band in bands:
+        common.regions_of(band, recipes[band.name])
     notes = {band.name: band.notes for band in bands}
     files[folder.manifest_path] = common.manifest_bytes(
         config.search.method, config, notes, earlier

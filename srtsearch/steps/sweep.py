@@ -34,7 +34,7 @@ def sweep(
     search, address = config.search, cluster_address(config.compute.address)
     stored = {band.name: reopen_trials(folder.trials_path(band.name)) for band, _ in bands}
     queue = TrialQueue(
-        {band: make_search(search, trials) for band, trials in stored.items()},
+        {band.name: make_search(recipe.search, stored[band.name]) for band, recipe in bands},
         search.folds,
         stored,
         lambda band, trial: append_trial(folder.trials_path(band), trial),
@@ -96,4 +96,4 @@ def make_search(config: SearchConfig, stored: Sequence[Trial]) -> Search:
     from srtsearch.search.bayes import BayesSearch
 
     started = [trial.pair for trial in stored]
-    return BayesSearch(config.lattice, config.budget, config.seed, started)
+    return BayesSearch(config.lattice, config.budget, config.seed, started, config.sampler)

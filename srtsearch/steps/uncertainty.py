@@ -68,7 +68,7 @@ def _estimate(
 ) -> Uncertainty:
     from srtsearch.cluster.mapping import spread
 
-    pair, seed = Pair(result.mu, result.gamma), recipe.search.seed
+    pair, seed = Pair(result.mu, result.gamma, result.coupling), recipe.search.seed
     expected, angle = np.nan_to_num(result.model), result.analysis["axis_angle"]
     resampler = Resampler(band, expected, pair, recipe.method, angle, seed)
     draws = spread(resampler, resamples, layout)

@@ -23,7 +23,8 @@ from srtsearch.version import __version__
 FORMAT_VERSION = 2
 SWEEP_KINDS = ("grid", "bayes")
 # The files, by stem, that belong to one selection and would mislead beside another.
-OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals")
+OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals", "guidance")
+ACROSS_BANDS = ("hardness.fits", "bands.json", "colour.png", "colour.pdf")
 
 
 class BandRecord(BaseModel):
@@ -72,6 +73,9 @@ class SweepFolder:
 
     def uncertainty_path(self, band: str) -> Path:
         return self.path / band / "uncertainty.npz"
+
+    def portrait_path(self, band: str) -> Path:
+        return self.path / band / "portrait.npz"
 
     def result_path(self, band: str) -> Path:
         return self.path / band / "result.fits"
@@ -134,8 +138,7 @@ def stored_selection(folder: SweepFolder, band: str) -> dict[str, Any]:
 
 
 def stored_pair(folder: SweepFolder, band: str) -> Pair:
-    selection = stored_selection(folder, band)
-    return Pair(selection["mu"], selection["gamma"])
+    return Pair.of(stored_selection(folder, band))
 
 
 def earlier_manifest(folder: SweepFolder, kind: str) -> Manifest | None:

@@ -33,6 +33,8 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         FLAGS=",".join(result.flags),
         CREATOR=f"srtsearch {__version__}",
     )
+    if band.observation.guide is not None:
+        primary.header["COUPLING"] = (result.coupling, "guidance by another band")
     if not result.unit:
         del primary.header["BUNIT"]
     top, left = band.observation.origin
@@ -56,6 +58,7 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         _image("MODEL", result.model, cube, "count"),
         _image("RESIDUAL", result.residual, cube, None),
         *([_image("ERROR", errors.nebula, field, result.unit)] if errors else []),
+        *([_region_table(result)] if result.analysis.get("regions") else []),
         *(
             [_source_table(result)]
             if len(result.fluxes) > 1 or plan_of(band.observation).stars is not None
@@ -140,6 +143,24 @@ def _source_table(result: Result) -> fits.BinTableHDU:
             fits.Column("FLUX_ERR", "D", result.unit or None, array=np.array(errors, float))
         )
     return fits.BinTableHDU.from_columns(table, name="SOURCES")
+
+
+def _region_table(result: Result) -> fits.BinTableHDU:
+    regions = result.analysis["regions"]
+    low, high = np.array([each["interval"] or [np.nan] * 2 for each in regions]).T
+    fluxes = {
+        key: np.array([each[key] for each in regions], float) for key in ("flux", "error", "bias")
+    }
+    names = [ascii_text(each["name"]) for each in regions]
+    table = [
+        fits.Column("NAME", f"{max(map(len, names))}A", array=names),
+        fits.Column("PIXELS", "D", array=[each["pixels"] for each in regions]),
+        *(
+            fits.Column(key.upper(), "D", result.unit or None, array=values)
+            for key, values in (fluxes | {"low": low, "high": high}).items()
+        ),
+    ]
+    return fits.BinTableHDU.from_columns(table, name="REGIONS")
 
 
 def _suffixes() -> Iterator[str]:

@@ -41,6 +41,7 @@ def band_bytes(band: Band) -> bytes:
         name: getattr(observation, name) for name in ("counts", "weight", "background", "mask")
     }
     arrays |= {f"measured{index}": image for index, image in observation.measured_images.items()}
+    arrays |= {} if observation.guide is None else {"guide": observation.guide}
     labels |= _plan_labels(plan_of(observation), arrays)
     save = np.savez_compressed
     if isinstance(response, ConvolutionResponse):
@@ -74,6 +75,7 @@ def read_band(path: Path) -> Band:
                 tuple(labels["steady"]),
                 tuple(labels.get("free_backgrounds", ())),
                 _plan(labels, arrays),
+                arrays.get("guide"),
             )
             phases = arrays["phases"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -2,7 +2,6 @@
 
 import io
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +30,13 @@ def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
     curve = selection.curve
     return {
         "rule": selection.rule,
-        **selection.pair._asdict(),
+        **selection.pair.named,
         "score": curve.score,
         curve.score: float(curve.mean[curve.choice(selection.rule)]),
         "flags": list(result.flags),
         "warnings": list(result.flags.values()),
-        "rules": {rule: pair._asdict() for rule, pair in selection.rules.items()},
+        "rules": {rule: pair.named for rule, pair in selection.rules.items()},
+        **({"unguided": selection.unguided.named} if any(selection.lattice.coupling) else {}),
         "curve": [
             {"mu": mu, curve.score: float(folds.mean()), "folds": folds.tolist()}
             for mu, folds in zip(curve.mu, curve.scores, strict=True)
@@ -47,7 +47,9 @@ def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
 def uncertainty_bytes(result: Result, uncertainty: Uncertainty) -> bytes:
     """uncertainty.npz: errors that outlive a rewrite of the results, while the pair stays."""
     buffer = io.BytesIO()
-    np.savez(buffer, key=_key(result), **asdict(uncertainty))
+    np.savez(
+        buffer, key=_key(result), **{k: v for k, v in vars(uncertainty).items() if v is not None}
+    )
     return buffer.getvalue()
 
 
@@ -58,7 +60,9 @@ def read_uncertainty(path: Path, result: Result) -> Uncertainty | None:
             fields = {name: each if each.ndim else each.item() for name, each in arrays.items()}
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
         return None
-    return Uncertainty(**fields) if np.allclose(fields.pop("key"), _key(result), 1e-4, 0) else None
+    # Format 1 has no coupling in its key.
+    key = [*fields.pop("key"), 0][:4]
+    return Uncertainty(**fields) if np.allclose(key, _key(result), 1e-4, 0) else None
 
 
 def uncertainty_record(result: Result, uncertainty: Uncertainty) -> dict[str, Any]:
@@ -83,4 +87,4 @@ def uncertainty_record(result: Result, uncertainty: Uncertainty) -> dict[str, An
 
 
 def _key(result: Result) -> list[float]:
-    return [result.mu, result.gamma, result.analysis["axis_angle"]]
+    return [result.mu, result.gamma, result.analysis["axis_angle"], result.coupling]

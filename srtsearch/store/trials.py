@@ -33,7 +33,13 @@ def read_trials(path: Path, skip: int = 0) -> list[Trial]:
                 raise damaged
             try:
                 trials.append(
-                    Trial(**{f.name: _PARSERS[f.type](row[f.name]) for f in fields(Trial)})
+                    Trial(
+                        **{
+                            f.name: _PARSERS[f.type](row[f.name])
+                            for f in fields(Trial)
+                            if f.name in row
+                        }
+                    )
                 )
             except (ValueError, KeyError, TypeError, AttributeError):
                 damaged = _damaged(path, rows.line_num)
@@ -45,16 +51,22 @@ def read_trials(path: Path, skip: int = 0) -> list[Trial]:
 def reopen_trials(path: Path) -> list[Trial]:
     """Read the trials, and leave the file in a state that rows can be appended to."""
     trials = read_trials(path)
-    whole = b"".join(map(_line, [COLUMNS, *map(astuple, trials)]))
+    columns = len(COLUMNS) - (path.exists() and _lacks_coupling(path))
+    whole = b"".join(_line(row[:columns]) for row in [COLUMNS, *map(astuple, trials)])
     if not path.exists() or path.read_bytes() != whole:
         write_files({path: whole})
     return trials
 
 
 def append_trial(path: Path, trial: Trial) -> None:
-    line = _line(astuple(trial))
     with writing(path), path.open("ab") as file:
-        file.write(line)
+        file.write(_line(astuple(trial)[: len(COLUMNS) - _lacks_coupling(path)]))
+
+
+def _lacks_coupling(path: Path) -> bool:
+    """Format 1 has no such column, and keeps its own."""
+    with path.open("rb") as file:
+        return file.readline() == _line(COLUMNS[:-1])
 
 
 def _line(values: Any) -> bytes:

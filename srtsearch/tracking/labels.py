@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from srtsearch.search.trial import Trial
+from srtsearch.search.trial import Pair, Trial
 from srtsearch.store.folder import Manifest
 
 # Under MLflow's limit for a tag's value. The artifact sweep.json holds everything.
@@ -14,7 +14,8 @@ LONGEST_TAG = 5000
 def run_name(sweep: str, band: str, selection: Mapping[str, Any] | None = None) -> str:
     """The name is all that the UI's list shows by default, so it carries the answer."""
     answer = f": μ={selection['mu']:.3g} γ={selection['gamma']:.3g}" if selection else ""
-    return f"{sweep} / {band}{answer}"
+    coupling = (selection or {}).get("coupling")
+    return f"{sweep} / {band}{answer}" + (f" coupling={coupling:.3g}" if coupling else "")
 
 
 def sweep_tags(manifest: Manifest, sweep: str, band: str) -> dict[str, str]:
@@ -28,6 +29,11 @@ def sweep_params(manifest: Manifest, band: str) -> dict[str, Any]:
     return {
         "method": manifest.kind,
         "band": band,
+        **{
+            key: record.identity[key]
+            for key in ("guide", "search.sampler")
+            if key in record.identity
+        },
         "detectors": ", ".join(record.identity["detectors"])[:LONGEST_TAG],
         "folds": record.recipe["search"]["folds"],
         "seed": record.recipe["search"]["seed"],
@@ -41,12 +47,18 @@ def trial_tags(trial: Trial) -> dict[str, str]:
 
 
 def trial_params(trial: Trial) -> dict[str, Any]:
-    return {"mu": trial.mu, "gamma": trial.gamma, "fold": trial.fold}
+    return {**trial.pair.named, "fold": trial.fold}
 
 
 def trial_metrics(trial: Trial) -> dict[str, float]:
     names = ("rmse", "deviance", "cost", "seconds", "passes", "converged")
     return {name: getattr(trial, name) for name in names}
+
+
+def _weights(selection: Mapping[str, Any]) -> dict[str, float]:
+    """A guided band's coupling is given even if it is 0, to replace an earlier one."""
+    pair = Pair.of(selection)
+    return pair._asdict() if "unguided" in selection else pair.named
 
 
 def _chosen_point(selection: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -57,8 +69,7 @@ def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
     chosen = _chosen_point(selection)
     score = selection["score"]
     return {
-        "selected_mu": selection["mu"],
-        "selected_gamma": selection["gamma"],
+        **{f"selected_{name}": weight for name, weight in _weights(selection).items()},
         f"selected_{score}": selection[score],
         **{f"selected_{score}_fold_{fold}": each for fold, each in enumerate(chosen["folds"])},
     }
@@ -66,7 +77,7 @@ def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
 
 def result_tags(selection: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, str]:
     return {
-        "selected": f"mu={selection['mu']:.3g} gamma={selection['gamma']:.3g}",
+        "selected": str(Pair.of(selection)),
         "rule": selection["rule"],
         "flags": ", ".join(selection["flags"]) or "none",
         "srtsearch.input_sha256": json.dumps(sorted(inputs.values()))[:LONGEST_TAG],

@@ -107,7 +107,7 @@ class Mirror:
 
     def _artifacts(self, band: str) -> list[Path]:
         sweep = self._folder.path
-        kinds = {".json", ".csv", ".fits", ".png", ".html"}
+        kinds = {".json", ".csv", ".ecsv", ".fits", ".png", ".html"}
         files = (*sweep.iterdir(), *(sweep / band).iterdir())
         return sorted(
             path
@@ -124,7 +124,9 @@ def _is_deleted(run: Run) -> bool:
 
 
 def _as_run(trial: Trial, parent: str) -> FinishedRun:
-    key = f"{trial.mu!r}/{trial.gamma!r}/{trial.fold}"
+    key = f"{trial.mu!r}/{trial.gamma!r}/{trial.fold}" + f"/{trial.coupling!r}" * bool(
+        trial.coupling
+    )
     return FinishedRun(
         name=f"{trial.pair} fold={trial.fold}",
         started=round((trial.ended - trial.seconds) * 1000),

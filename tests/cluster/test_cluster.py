@@ -78,7 +78,7 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
 
             def step(self):
                 task, *rest = self.config["job"].content
-                if task.pair == (1e-4, 1e-6) and task.fold == 2:
+                if task.pair[:2] == (1e-4, 1e-6) and task.fold == 2:
                     self.config["job"].content = task._replace(band="missing"), *rest
                 result = super().step()
                 # Tune would send the warm start back with the result, and keep it for good.

@@ -201,7 +201,7 @@ def test_spare_workers_shorten_a_bracket_search_and_leave_its_record_alone(knee)
                 running.append(queue.take()[0])
             for task in running:
                 score = 1 + np.log10(task.pair.mu / knee) ** 2 + 0.01 * task.fold
-                queue.finish(task, trial(*task.pair, task.fold, score), np.zeros(1))
+                queue.finish(task, trial(*task.pair[:2], task.fold, score), np.zeros(1))
             running, rounds = [], rounds + 1
         return rounds, sorted((each.pair, each.fold) for each in trials)
 

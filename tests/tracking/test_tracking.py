@@ -61,7 +61,7 @@ def test_the_store_mirrors_the_sweep(swept):
     assert len(logged) == len(trials)
     for trial in trials:
         for name in ("rmse", "deviance", "cost", "seconds"):
-            assert logged[*trial.pair, trial.fold].data.metrics[name] == getattr(trial, name)
+            assert logged[*trial.pair[:2], trial.fold].data.metrics[name] == getattr(trial, name)
     assert {run.info.status for run in (*parents, *runs)} == {"FINISHED"}
     assert parent.data.metrics["selected_mu"] == selection(swept.sweep)["mu"]
     artifacts = {each.path for each in MlflowClient(uri).list_artifacts(parent.info.run_id)}

@@ -1,0 +1,41 @@
+"""Moving an image from one band's pixels to another's."""
+
+import numpy as np
+from astropy.wcs.utils import pixel_to_pixel
+from scipy import ndimage
+
+from srtsearch.errors import InputError
+from srtsearch.readers.band import Band
+from srtsearch.readers.sky import is_celestial
+
+
+def places_on(band: Band, other: Band, margin: bool) -> np.ndarray:
+    """The indices `[2, y, x]` on `other`'s field of `band`'s pixels, with its margin or without."""
+    observation = band.observation
+    shape = observation.response.efficiency.shape if margin else observation.mask.shape[1:]
+    pixels = np.indices(shape) - np.reshape(observation.origin, (2, 1, 1)) * margin
+    if is_celestial(band.wcs) and is_celestial(other.wcs):
+        return np.round(pixel_to_pixel(band.wcs, other.wcs, *pixels[::-1])[::-1], 4)
+    if observation.mask.shape[1:] != other.observation.mask.shape[1:]:
+        raise InputError(
+            f"bands {band.name} and {other.name} differ in shape, and have no sky coordinates to "
+            "be matched by"
+        )
+    return pixels
+
+
+def sampled(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """NaN where the image is, and beyond it."""
+    values, known = (
+        ndimage.map_coordinates(each, places, order=1, mode="grid-constant")
+        for each in (np.nan_to_num(image), np.isfinite(image) * 1.0)
+    )
+    return values / np.where(known > 0.5, known, np.nan)
+
+
+def filled(image: np.ndarray) -> np.ndarray:
+    """Each NaN takes the nearest value."""
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(image), return_distances=False, return_indices=True
+    )
+    return np.asarray(image[*nearest])

@@ -1,0 +1,65 @@
+"""Figures that set bands side by side."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from srtsearch.analysis.bands import Matched
+from srtsearch.readers.band import Band
+from srtsearch.report.images import colour_bar, scale_bar, show, show_difference, sky_axes
+from srtsearch.report.style import plain, weights_text
+from srtsearch.search.trial import Pair
+
+# The hardness is drawn where the nebula has this share of its peak, and the error is below this.
+FAINTEST, LARGEST_ERROR = 0.05, 0.15
+
+
+def guidance(band: Band, images: Mapping[Pair, np.ndarray]) -> Figure:
+    """The unguided and the guided nebula on one scale, and what the guide has added."""
+    figure = Figure(figsize=(11, 3.5))
+    panels, (alone, guided) = figure.subplots(1, 3), images.values()
+    figure.subplots_adjust(0.02, 0.04, 0.92, 0.9, wspace=0.3)
+    top = min(np.nanmax(guided), 5 * np.nanpercentile(guided, 99.5)) or None
+    for axes, (pair, image) in zip(panels, images.items(), strict=False):
+        colour_bar(axes, show(axes, image, top))
+        axes.set_title(f"{'' if pair.coupling else 'unguided: '}{weights_text(*pair)}", fontsize=10)
+    colour_bar(panels[2], show_difference(panels[2], guided - alone))
+    panels[2].set_title("guided minus unguided", fontsize=10)
+    for axes in panels:
+        axes.set(xticks=[], yticks=[])
+    scale_bar(panels[0], band.wcs, guided.shape)
+    return figure
+
+
+def colour_and_hardness(matched: Matched) -> Figure:
+    figure, wcs, names = Figure(figsize=(13, 4.2)), matched.grid.wcs, list(matched.images)
+    panels = [sky_axes(figure, (0.07 + 0.305 * n, 0.12, 0.245, 0.78), wcs) for n in range(3)]
+    # Each band in units of its own total, so that the nebula's mean colour is white.
+    red, *between, blue = (each / np.nansum(each) for each in matched.images.values())
+    colours = np.stack([red, np.mean(between or [red, blue], axis=0), blue], axis=-1)
+    light = colours.mean(axis=-1, keepdims=True)
+    top = min(np.nanmax(colours), 5 * np.nanpercentile(colours, 99.5))
+    # Only the brightness is stretched, or the stretch would wash out the colours.
+    shown = colours / np.sqrt(np.maximum(light, 1e-9 * top) * top)
+    panels[0].imshow(np.nan_to_num(shown, nan=0.6).clip(0, 1), origin="lower", interpolation="none")
+    green = ", ".join(names[1:-1]) or "their mean"
+    panels[0].set_title(plain(f"red {names[0]}, green {green}, blue {names[-1]}"), fontsize=10)
+    scale_bar(panels[0], wcs, red.shape)
+
+    known = (light[..., 0] > FAINTEST * top) & (matched.hardness_error < LARGEST_ERROR)
+    maps = (
+        (matched.hardness, "RdYlBu", f"({names[-1]} − {names[0]}) / ({names[-1]} + {names[0]})"),
+        (matched.hardness_error, "viridis", "its standard error"),
+    )
+    for axes, (values, name, title) in zip(panels[1:], maps, strict=True):
+        palette = colormaps[name].with_extremes(bad="0.6")
+        image = axes.imshow(
+            np.where(known, values, np.nan), palette, origin="lower", interpolation="none"
+        )
+        figure.colorbar(image, axes.inset_axes((1.02, 0, 0.035, 1)))
+        axes.set_title(plain(title), fontsize=10)
+        axes.tick_params(axis="y", labelleft=False)
+        axes.set_ylabel(" ")
+    return figure

@@ -1,0 +1,71 @@
+"""What spans a sweep's bands: their comparison at one resolution, and the report."""
+
+from pathlib import Path
+
+from srtsearch.analysis.bands import Matched, match
+from srtsearch.analysis.verdict import NO_NEBULA
+from srtsearch.config.recipe import BandRecipe
+from srtsearch.errors import InputError
+from srtsearch.report.bands import colour_and_hardness
+from srtsearch.report.files import figure_files
+from srtsearch.report.page import report_files
+from srtsearch.search.trial import Pair
+from srtsearch.steps.common import fitter_for, log, stored_recipe, tell_notes
+from srtsearch.steps.progress import fit_progress
+from srtsearch.store.atomic import write_files
+from srtsearch.store.bands import matched_files, portrait_bytes, read_portrait
+from srtsearch.store.folder import ACROSS_BANDS, SweepFolder, stored_selection
+from srtsearch.store.observation import read_band
+
+
+def summarise(folder: SweepFolder, *recipes: BandRecipe) -> None:
+    """From the folder alone, for all bands that have a result."""
+    report, files = any(recipe.analysis.report for recipe in recipes), dict[Path, bytes]()
+    try:
+        matched = _matched(folder, files)
+    except InputError as error:
+        tell_notes("the bands are not compared", [str(error)])
+        matched = None
+    if matched:
+        files |= matched_files(folder.path, matched)
+        files |= figure_files(
+            folder.path, {"colour": colour_and_hardness(matched)} if report else {}
+        )
+        if index := (matched.record["size_index"] or {}).get("mean"):
+            spread = matched.record["size_index_error"]["mean"]
+            log.info(
+                "At one resolution, size goes as energy to the power %.3f ± %.3f", index, spread
+            )
+    write_files(files)
+    for path in {folder.path / name for name in ACROSS_BANDS} - files.keys():
+        path.unlink(missing_ok=True)
+    if report:
+        write_files(report_files(folder))
+
+
+def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
+    """A guide would lend a band its own shape, so the unguided fits are compared."""
+    records = folder.manifest().bands
+    selections = {
+        n: stored_selection(folder, n) for n in records if folder.selection_path(n).exists()
+    }
+    recipes = {
+        name: stored_recipe(records[name])
+        for name, selection in selections.items()
+        if not NO_NEBULA & set(selection["flags"])
+    }
+    if len(recipes) < 2:
+        return None
+    bands, portraits = [read_band(folder.observation_path(name)) for name in recipes], {}
+    for band, (name, recipe) in zip(bands, recipes.items(), strict=True):
+        pair, path = (
+            Pair.of(selections[name].get("unguided", selections[name])),
+            folder.portrait_path(name),
+        )
+        if not (portrait := read_portrait(path, pair)):
+            with fit_progress(name):
+                portrait = fitter_for(band, recipe).portrait(pair, recipe.search.seed)
+            files[path] = portrait_bytes(portrait, pair)
+        portraits[name] = portrait
+    energies = {name: recipe.energy for name, recipe in recipes.items()}
+    return match(bands, portraits, energies, recipe.analysis.axis_angle)
