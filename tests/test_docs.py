@@ -40,7 +40,7 @@ def tutorial(tmp_path_factory):
 
 def test_the_tutorial_ends_in_a_good_image(tutorial):
     truth = fits.getdata(tutorial / "data/medium-truth.fits")[10:-10, 10:-10]
-    nebula, header = fits.getdata(tutorial / "runs/crab-grid/medium/result.fits", header=True)
+    nebula, header = fits.getdata(tutorial / "runs/crab-grid/all/result.fits", header=True)
     assert relative_distance(nebula, truth) < 0.15
     assert not header["FLAGS"]
     assert "OFF live time +2%" in (tutorial / "runs/crab-grid/report.html").read_text()
@@ -82,3 +82,10 @@ def test_every_key_and_public_name_is_documented():
     page = (ROOT / "docs/python.md").read_text()
     assert [name for name in srtsearch.__all__ if f"`{name}" not in page] == []
     assert all(getattr(srtsearch, name).__doc__ for name in srtsearch.__all__)
+
+
+def test_every_flag_has_a_cause_and_a_cure():
+    source = "".join(path.read_text() for path in (ROOT / "srtsearch").rglob("*.py"))
+    raised = re.findall(r'yield \(\s*"([a-z_]+)",|flags\["([a-z_]+)"\] =', source)
+    flags = {"".join(each) for each in raised} | {"no_extended_emission"}
+    assert flags == set(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/flags.md").read_text()))

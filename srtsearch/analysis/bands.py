@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from srtsearch.analysis.axes import Frame, minor_axis_angle
 from srtsearch.analysis.measurements import fades_within, frame_of, projections, within_field
@@ -15,6 +15,7 @@ from srtsearch.errors import InputError
 from srtsearch.readers.band import Band
 
 AXES = ("minor", "major", "mean")
+SHRINK = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,7 @@ def match(
         for name, stack in matched.items()
     }
 
+    sharpest = max(passbands, key=lambda name: passbands[name].sum())
     count = min(map(len, matched.values()))
     soft, hard = (matched[band.name][:count] for band in (bands[0], bands[-1]))
     hardness = (hard - soft) / np.where(hard + soft > 0, hard + soft, np.nan)
@@ -87,7 +89,11 @@ def match(
             }
             for name, each in sizes.items()
         },
-        **_index(sizes, middles),
+        **_index(
+            sizes,
+            middles,
+            _response(stacks[sharpest][0], common / passbands[sharpest], frame, angle),
+        ),
     }
     images = {name: stack[0] for name, stack in matched.items()}
     return Matched(grid, images, hardness[0], hardness[1:].std(axis=0, ddof=1), record)
@@ -123,7 +129,25 @@ def _sizes(image: np.ndarray, frame: Frame, angle: float) -> np.ndarray:
     return np.append(sizes, np.sqrt(sizes.prod())) * (1 if fades_within(image) else np.nan)
 
 
-def _index(sizes: Mapping[str, np.ndarray], energies: Mapping[str, float]) -> dict[str, Any]:
+def _response(image: np.ndarray, blur: np.ndarray, frame: Frame, angle: float) -> np.ndarray:
+    """The share of a change in log size that is left after the blur, found by shrinking an image."""
+    centre, seen = frame.centre[:, None, None], np.isfinite(image)
+    shrunk = ndimage.map_coordinates(
+        filled(image), centre + (np.indices(image.shape) - centre) / SHRINK, mode="nearest"
+    )
+    both = np.array([filled(image), shrunk])
+    sharp, blurred = (
+        np.diff(
+            np.log([_sizes(np.where(seen, each, np.nan), frame, angle) for each in images]), axis=0
+        )[0]
+        for images in (both, _filtered(both, blur))
+    )
+    return np.nan_to_num(blurred / sharp, nan=1).clip(0.3, 1)
+
+
+def _index(
+    sizes: Mapping[str, np.ndarray], energies: Mapping[str, float], response: np.ndarray
+) -> dict[str, Any]:
     """The slope of log size against log energy, weighted by the scatter of the draws."""
     if len(energies) < len(sizes) or len(set(energies.values())) < 2:
         return {"size_index": None, "size_index_error": None}
@@ -131,7 +155,7 @@ def _index(sizes: Mapping[str, np.ndarray], energies: Mapping[str, float]) -> di
     y = np.array([each[0] for each in logs])
     variances = np.array([each[1:].var(axis=0, ddof=1) for each in logs]) + 1e-12
     x = x - (x / variances).sum(axis=0) / (1 / variances).sum(axis=0)
-    factors = x / variances / (x * x / variances).sum(axis=0)
+    factors = x / variances / (x * x / variances).sum(axis=0) / response
     return {
         "size_index": _by_axis((factors * y).sum(axis=0)),
         "size_index_error": _by_axis(np.sqrt((factors**2 * variances).sum(axis=0))),

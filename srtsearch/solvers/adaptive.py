@@ -49,12 +49,14 @@ def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:
     observation = problem.observation
     seen = observation.response.efficiency / observation.response.efficiency.max()
     waves = fft.dctn([problem.split(unknowns)[0] * (seen > 0), seen], axes=(1, 2))
-    roughness = eigenvalues(seen.shape)
+    roughness = [eigenvalues((side, 1))[:, 0] for side in seen.shape]
     mean = waves[0, 0, 0] / waves[1, 0, 0]
     level = np.full(seen.shape, mean)
     widths = BLUR * observation.core_width * 2 ** np.arange(0, 12, 0.5)
     for width in widths[widths < max(seen.shape) / 2][::-1]:
-        intensity, share = fft.idctn(waves * np.exp(-roughness * width**2 / 2), axes=(1, 2))
+        intensity, share = fft.idctn(
+            waves * np.outer(*(np.exp(-each * width**2 / 2) for each in roughness)), axes=(1, 2)
+        )
         # A width takes over gradually, from half the photons that it needs.
         trust = (8 * np.pi * width**2 * intensity / PHOTONS - 1).clip(0, 1) * (4 * share).clip(0, 1)
         level += trust * (intensity / np.maximum(share, 1e-6) - level)

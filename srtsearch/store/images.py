@@ -1,6 +1,6 @@
 """result.fits and systematics.fits. docs/outputs.md describes every HDU."""
 
-import io
+import tempfile
 from collections.abc import Iterator, Sequence
 from itertools import chain, count
 from typing import Any
@@ -78,9 +78,11 @@ def variations_bytes(nominal: Result, varied: Sequence[Variation]) -> bytes:
 
 
 def fits_bytes(*hdus: Any) -> bytes:
-    buffer = io.BytesIO()
-    fits.HDUList(list(hdus)).writeto(buffer)
-    return buffer.getvalue()
+    # Astropy writes to a file in blocks, and to memory value by value.
+    with tempfile.TemporaryFile() as file:
+        fits.HDUList(list(hdus)).writeto(file)
+        file.seek(0)
+        return file.read()
 
 
 def wcs_header(wcs: WCS | None, origin: tuple[int, int] = (0, 0)) -> fits.Header:
