@@ -130,7 +130,7 @@ def _sizes(image: np.ndarray, frame: Frame, angle: float) -> np.ndarray:
 
 
 def _response(image: np.ndarray, blur: np.ndarray, frame: Frame, angle: float) -> np.ndarray:
-    """The share of a change in log size that is left after the blur, found by shrinking an image."""
+    """The share of a change in log size that survives the blur, found by shrinking an image."""
     centre, seen = frame.centre[:, None, None], np.isfinite(image)
     shrunk = ndimage.map_coordinates(
         filled(image), centre + (np.indices(image.shape) - centre) / SHRINK, mode="nearest"

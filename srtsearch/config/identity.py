@@ -45,7 +45,7 @@ def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[s
     if config.search.method == "bayes" and config.search.sampler != "tpe":
         settings["search.sampler"] = config.search.sampler
     if guide := config.bands[band].guide:
-        text = json.dumps(band_identity(config, guide), sort_keys=True)
+        text = json.dumps(band_identity(config, guide, revision), sort_keys=True)
         settings |= {
             "guide": guide,
             "the guide": f"sha256:{hashlib.sha256(text.encode()).hexdigest()}",

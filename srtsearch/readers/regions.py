@@ -79,6 +79,10 @@ class Region:
         """Each plain shape less those with a minus, by its label or else its number."""
         holes, parts = [shape for shape in self.shapes if not shape.included], {}
         for number, shape in enumerate((each for each in self.shapes if each.included), 1):
+            if "\ufffd" in shape.label:
+                raise InputError(
+                    f"{self.name}: the label of shape {number} is not UTF-8; save it as that"
+                )
             name = shape.label or f"region {number}"
             parts[f"{name} ({number})" if name in parts else name] = Region(
                 self.name, (shape, *holes)

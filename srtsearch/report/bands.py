@@ -35,7 +35,7 @@ def guidance(band: Band, images: Mapping[Pair, np.ndarray]) -> Figure:
 
 def colour_and_hardness(matched: Matched) -> Figure:
     figure, wcs, names = Figure(figsize=(13, 4.2)), matched.grid.wcs, list(matched.images)
-    panels = [sky_axes(figure, (0.07 + 0.305 * n, 0.12, 0.245, 0.78), wcs) for n in range(3)]
+    panels = [sky_axes(figure, (0.07 + 0.31 * n, 0.12, 0.235, 0.78), wcs) for n in range(3)]
     # Each band in units of its own total, so that the nebula's mean colour is white.
     red, *between, blue = (each / np.nansum(each) for each in matched.images.values())
     colours = np.stack([red, np.mean(between or [red, blue], axis=0), blue], axis=-1)
@@ -55,10 +55,16 @@ def colour_and_hardness(matched: Matched) -> Figure:
     )
     for axes, (values, name, title) in zip(panels[1:], maps, strict=True):
         palette = colormaps[name].with_extremes(bad="0.6")
+        low, high = np.percentile(values[known], (1, 99)) if known.any() else (0, 1)
         image = axes.imshow(
-            np.where(known, values, np.nan), palette, origin="lower", interpolation="none"
+            np.where(known, values, np.nan),
+            palette,
+            vmin=low,
+            vmax=high,
+            origin="lower",
+            interpolation="none",
         )
-        figure.colorbar(image, axes.inset_axes((1.02, 0, 0.035, 1)))
+        figure.colorbar(image, axes.inset_axes((1.02, 0, 0.035, 1)), extend="both")
         axes.set_title(plain(title), fontsize=10)
         axes.tick_params(axis="y", labelleft=False)
         axes.set_ylabel(" ")

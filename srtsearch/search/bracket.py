@@ -14,7 +14,7 @@ class BracketSearch(Search):
     """Steps by decades until every rule's choice has a worse neighbour, then halves the step.
 
     Each round waits for the last, so the pairs depend on the scores alone and a resumed sweep
-    retraces them.
+    retraces them. Each coupling has a bracket of its own.
     """
 
     def __init__(self, lattice: Lattice) -> None:
@@ -27,8 +27,12 @@ class BracketSearch(Search):
     def propose(self) -> list[Proposal]:
         if len(self._results) < len(self._proposed):
             return []
-        mus = self._next_mus() if self._proposed else [10.0**power for power in FIRST_DECADES]
-        pairs = [pair for mu in mus for pair in self._lattice.at(mu)]
+        pairs = [
+            Pair(mu, gamma, coupling)
+            for coupling in self._lattice.coupling
+            for mu in self._next_mus(coupling)
+            for gamma in reversed(self._lattice.gamma)
+        ]
         self._proposed.update(pairs)
         self.planned = max(self.planned if pairs else 0, len(self._proposed))
         return [Proposal(pair) for pair in pairs]
@@ -46,11 +50,14 @@ class BracketSearch(Search):
         pairs = (pair for place in places for pair in self._lattice.at(values[place]))
         return [pair for pair in pairs if pair not in self._proposed]
 
-    def _next_mus(self) -> list[float]:
-        if not (scored := {pair: trials for pair, trials in self._results.items() if trials}):
+    def _next_mus(self, coupling: float) -> list[float]:
+        if not self._proposed:
+            return [10.0**power for power in FIRST_DECADES]
+        own = {pair: trials for pair, trials in self._results.items() if pair.coupling == coupling}
+        if not (scored := {pair: trials for pair, trials in own.items() if trials}):
             return []
         curve, values = Curve.through_best(scored, self._lattice.score), self._lattice.mu
-        tried = {values.index(pair.mu) for pair in self._results}
+        tried = {values.index(pair.mu) for pair in own}
         lowest = self._centre = values.index(curve.mu[curve.lowest])
         choices = [values.index(curve.mu[curve.choice(rule)]) for rule in RULES]
         wanted = set()
