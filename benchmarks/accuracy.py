@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from common import crab_config, parser, print_table, sweep_here
+from common import crab_config, print_parts, print_table, run_here, sweep_here
 from scipy import ndimage, signal, special
 from skimage.restoration import richardson_lucy
 
@@ -27,6 +27,7 @@ from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
 from srtsearch.steps.common import fitter_for
+from srtsearch.steps.conclude import decide
 from srtsearch.steps.load import load_band
 
 FIELD = (slice(crab.MARGIN, -crab.MARGIN),) * 2
@@ -133,25 +134,33 @@ def sgra_band(path: Path, name: str, overrides: dict) -> Config:
     )
 
 
-def deviance_of(sky: np.ndarray, path: Path, scored: str) -> float:
-    """Of one observation of Sgr A*, predicted from a sky through its own PSF."""
-    theirs = load_band(sgra_band(path, scored, {}), "all").observation
-    psf, seen = centred(theirs.response.psfs[0]), theirs.counts[0, 0]
-    model = signal.fftconvolve(np.pad(sky, 30, "reflect"), psf, "same")[30:-30, 30:-30].clip(1e-10)
+def deviance_of(sky: np.ndarray, path: Path, fitted: str, scored: str) -> float:
+    """Of one observation of Sgr A*, predicted through its own PSF from a sky on another's pixels."""
+    ours, theirs = (load_band(sgra_band(path, name, {}), "all") for name in (fitted, scored))
+    offset = np.subtract(theirs.wcs.world_to_pixel(ours.wcs.pixel_to_world(128, 128)), 128)
+    psf, seen = centred(theirs.observation.response.psfs[0]), theirs.observation.counts[0, 0]
+    model = signal.fftconvolve(np.pad(sky, 30, "reflect"), psf, "same")
+    model = ndimage.shift(model, offset[::-1])[30:-30, 30:-30].clip(1e-10)
     return float(2 * special.kl_div(seen, model * seen.sum() / model.sum()).sum())
 
 
-def predicted_deviance(case: tuple[Path, str, str, dict]) -> float:
-    path, fitted, scored, overrides = case
-    return deviance_of(sweep_here(sgra_band(path, fitted, overrides))[1].total, path, scored)
+def predicted_deviance(
+    path: Path, fitted: str, scored: str, overrides: dict, revision: int
+) -> float:
+    config = sgra_band(path, fitted, overrides)
+    band, recipe = load_band(config, "all"), config.recipe(revision)
+    total = decide(band, recipe, run_here(config, band, recipe), {})[2].total
+    return deviance_of(total, path, fitted, scored)
 
 
 def sgra_row(case: tuple[Path, str, str]) -> list[object]:
     path, fitted, scored = case
     ours = load_band(sgra_band(path, fitted, {}), "all").observation
     skies = lucy(ours.counts[0, 0] * 1.0, centred(ours.response.psfs[0]))
-    rival = min(deviance_of(sky, path, scored) for sky in skies)
-    return [fitted, scored, f"{predicted_deviance((*case, {})):.0f}", f"{rival:.0f}"]
+    rival = min(deviance_of(sky, *case) for sky in skies)
+    models = (({}, 1), ({}, 2), ({"source": "all"}, 2))
+    found = [*(predicted_deviance(*case, *each) for each in models), rival]
+    return [fitted, scored, *(f"{each:.0f}" for each in found)]
 
 
 def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
@@ -160,7 +169,10 @@ def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None
         return
     path, names = arguments.data / "chandra-sgra/sgra.yaml", ("obs4683", "obs4684")
     rows = pool.map(sgra_row, [(path, *names), (path, *names[::-1])])
-    print_table(["Sgr A*: fitted", "Scored", "Deviance, sharp", "scikit-image at its best"], rows)
+    print_table(
+        ["Sgr A*: fitted", "Scored", "Counts not kept", "sharp", "source: all", "scikit-image"],
+        rows,
+    )
     path = arguments.data / "ixpe-cenx3/cenx3-events.yaml"
     results = [sweep_here(load_config(path, each))[1] for each in ({}, SHARP | {"search": {}})]
     print_table(
@@ -261,9 +273,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    options = parser(__doc__, PARTS)
-    options.add_argument("--draws", type=int, default=5)
-    chosen = options.parse_args()
-    with ProcessPoolExecutor() as workers:
-        for part in chosen.only:
-            PARTS[part](chosen, workers)
+    print_parts(__doc__, PARTS, draws=5)

@@ -3,7 +3,8 @@
 import argparse
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -34,6 +35,16 @@ def parser(description: str | None, parts: Iterable[str]) -> argparse.ArgumentPa
         help="the folder of reference data; without it the project's simulation is used",
     )
     return result
+
+
+def print_parts(description: str | None, parts: Mapping[str, Callable], draws: int) -> None:
+    """Call each chosen part with the arguments and a pool of processes."""
+    options = parser(description, parts)
+    options.add_argument("--draws", type=int, default=draws)
+    chosen = options.parse_args()
+    with ProcessPoolExecutor() as workers:
+        for part in chosen.only:
+            parts[part](chosen, workers)
 
 
 def crab_config(data: Path | None, scratch: Path) -> Path:

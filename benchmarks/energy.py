@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from accuracy import FIELD, SHARP, other_sky
 from astropy.io import fits
-from common import parser, print_table, run_here
+from common import print_parts, print_table, run_here
 
 from srtsearch.analysis.bands import Portrait, match
 from srtsearch.analysis.comparison import relative_distance
@@ -195,9 +195,4 @@ def regions_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> N
 PARTS = {"guide": guide_table, "index": index_table, "regions": regions_table}
 
 if __name__ == "__main__":
-    options = parser(__doc__, PARTS)
-    options.add_argument("--draws", type=int, default=5)
-    chosen = options.parse_args()
-    with ProcessPoolExecutor() as workers:
-        for part in chosen.only:
-            PARTS[part](chosen, workers)
+    print_parts(__doc__, PARTS, draws=5)

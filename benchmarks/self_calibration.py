@@ -10,10 +10,10 @@ from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
-from accuracy import FIELD, SHARP, other_sky, predicted_deviance
+from accuracy import FIELD, SHARP, other_sky
 from astropy.io import fits
 from astropy.wcs.utils import pixel_to_pixel
-from common import parser, print_table, run_here, sweep_here
+from common import print_parts, print_table, run_here, sweep_here
 from scipy import ndimage, signal
 
 from srtsearch.analysis.comparison import relative_distance
@@ -276,14 +276,6 @@ def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None
         rows,
     )
 
-    pairs = [("obs4683", "obs4684"), ("obs4684", "obs4683")]
-    found = pool.map(
-        predicted_deviance,
-        [(paths["Sgr A*"], *pair, each) for pair in pairs for each in ({}, {"source": "all"})],
-    )
-    rows = [[*pair, *(f"{next(found):.0f}" for _ in range(2))] for pair in pairs]
-    print_table(["Sgr A*: fitted", "Scored", "Deviance, one source", "source: all"], rows)
-
     band = load_band(load_config(data / "einstein-ctb109/ctb109.yaml"), "all")
     psf = band.observation.response.psfs[0]
     within = replace(psf, image=psf.image * (radii(psf.image.shape, psf.centre) * 24 <= 180))
@@ -301,9 +293,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    options = parser(__doc__, PARTS)
-    options.add_argument("--draws", type=int, default=3)
-    chosen = options.parse_args()
-    with ProcessPoolExecutor() as workers:
-        for part in chosen.only:
-            PARTS[part](chosen, workers)
+    print_parts(__doc__, PARTS, draws=3)

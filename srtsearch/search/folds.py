@@ -21,7 +21,7 @@ class Folds:
         self._shape, self._cells = counts.shape, np.flatnonzero(counts)
         self._type = np.promote_types(np.min_scalar_type(-int(counts.max()) - 1), np.int32)
         left, self._dealt = counts.astype(self._type).ravel(), []
-        for fold in range(folds):
+        for fold in range(folds - 1):
             # Empty cells draw a number too, so they cannot be skipped.
             parts = np.array_split(left, left.size // 2**18 + 1)
             dealt = np.concatenate(
@@ -29,6 +29,7 @@ class Folds:
             )
             left -= dealt
             self._dealt.append(dealt[self._cells].astype(np.min_scalar_type(dealt.max())))
+        self._dealt.append(left[self._cells].astype(np.min_scalar_type(left.max())))
 
     def __getitem__(self, fold: int) -> np.ndarray:
         """The counts that a fold holds out."""
