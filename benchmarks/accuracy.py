@@ -135,7 +135,7 @@ def sgra_band(path: Path, name: str, overrides: dict) -> Config:
 
 
 def deviance_of(sky: np.ndarray, path: Path, fitted: str, scored: str) -> float:
-    """Of one observation of Sgr A*, predicted through its own PSF from a sky on another's pixels."""
+    """Of one observation of Sgr A*, predicted through its own PSF from another's sky."""
     ours, theirs = (load_band(sgra_band(path, name, {}), "all") for name in (fitted, scored))
     offset = np.subtract(theirs.wcs.world_to_pixel(ours.wcs.pixel_to_world(128, 128)), 128)
     psf, seen = centred(theirs.observation.response.psfs[0]), theirs.observation.counts[0, 0]

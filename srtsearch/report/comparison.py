@@ -52,13 +52,17 @@ def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:
 
 def _samples(axes: Any, sweeps: Sequence[SweptBand]) -> None:
     pairs = sorted({trial.pair for sweep in sweeps for trial in sweep.trials})
-    places = np.column_stack([log_axis(values) for values in zip(*pairs, strict=True)])
+    mus, gammas, couplings = zip(*pairs, strict=True)
+    # A coupling shows as a small step upward.
+    places = np.column_stack([log_axis(mus), log_axis(gammas) + 0.6 * np.array(couplings)])
     place = dict(zip(pairs, places, strict=True))
     for index, (sweep, colour) in enumerate(zip(sweeps, cycle(COLOURS), strict=False)):
         points = np.array([place[pair] for pair in {trial.pair for trial in sweep.trials}])
         style = {"color": colour, "markerfacecolor": "none" if index else colour}
         axes.plot(*points.T, "o", markersize=3 + 4 * index, **style)
         axes.plot(*place[sweep.selected], "*", markersize=14 + 9 * index, **style)
-    mus, gammas = zip(*pairs, strict=True)
-    axes.set(xlabel=log_label("μ", mus), ylabel=log_label("γ", gammas))
+    axes.set(
+        xlabel=log_label("μ", mus),
+        ylabel=log_label("γ", gammas) + ", raised by the coupling" * any(couplings),
+    )
     axes.set_title("pairs tried; ★ selected", fontsize=11)
