@@ -151,6 +151,9 @@ def make_result(
         residual=(observation.counts - model) / np.sqrt(model),
         wcs=band.wcs,
         unit=band.unit,
-        analysis={"verdict": verdict(band, flags, checks.has_pulse), **analysis},
+        analysis={
+            "verdict": verdict(band, flags, checks.has_pulse, evidence is not None),
+            **analysis,
+        },
         flags=flags,
     )

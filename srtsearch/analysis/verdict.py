@@ -18,18 +18,19 @@ HEADLINES = {
 CAUTIONS = ("no_pulse", "psf_mismatch", "livetime_unknown", "exposure_mismatch", "counts_lost")
 # With either of these, the image has no nebula to measure.
 NO_NEBULA = {"no_extended_emission", "unresolved_emission"}
+FOR_ERRORS = "Run `srtsearch uncertainty` on the sweep for error bars."
 
 
 def by_gravity(flags: Mapping[str, str]) -> dict[str, str]:
     return {name: flags[name] for name in (*HEADLINES, *CAUTIONS, *flags) if name in flags}
 
 
-def verdict(band: Band, flags: Mapping[str, str], has_pulse: bool) -> dict[str, Any]:
+def verdict(band: Band, flags: Mapping[str, str], has_pulse: bool, swept: bool) -> dict[str, Any]:
     """`flags` are in order of gravity."""
     status, summary, advice = (
         "good",
         "The fit is good.",
-        "Run `srtsearch uncertainty` on the sweep for error bars.",
+        FOR_ERRORS if swept else "Let `srtsearch run` choose the weights.",
     )
     if first := next(iter(flags), None):
         count = "a reason" if len(flags) == 1 else f"{len(flags)} reasons"
@@ -48,3 +49,8 @@ def verdict(band: Band, flags: Mapping[str, str], has_pulse: bool) -> dict[str, 
             "evenly is counted as background."
         )
     return {"status": status, "summary": summary, "next": advice, "remarks": remarks}
+
+
+def once_errors_are_known(record: Mapping[str, Any]) -> dict[str, Any]:
+    done = {"next": "Read the report, with its error bars."}
+    return {**record, **(done if record["next"] == FOR_ERRORS else {})}

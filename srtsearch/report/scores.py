@@ -131,7 +131,8 @@ def score_map(
     axes.set(xlabel=log_label("μ", x), ylabel=log_label("γ", gammas))
     if any(couplings):
         several = len(set(gammas)) > 1
-        labels = [f"{gamma:.0e}, " * several + f"{coupling:g}" for gamma, coupling in rows]
+        axes.set_position((0.12, 0.13, 0.75, 0.78))
+        labels = [f"{gamma:.2g}, " * several + f"{coupling:g}" for gamma, coupling in rows]
         axes.set(yticks=range(len(rows)), yticklabels=labels, ylabel="γ, " * several + "coupling")
         axes.tick_params("y", labelsize=min(10, 200 / len(rows)))
     elif gammas == (0,):

@@ -9,6 +9,7 @@ import numpy as np
 
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.result import Evidence, Result, RuleChoice
+from srtsearch.analysis.verdict import once_errors_are_known
 from srtsearch.config.loading import chosen_bands
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.errors import InputError
@@ -93,6 +94,9 @@ def conclude(
         uncertainty=estimate(result) if estimate else read_uncertainty(errors, result),
         path=folder.result_path(band.name),
     )
+    if result.uncertainty:
+        verdict = once_errors_are_known(result.analysis["verdict"])
+        result = replace(result, analysis={**result.analysis, "verdict": verdict})
     result = with_regions(band, result, recipe)
     files = fit_files(place, band, result, recipe)
     files[folder.selection_path(band.name)] = json_bytes(selection_record(selection, result))
