@@ -87,8 +87,7 @@ class Hessian:
             sums = cells.per_phase(weights * cells.light[:, source])
             fluxes += problem.spread[source].T @ problem.onto_fluxes(sums)
         self._weights, self._fluxes = summed.astype(self.dtype), fluxes.astype(self.dtype)
-        self._coupling = cells.coupling(weights, count, self.dtype)
-        self._transposed = self._coupling.T
+        self._by_cell = weights
 
         # Pixels that no photon constrains have no curvature; the floor keeps steps finite.
         level = optics.squared.adjoint(summed)
@@ -99,17 +98,25 @@ class Hessian:
             self._steady.at_stars(self.data_diagonal) + self._pull,
         ).astype(self.dtype)
 
+    @cached_property
+    def _coupling(self) -> tuple[Array, Array]:
+        """Between the pixels and the fluxes, both ways. A fit's last Hessian never needs it."""
+        problem = self.cost.problem
+        matrix = problem.cells.coupling(self._by_cell, problem.phased, self.dtype)
+        return matrix, matrix.T
+
     def times(self, vector: Array) -> Array:
         """One pass: a forward and an adjoint product."""
         problem = self.cost.problem
         intensity, flux = problem.split(vector)
         flux, stars = flux[: problem.phased], flux[problem.phased :]
         images = self._steady.forward(intensity, stars)
-        weighted = self._weights * images + (self._coupling @ flux).reshape(images.shape)
+        onto_pixels, onto_fluxes = self._coupling
+        weighted = self._weights * images + (onto_pixels @ flux).reshape(images.shape)
         smoothing = 2 * self.cost.mu * self.penalty.times(intensity)
         sky, onto_stars = self._steady.adjoint(weighted)
         return problem.join(
             sky + smoothing,
-            self._transposed @ images.ravel() + self._fluxes @ flux,
+            onto_fluxes @ images.ravel() + self._fluxes @ flux,
             onto_stars + self._pull * stars if stars.size else stars,
         )
