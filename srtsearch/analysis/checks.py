@@ -153,7 +153,9 @@ class Checks:
         if of_source > 0.5 or (beside is not None and (self._misplaced or not self.has_pulse)):
             return self._psf_cure()
         if is_sharp and beside is None and (cure := self._star_cure()):
-            return cure
+            # The paper's rule may also have smoothed away a bright knot of the nebula.
+            stiff = self.method.smoothing == "paper"
+            return "Try preset: sharp; if this is a star, set source: all." if stiff else cure
         if patch.sigmas < 0 and of_background > 0.3 and not observation.free_backgrounds:
             return "The background may be too high: try background: auto."
         if self.method.smoothing == "paper":

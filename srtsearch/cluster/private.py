@@ -66,6 +66,16 @@ def lean_tune() -> Iterator[None]:
         yield
 
 
+def call_with(function: Callable[..., Any], private_arguments: dict[str, Any]) -> None:
+    """Without them, if Ray no longer knows one."""
+    try:
+        function(**private_arguments)
+    except (TypeError, RuntimeError) as error:
+        if not any(name in str(error) for name in private_arguments):
+            raise
+        function()
+
+
 def forget_token() -> None:
     """Make Ray read its token and settings again. Only a second session in a process needs it."""
     with suppress(*MISFIT):

@@ -7,6 +7,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -96,20 +97,24 @@ def _settings(address: str, scratch: Path) -> dict[str, str]:
 def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
     import ray
 
+    extras = {
+        # Ray's own count misses a batch job's limit, and what this process will need.
+        "_memory": max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20),
+        # Workers then import while the driver does, and not when their first trial comes.
+        "_system_config": {"preload_python_modules": ["srtsearch.cluster.trainable"]},
+    }
+    start = partial(
+        ray.init,
+        address=LOCAL,
+        include_dashboard=False,
+        resources=NO_TPU,
+        object_store_memory=256 * 2**20 + 6 * data_bytes,
+        logging_level=logging.ERROR,
+        log_to_driver=False,
+        **{"num_cpus": available_cores(), **resources},
+    )
     try:
-        ray.init(
-            address=LOCAL,
-            include_dashboard=False,
-            resources=NO_TPU,
-            object_store_memory=256 * 2**20 + 6 * data_bytes,
-            # Ray's own count misses a batch job's limit, and what this process will need.
-            _memory=max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20),
-            logging_level=logging.ERROR,
-            log_to_driver=False,
-            # Workers then import while the driver does, and not when their first trial comes.
-            _system_config={"preload_python_modules": ["srtsearch.cluster.trainable"]},
-            **{"num_cpus": available_cores(), **resources},
-        )
+        private.call_with(start, extras)
     except Exception as error:
         # Ray raises plain exceptions here, for a full /tmp among other things.
         raise SrtsearchError(f"Ray did not start in {scratch.parent}: {error}") from error

@@ -133,6 +133,9 @@ def test_a_lost_privacy_patch_is_said_once_and_others_in_silence(monkeypatch, ca
     assert "may ask cloud metadata addresses" in record.getMessage()
     with pytest.raises(SrtsearchError, match="does not fit Ray"):
         private.start_node(True)
+    calls = []
+    private.call_with(lambda: calls.append("plain"), {"_memory": 1})
+    assert calls == ["plain"]
 
 
 def test_ray_address_counts_unless_an_address_is_given(monkeypatch):
