@@ -10,8 +10,9 @@ from scipy import fft, ndimage
 from srtsearch.analysis.axes import Frame, minor_axis_angle
 from srtsearch.analysis.measurements import fades_within, frame_of, projections, within_field
 from srtsearch.analysis.resolution import width_of
-from srtsearch.analysis.skies import filled, places_on, sampled
+from srtsearch.analysis.skies import places_on, sampled
 from srtsearch.errors import InputError
+from srtsearch.model.psf import filled
 from srtsearch.readers.band import Band
 
 AXES = ("minor", "major", "mean")

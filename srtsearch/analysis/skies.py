@@ -31,11 +31,3 @@ def sampled(image: np.ndarray, places: np.ndarray) -> np.ndarray:
         for each in (np.nan_to_num(image), np.isfinite(image) * 1.0)
     )
     return values / np.where(known > 0.5, known, np.nan)
-
-
-def filled(image: np.ndarray) -> np.ndarray:
-    """Each NaN takes the nearest value."""
-    nearest = ndimage.distance_transform_edt(
-        np.isnan(image), return_distances=False, return_indices=True
-    )
-    return np.asarray(image[*nearest])

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
+from srtsearch.model.psf import filled
 from srtsearch.solvers import em
 
 # At least this share of the field is taken for empty sky, and all within so many sigmas of it.
@@ -89,8 +89,6 @@ def _empty_sky(counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
 
 def _on_sky(observation: Observation, chosen: np.ndarray) -> np.ndarray:
     """Pixels that no detector saw follow the nearest that one did."""
-    seen, values = np.zeros((2, *observation.response.efficiency.shape), bool)
-    seen[observation.window], values[observation.window] = observation.observed, chosen
-    return values[
-        *ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True)
-    ]
+    values = np.full(observation.response.efficiency.shape, np.nan)
+    values[observation.window] = np.where(observation.observed, chosen, np.nan)
+    return filled(values) > 0

@@ -39,10 +39,10 @@ def reserved(wishes: Wishes, work: Workload, tasks: int, embedded: bool) -> Iter
             raise InputError(f"compute.nodes is {wishes.nodes}, but compute.address is not set")
         yield choose_layout(wishes, work, embedded)
         return
-    share = {"GPU": 1 / (wishes.trials_per_gpu or 4)} if wishes.device == "gpu" else {"CPU": 1}
+    kind, sharing = ("GPU", wishes.trials_per_gpu or 4) if wishes.device == "gpu" else ("CPU", 1)
     count = min(tasks, wishes.workers or MOST_WORKERS)
     # An autoscaler takes whole numbers only.
-    _ask_autoscaler([dict.fromkeys(share, 1)] * max(round(count * sum(share.values())), 1))
+    _ask_autoscaler([{kind: 1}] * max(round(count / sharing), 1))
     try:
         _await_nodes(wishes.nodes or 1, wishes.wait)
         yield choose_layout(wishes, work, embedded)

@@ -61,6 +61,14 @@ def cut(images: np.ndarray, corner: Numbers, shape: Numbers) -> np.ndarray:
     return result
 
 
+def filled(image: np.ndarray) -> np.ndarray:
+    """Each NaN takes the nearest value."""
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(image), return_distances=False, return_indices=True
+    )
+    return np.asarray(image[*nearest])
+
+
 def radii(shape: Numbers, centre: Numbers) -> np.ndarray:
     """Each pixel's distance from a position."""
     return np.hypot(np.arange(shape[0])[:, None] - centre[0], np.arange(shape[1]) - centre[1])

@@ -8,7 +8,14 @@ from matplotlib.figure import Figure
 
 from srtsearch.analysis.bands import Matched
 from srtsearch.readers.band import Band
-from srtsearch.report.images import colour_bar, scale_bar, show, show_difference, sky_axes
+from srtsearch.report.images import (
+    colour_bar,
+    scale_bar,
+    scale_top,
+    show,
+    show_difference,
+    sky_axes,
+)
 from srtsearch.report.style import plain, weights_text
 from srtsearch.search.trial import Pair
 
@@ -21,7 +28,7 @@ def guidance(band: Band, images: Mapping[Pair, np.ndarray]) -> Figure:
     figure = Figure(figsize=(11, 3.5))
     panels, (alone, guided) = figure.subplots(1, 3), images.values()
     figure.subplots_adjust(0.02, 0.04, 0.92, 0.9, wspace=0.3)
-    top = min(np.nanmax(guided), 5 * np.nanpercentile(guided, 99.5)) or None
+    top = scale_top(guided) or None
     for axes, (pair, image) in zip(panels, images.items(), strict=False):
         colour_bar(axes, show(axes, image, top))
         axes.set_title(f"{'' if pair.coupling else 'unguided: '}{weights_text(*pair)}", fontsize=10)
@@ -40,7 +47,7 @@ def colour_and_hardness(matched: Matched) -> Figure:
     red, *between, blue = (each / np.nansum(each) for each in matched.images.values())
     colours = np.stack([red, np.mean(between or [red, blue], axis=0), blue], axis=-1)
     light = colours.mean(axis=-1, keepdims=True)
-    top = min(np.nanmax(colours), 5 * np.nanpercentile(colours, 99.5))
+    top = scale_top(colours)
     # Only the brightness is stretched, or the stretch would wash out the colours.
     shown = colours / np.sqrt(np.maximum(light, 1e-9 * top) * top)
     panels[0].imshow(np.nan_to_num(shown, nan=0.6).clip(0, 1), origin="lower", interpolation="none")

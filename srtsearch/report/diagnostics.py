@@ -11,7 +11,7 @@ from srtsearch.analysis.goodness import residual_sigmas
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation
 from srtsearch.readers.band import Band
-from srtsearch.report.images import colour_bar, show, show_difference
+from srtsearch.report.images import colour_bar, scale_top, show, show_difference
 from srtsearch.report.style import COLOURS, GREY, ORANGE, plain
 from srtsearch.search.trial import Pair
 
@@ -33,9 +33,7 @@ def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair, top: float | None)
     show(
         axes,
         np.block(tiles)[:-gap, :-gap],
-        top
-        or min(1.2 * np.nanmax(images[selected]), 5 * np.nanpercentile(images[selected], 99.5))
-        or None,
+        top or scale_top(images[selected], 1.2) or None,
     )
     axes.set_xticks((np.arange(len(mus)) + 0.5) * width, [f"{mu:.3g}" for mu in mus])
     axes.set_yticks((np.arange(len(gammas)) + 0.5) * height, [f"{gamma:.3g}" for gamma in gammas])

@@ -66,10 +66,15 @@ def nebula_top(band: Band, result: Result) -> float | None:
     return float(observation.counts.sum(axis=(0, 1)).max() / gain)
 
 
+def scale_top(values: np.ndarray, headroom: float = 1.0) -> float:
+    """The peak, unless a single bright spot would leave the rest dark."""
+    return float(min(headroom * np.nanmax(values), 5 * np.nanpercentile(values, 99.5)))
+
+
 def show(axes: Any, values: np.ndarray, top: float | None = None) -> Any:
     """Draw on a square-root scale, which a single bright spot may saturate."""
     if top is None:
-        top = min(np.nanmax(values), 5 * np.nanpercentile(values, 99.5)) or np.nanmax(values)
+        top = scale_top(values) or np.nanmax(values)
     norm = PowerNorm(0.5, 0, top or 1)
     return axes.imshow(values, SKY_COLOURS, norm, origin="lower", interpolation="none")
 

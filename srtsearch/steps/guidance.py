@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 
 from srtsearch.analysis.result import Result
-from srtsearch.analysis.skies import filled, places_on, sampled
+from srtsearch.analysis.skies import places_on, sampled
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
+from srtsearch.model.psf import filled
 from srtsearch.readers.band import Band
 
 # This share of the guide's mean is added, so that its empty sky does not pin the nebula to 0.

@@ -42,7 +42,7 @@ def fit_progress(band: str) -> Iterator[None]:
     def tell(passes: int, cost: float) -> None:
         nonlocal told
         if (now := time.monotonic()) - told > 2 * LINE_SECONDS:
-            told, clock = now, "{}:{:02d}".format(*divmod(round(now - began), 60))
+            told, clock = now, _minutes(round(now - began))
             log.info(
                 "%s: fitting all photons for %s; pass %d, cost %.1f", band, clock, passes, cost
             )
@@ -52,6 +52,10 @@ def fit_progress(band: str) -> Iterator[None]:
         yield
     finally:
         WATCHER.reset(token)
+
+
+def _minutes(seconds: int) -> str:
+    return f"{seconds // 60}:{seconds % 60:02d}"
 
 
 class _Clock:
@@ -67,7 +71,7 @@ class _Clock:
         parts = ["trials"]
         if queue.done > done_then:
             left = round((queue.planned - queue.done) * (now - since) / (queue.done - done_then))
-            parts.append(f"{left // 60}:{left % 60:02d} left")
+            parts.append(f"{_minutes(left)} left")
         if queue.best:
             band, (score, pair) = next(reversed(queue.best.items()))
             parts.append(f"best in {band}: {pair} {queue.score}={score:.5g}")

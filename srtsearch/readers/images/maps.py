@@ -4,13 +4,12 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from srtsearch import limits
 from srtsearch.config.detectors import Detector, EmptySky
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.model.psf import cut
+from srtsearch.model.psf import cut, filled
 from srtsearch.readers.cubes import Pointing
 from srtsearch.readers.fits_file import Image, is_fits, read_plane, tell_choice
 from srtsearch.readers.grid import Grid, corners, mapping
@@ -179,10 +178,7 @@ def _on_sky(exposure: np.ndarray, pointing: Pointing, sky: tuple[int, int]) -> n
         cut(placement.summed(each, margin), margin - spare // 2, sky)
         for each in (np.nan_to_num(exposure), 1.0 * (exposure > 0), 1.0 * np.isfinite(exposure))
     )
-    nearest = ndimage.distance_transform_edt(
-        covered == 0, return_distances=False, return_indices=True
-    )
-    return (total / np.maximum(exposed, 1e-9))[*nearest]
+    return filled(np.where(covered == 0, np.nan, total / np.maximum(exposed, 1e-9)))
 
 
 def _good(
