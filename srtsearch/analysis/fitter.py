@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.resolution import passband
 from srtsearch.analysis.result import Evidence, Result, make_result
 from srtsearch.environment import available_cores
+from srtsearch.kernels.threads import on_cores
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
@@ -23,7 +23,6 @@ from srtsearch.solvers.method import Method
 # An image to be published is worth a few more passes than a trial; a thumbnail fewer.
 FINAL_TOLERANCE = 1e-3
 PREVIEW_TOLERANCE = 3.0
-PIXELS_PER_CORE = 60_000
 QUICK_DRAWS = 16
 
 
@@ -77,8 +76,7 @@ class Fitter:
     @contextmanager
     def _on_all_cores(self) -> Iterator[None]:
         """For the FFTs of a large image. BLAS threads would only get in each other's way."""
-        shares = self.band.observation.response.efficiency.size // PIXELS_PER_CORE
-        with self._threads.limit(limits=1), fft.set_workers(min(shares + 1, available_cores())):
+        with self._threads.limit(limits=1), on_cores(available_cores()):
             yield
 
     def mosaic(self, centre: Pair, along_gamma: bool) -> dict[Pair, np.ndarray]:

@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.sparse
 
 from srtsearch.errors import SrtsearchError
+from srtsearch.kernels.convolution import CompiledFilter, Filter
 
 # An array of the back end's own type. Host arrays are annotated np.ndarray.
 Array: TypeAlias = Any
@@ -31,6 +32,14 @@ class Backend:
         """Fetch several reductions in one round trip."""
         stacked = values if self.xp is np else self.to_host(self.xp.stack(values))
         return [float(value) for value in stacked]
+
+    def filter(
+        self, before: Array, spectra: Array, grid: tuple[int, ...], after: Array
+    ) -> Callable[[Array], Array]:
+        """See `Filter`."""
+        if self.xp is np:
+            return CompiledFilter(before, spectra, grid, after)
+        return Filter(before, spectra, grid, after, self.fft)
 
     def sparse(self, matrix: scipy.sparse.csr_array) -> Any:
         """A host's sparse matrix on the device."""

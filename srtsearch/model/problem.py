@@ -1,23 +1,22 @@
 """An observation moved to a back end, ready for many fits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import dct
+from scipy import fft
 
 from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.cells import Cells
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import Operator, Response, typical_psfs
-from srtsearch.model.smoothness import Penalty, Smoothing, eigenvalues
+from srtsearch.model.smoothness import Penalty, Smoothing
 from srtsearch.model.stars import SkyAndStars
 
 # Keeps 0 / rate**2 defined where nothing is expected and nothing was seen.
 RATE_FLOOR = 1e-100
-LARGEST_COSINE_MATRIX = 1100
 
 
 class Optics:
@@ -26,7 +25,11 @@ class Optics:
     def __init__(self, response: Response, backend: Backend) -> None:
         self.response, self.backend = response, backend
         self.shape = response.efficiency.shape
-        self.roughness = backend.xp.asarray(eigenvalues(self.shape), dtype=np.float32)
+        # The preconditioner takes the sky for periodic on this grid, which costs it no passes.
+        self.grid = tuple(fft.next_fast_len(side, real=True) for side in self.shape)
+        down, across = (2 - 2 * np.cos(2 * np.pi * np.arange(n) / n) for n in self.grid)
+        roughness = down[:, None] + across[: self.grid[1] // 2 + 1]
+        self.roughness = backend.xp.asarray(roughness, dtype=np.float32)
 
     @cached_property
     def double(self) -> Operator:
@@ -42,29 +45,14 @@ class Optics:
 
     @cached_property
     def power(self) -> Array:
-        """A typical PSF's power at each frequency of the sky's cosine transform; mean 1."""
-        height, width = self.shape
+        """A typical PSF's power at each frequency of the grid; mean 1."""
         psfs = typical_psfs(self.response)
-        power = (np.abs(np.fft.rfft2(psfs, (2 * height, 2 * width))) ** 2).sum(axis=0)
-        # A cosine mode mixes the frequencies (ky, kx) and (-ky, kx).
-        power = power[:height, :width] + power[-np.arange(height), :width]
-        return self.backend.xp.asarray(power / power.mean(), dtype=np.float32)
+        power = (np.abs(fft.rfft2(psfs.astype(np.float32), self.grid)) ** 2).sum(axis=0)
+        return self.backend.xp.asarray(power / power.mean())
 
-    def filtered(self, image: Array, spectrum: Array) -> Array:
-        """The image with its cosine transform multiplied by `spectrum`."""
-        if self._cosines:
-            down, across = self._cosines
-            return down.T @ ((down @ image @ across.T) * spectrum) @ across
-        fft = self.backend.fft
-        return fft.idctn(fft.dctn(image, norm="ortho") * spectrum, norm="ortho", overwrite_x=True)
-
-    @cached_property
-    def _cosines(self) -> list[Array]:
-        """On a GPU, two matrix products replace the 14 kernel launches of a transform."""
-        if self.backend.xp is np or max(self.shape) > LARGEST_COSINE_MATRIX:
-            return []
-        matrices = (dct(np.eye(side), norm="ortho", axis=0) for side in self.shape)
-        return [self.backend.xp.asarray(each, dtype=np.float32) for each in matrices]
+    def filter(self, spectrum: Array, scale: Array) -> Callable[[Array], Array]:
+        """From an image to `scale * (the spectrum's filter of scale * image)`, as `[1, Y, X]`."""
+        return self.backend.filter(scale[None], spectrum[None], self.grid, scale[None])
 
 
 class Problem:

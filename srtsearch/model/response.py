@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.fft import next_fast_len
+from scipy.fft import next_fast_len, rfft2
 
 from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.psf import Box, Psf, box_around
@@ -164,15 +164,16 @@ class _Convolution:
         backend: Backend,
         dtype: DTypeLike,
     ) -> None:
-        spectra, width = np.fft.rfft2(kernels), kernels.shape[2]
+        spectra, grid = rfft2(kernels), kernels.shape[1:]
         # Where the exposures differ by a factor only, one transform of the sky serves all.
         totals = gain.sum(axis=(1, 2), keepdims=True)
         factors = totals / (totals.max() or 1)
         if np.allclose(gain, factors * gain[factors.argmax()], 1e-13, 0):
             spectra, gain = spectra * factors, gain[[factors.argmax()]]
         mask, gain = (backend.xp.asarray(each, dtype=dtype) for each in (mask, gain))
-        self._direct = _Filter(gain, spectra, width, mask, backend)
-        self._transposed = _Filter(mask, spectra.conj(), width, gain, backend)
+        spectra = backend.xp.asarray(spectra, dtype=np.result_type(dtype, np.complex64))
+        self._direct = backend.filter(gain, spectra, grid, mask)
+        self._transposed = backend.filter(mask, spectra.conj(), grid, gain)
 
     def forward(self, sky: Array) -> Array:
         return self._direct(sky)
@@ -180,38 +181,6 @@ class _Convolution:
     def adjoint(self, images: Array) -> Array:
         skies = self._transposed(images)
         return skies[0] if skies.shape[0] == 1 else skies.sum(axis=0)
-
-
-class _Filter:
-    """`after * convolution(before * images)`, summed over detectors if `after` is one image.
-
-    It transforms one axis at a time, in buffers that keep their zero padding, so that padded
-    and cropped rows cost nothing.
-    """
-
-    def __init__(
-        self, before: Array, spectra: np.ndarray, width: int, after: Array, backend: Backend
-    ) -> None:
-        xp = backend.xp
-        self._before, self._after, self._backend = before, after, backend
-        self._spectra = xp.asarray(spectra, dtype=np.result_type(before.dtype, np.complex64))
-        self._rows = xp.zeros((*before.shape[:2], width), dtype=before.dtype)
-        self._waves = xp.zeros((before.shape[0], *spectra.shape[1:]), dtype=self._spectra.dtype)
-
-    def __call__(self, images: Array) -> Array:
-        fft, (_, height, width) = self._backend.fft, self._before.shape
-        self._backend.xp.multiply(self._before, images, out=self._rows[:, :, :width])
-        self._waves[:, :height] = fft.rfft(self._rows)
-        waves = fft.fft(self._waves, axis=1)
-        if waves.shape == self._spectra.shape:
-            waves *= self._spectra
-        else:
-            waves = waves * self._spectra
-        planes, height, width = self._after.shape
-        if planes < waves.shape[0]:
-            waves = waves.sum(axis=0, keepdims=True)
-        rows = fft.ifft(waves, axis=1, overwrite_x=True)[:, :height]
-        return fft.irfft(rows, self._rows.shape[2])[:, :, :width] * self._after
 
 
 class _Matrix:

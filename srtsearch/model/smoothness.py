@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+from srtsearch.kernels.differences import weighted_differences
 from srtsearch.model.backend import Array, Backend
 
 
@@ -35,7 +36,7 @@ class Penalty:
         backend: Backend,
         dtype: DTypeLike,
     ) -> None:
-        self._backend, self._plain = backend, smoothing is None
+        self._xp = backend.xp
         smoothing = smoothing or Smoothing(np.ones(shape), np.ones(shape))
         flat, width = smoothing.stiffness.ravel(), shape[1]
         down, across = (flat[width:] + flat[:-width]) / 2, (flat[1:] + flat[:-1]) / 2
@@ -46,7 +47,7 @@ class Penalty:
             for pad in ((n, 0), (0, n))
         )
         self.scale, self.stiffness, self.diagonal, self._down, self._across = (
-            backend.xp.asarray(each, dtype=dtype)
+            backend.xp.asarray(np.array(each, dtype))
             for each in (
                 smoothing.scale,
                 smoothing.stiffness,
@@ -57,20 +58,7 @@ class Penalty:
         )
 
     def times(self, image: Array) -> Array:
-        width = image.shape[1]
-        # On the flattened image every slice is contiguous, which is twice as fast.
-        flat = (image if self._plain else self.scale * image).ravel()
-        down, across = flat[width:] - flat[:-width], flat[1:] - flat[:-1]
-        across *= self._across
-        if not self._plain:
-            down *= self._down
-        result = self._backend.xp.zeros_like(flat)
-        result[width:] = down
-        result[:-width] -= down
-        result[1:] += across
-        result[:-1] -= across
-        result = result.reshape(image.shape)
-        return result if self._plain else self.scale * result
+        return weighted_differences(self._xp, image, self.scale, self._down, self._across)
 
 
 def eigenvalues(shape: tuple[int, ...]) -> np.ndarray:

@@ -7,7 +7,7 @@ from srtsearch.model.cost import Cost, Hessian
 from srtsearch.solvers import em
 from srtsearch.solvers.balance import Balance
 from srtsearch.solvers.progress import Progress, Solution
-from srtsearch.solvers.quadratic import newton_step
+from srtsearch.solvers.quadratic import Stepper
 
 TOLERANCE = 0.01
 MAX_PASSES = 20_000
@@ -50,7 +50,7 @@ def solve(
         if converged or progress.passes >= max_passes:
             break
         progress.begin_step(value)
-        target = newton_step(hessian, unknowns, gradient, progress)
+        target = Stepper(hessian).step(unknowns, gradient, progress)
         promised, before = progress.step_gain(), value
         unknowns, rate, value, length = _line_search(cost, unknowns, rate, value, gradient, target)
         as_promised = (

@@ -18,7 +18,7 @@ FINEST_MODE = 0.2
 
 
 class Preconditioner:
-    """`own * g + scale * filter(scale * g)` on the sky, with the filter a cosine transform.
+    """`own * g + scale * filter(scale * g)` on the sky, with the filter a convolution.
 
     Where the free pixels form solid regions, the filter inverts the Hessian's mean spectrum.
     Where they are scattered, that inverse creates flux at every hole, which the data punish.
@@ -46,7 +46,7 @@ class Preconditioner:
         holes, blur, weakest = backend.scalars(
             (xp.abs(sky[1:] - sky[:-1]).sum() + xp.abs(sky[:, 1:] - sky[:, :-1]).sum())
             / (4 * count),
-            spectrum[0, 0] / spectrum[-1, -1],
+            spectrum[0, 0] / spectrum[optics.grid[0] // 2, -1],
             optics.roughness.ravel()[spectrum.argmin()].astype(hessian.dtype),
         )
         if holes < SCATTERED or blur < BLURRED:
@@ -56,32 +56,30 @@ class Preconditioner:
             local = (
                 data_share * curvature / typical + (1 - data_share) * penalty.stiffness / stiffness
             )
-            self._filter, self._scale = 1 / spectrum, local**-0.5 / penalty.scale
-            self._own = xp.zeros_like(curvature)
+            self._filter = optics.filter(1 / spectrum, 1 / (xp.sqrt(local) * penalty.scale))
+            self._own = None
         else:
             finest = min(weakest + 1e-3, FINEST_MODE)
-            self._filter = -xp.exp(-optics.roughness / finest)
+            smooth = xp.exp(-optics.roughness / finest)
+            blurred = optics.filter(smooth, xp.ones_like(sky))
             level = xp.where(optics.roughness <= finest, spectrum, xp.inf).min()
             local = (curvature / typical) ** -0.35 / (xp.sqrt(level) * penalty.scale)
-            links = sky / xp.sqrt(xp.maximum(-self._filtered(sky), 1e-3))
-            self._scale = local * links
-            self._own = local**2 * (10 * level / spectrum[0, 0] - links * self._filtered(links))
+            links = sky / xp.sqrt(xp.maximum(blurred(sky)[0], 1e-3))
+            self._filter = optics.filter(-smooth, local * links)
+            self._own = local**2 * (10 * level / spectrum[0, 0] + links * blurred(links)[0])
         self._trades = [
             self._trade(hessian, free, source) for source in range(problem.spread.shape[0])
         ]
 
     def times(self, gradient: Array) -> Array:
         sky, flux = self._problem.split(gradient)
-        result = self._problem.join(
-            self._own * sky + self._scale * self._filtered(self._scale * sky),
-            flux / self._flux_diagonal,
-        )
+        filtered = self._filter(sky)
+        if self._own is not None:
+            filtered += self._own * sky
+        result = self._problem.join(filtered, flux / self._flux_diagonal)
         for trade in self._trades:
             result += trade * (trade @ gradient)
         return result
-
-    def _filtered(self, image: Array, spectrum: Array = None) -> Array:
-        return self._problem.optics.filtered(image, self._filter if spectrum is None else spectrum)
 
     def _trade(self, hessian: Hessian, free: Array, source: int) -> Array:
         """The direction that moves flux from the nebula into a source, at unit curvature.
@@ -92,13 +90,11 @@ class Preconditioner:
         xp, optics, observation = problem.backend.xp, problem.optics, problem.observation
         y, x = np.rint(observation.sources[observation.leading[source]]).astype(int).tolist()
         point = xp.zeros(optics.shape, dtype=hessian.dtype)
-        point[y, x] = 1
         data = hessian.data_diagonal[y, x] * optics.power + 1e-30
         scale = hessian.penalty.scale
+        point[y, x] = scale[y, x] ** 2
         smooth = 2 * hessian.cost.mu * hessian.penalty.stiffness[y, x] * scale[y, x] ** 2
-        blob = (
-            self._filtered(point, data / (data + smooth * optics.roughness)) * scale[y, x] / scale
-        )
+        blob = optics.filter(data / (data + smooth * optics.roughness), 1 / scale)(point)
         flux = xp.zeros_like(self._flux_diagonal)
         flux[: problem.phased] = problem.spread[source].max(axis=0)
         direction = problem.join(-blob, flux) * free

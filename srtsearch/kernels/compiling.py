@@ -1,0 +1,58 @@
+"""Numba compiles a loop on its first use, and keeps it on disk for later processes."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from filelock import FileLock
+
+# Sums may be reordered, but infinities and NaNs keep their meaning.
+FAST_MATH = ("reassoc", "contract", "nsz")
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": set(FAST_MATH),
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """For what only compiled loops call."""
+    return numba.njit(no_cpython_wrapper=True, **OPTIONS)(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    try:
+        loop: Any = numba.njit(cache=True, **OPTIONS)(function)
+    except RuntimeError:
+        # No folder can be written, so each process compiles its own.
+        return numba.njit(**OPTIONS)(function)
+    compile_for = loop.compile
+
+    def in_turn(types: Any) -> Any:
+        # Workers that save at the same moment could file one precision's code under the other.
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(f"{loop.stats.cache_path}/{function.__name__}.lock"))
+            return compile_for(types)
+
+    loop.compile = in_turn
+    return loop
+
+
+@dataclass(frozen=True)
+class Twins:
+    """Call it with the array namespace first: NumPy's arrays go to the loop, others to `plain`."""
+
+    plain: Callable[..., Any]
+    loop: Callable[..., Any]
+
+    def __call__(self, xp: Any, *arguments: Any) -> Any:
+        return self.loop(*arguments) if xp is np else self.plain(xp, *arguments)
+
+
+def twin_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Twins]:
+    return lambda function: Twins(plain, compiled(function))
