@@ -106,7 +106,7 @@ def random_observation(seed):
         random.gamma(0.5, 10 ** random.uniform(0, 3), empty.pixels),
         random.uniform(0, 10 ** random.uniform(2, 5), empty.pulsed_flux.size),
     )
-    return Observation(random.poisson(empty.expected(truth)) * mask[:, None], **parts)
+    return Observation(random.poisson(empty.expected(truth).cube()) * mask[:, None], **parts)
 
 
 def explicit_matrix(response):

@@ -88,6 +88,9 @@ def strict_backend():
         def __matmul__(self, other):
             return call("csr", "__matmul__", self.hidden.__matmul__, other)
 
+        def dot(self, other):
+            return call("csr", "dot", self.hidden.dot, other)
+
     def to_host(array):
         ledger.downloads += 1
         return array.hidden

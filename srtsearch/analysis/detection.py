@@ -23,7 +23,7 @@ class NullTest:
 
     def __call__(self, indices: Sequence[int]) -> list[np.ndarray]:
         """The excess at each scale, for one simulated observation per index."""
-        expected, excess = fit_bare(self.observation), _Excess(self.observation)
+        expected, excess = fit_bare(self.observation).cube(), _Excess(self.observation)
         randoms = (np.random.default_rng([self.seed, index, 1]) for index in indices)
         return [
             excess(random.poisson(expected * self.observation.mask[:, None])) for random in randoms
@@ -50,7 +50,7 @@ class _Excess:
         self._areas = np.minimum(4 * np.pi * widths**2, observation.mask[0].size)[:, None, None]
 
     def __call__(self, counts: np.ndarray) -> np.ndarray:
-        expected = fit_bare(self._observation.with_counts(counts))
+        expected = fit_bare(self._observation.with_counts(counts)).cube()
         # A phase says more about a nebula the fainter the source is in it.
         totals = expected.sum(axis=(2, 3)) + 1
         weights = self._observation.weight / totals

@@ -57,7 +57,7 @@ class Fitter:
         problem, observation = self._problem, self.band.observation
         with self._on_all_cores():
             unknowns = newton.solve(cost := Cost.of(problem, *pair)).unknowns
-            expected, draws = problem.expected(unknowns) * observation.mask[:, None], []
+            expected, draws = problem.expected(unknowns).cube() * observation.mask[:, None], []
             for index in range(QUICK_DRAWS):
                 counts = np.random.default_rng([seed, index]).poisson(expected)
                 drawn = Problem(

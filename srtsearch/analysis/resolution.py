@@ -30,7 +30,7 @@ def passband(cost: Cost, unknowns: np.ndarray, shape: Sequence[int] = ()) -> np.
     observation, backend, penalty = problem.observation, problem.backend, problem.penalty
     height, width = shape or observation.mask.shape[1:]
     weight = observation.weight[..., None, None]
-    rate = problem.expected(unknowns) / weight
+    rate = problem.expected(unknowns).cube() / weight
     weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
     data, smoothing = (
         backend.to_host(each)[observation.window].ravel()

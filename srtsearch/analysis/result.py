@@ -113,13 +113,14 @@ def make_result(
     total = sky.copy()
     for (y, x), flux in zip(observation.sources, fluxes, strict=True):
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
-    expected = problem.expected(solution.unknowns)
+    fitted = problem.expected(solution.unknowns)
+    expected = fitted.cube()
     model = np.where(observation.mask[:, None], expected, np.nan)
     checks = Checks(
         band, method, problem.split(solution.unknowns)[0][observation.window], detected, expected
     )
     flags = {**band.flags, **dict(checks.residual_flags()), **(evidence.flags if evidence else {})}
-    if not evidence and nebula_gain(observation, expected) < NEGLIGIBLE_GAIN:
+    if not evidence and nebula_gain(observation, fitted) < NEGLIGIBLE_GAIN:
         flags |= NO_EXTENDED_EMISSION
     if "no_extended_emission" not in flags:
         flags |= checks.unresolved(cost.mu if evidence and evidence.runaway else None)

@@ -57,7 +57,7 @@ def fit_levels(
         gain = scales[:, None, None]
         if step == 0 or exposures:
             sensitivity = back_projected(np.broadcast_to(gain * weight, counts.shape))
-        signal = next(problem.planes(unknowns)) / weight
+        signal = problem.expected(unknowns).cube()[:, 0] / weight
         if free and step:
             levels[free] = ((rates - (gain * signal * empty).sum(axis=(1, 2))) / area).clip(min=0)[
                 free

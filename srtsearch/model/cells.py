@@ -1,71 +1,110 @@
 """The cells of a cube that hold photons. The likelihood needs no others, but for their sum."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.observation import Observation
 
 # A matrix that is fuller than this multiplies faster as a dense one.
-DENSE_SHARE = 0.15
+DENSE_SHARE = 0.1
+
+
+class Photons(NamedTuple):
+    """The occupied cells of a cube: their flat indices of `(c, p)` and of `(c, y, x)`."""
+
+    planes: np.ndarray
+    pixels: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, cube: np.ndarray) -> "Photons":
+        cells = np.flatnonzero(cube > 0)
+        return cls.at(cells, cube.take(cells), cube.shape)
+
+    @classmethod
+    def at(cls, cells: np.ndarray, counts: np.ndarray, shape: tuple[int, ...]) -> "Photons":
+        """From flat indices into a cube of this shape."""
+        area = shape[2] * shape[3]
+        planes = cells // area
+        return cls(planes, cells - (planes - planes // shape[1]) * area, counts.astype(float))
 
 
 class Cells:
-    """Arrays along the `n` cells, in the order of their pixels `(c, y, x)`.
+    """Arrays along the `n` cells. Those that a leading source lights come first, by pixel.
+
+    Elsewhere the rate is the same in every phase, so a pixel is one cell however many there are.
 
     Attributes:
         counts: `[n]`.
-        weight_per_count: Turns a rate into expected over observed counts, `[n]`.
-        light: The share of each leading source that lands in the cell's pixel, `[n, s]`.
+        weight_per_count: Turns a rate into expected over observed counts, `[n]`. For a whole
+            pixel, it is the geometric mean over its photons.
+        light: The share of each leading source that lands in a lit cell's pixel, `[s, lit]`.
+        lit_pixels: The flat indices of the pixels `(c, y, x)` that have lit cells.
     """
 
     def __init__(self, observation: Observation, images: np.ndarray, backend: Backend) -> None:
         """`images` are the leading sources', `[s, c, y, x]`."""
-        xp, (detectors, phases, height, width) = backend.xp, observation.counts.shape
-        self._backend, self._shape = backend, (detectors, height, width)
-        by_pixel = observation.counts.reshape(detectors, phases, -1).transpose(0, 2, 1)
-        pixel, phase = np.divmod(np.flatnonzero(by_pixel > 0), phases)
-        detector, place = np.divmod(pixel, height * width)
-        counts = by_pixel[detector, place, phase].astype(float)
-        self.counts = xp.asarray(counts)
-        self.weight_per_count = xp.asarray(observation.weight[detector, phase] / counts)
-        self.light = xp.asarray(images.reshape(len(images), observation.mask.size).T[pixel])
-        self._pixel, self._phase = xp.asarray(pixel), xp.asarray(phase)
+        xp, phases, size = backend.xp, observation.counts.shape[1], observation.mask.size
+        self._backend, self._shape = backend, observation.mask.shape
+        planes, pixel, counts = Photons.of(observation.counts)
+        logs = np.log(observation.weight.take(planes) / counts)
+        images = images.reshape(len(images), size)
+        is_lit = np.count_nonzero(images, axis=0) > 0
+        lit = np.flatnonzero(is_lit[pixel])
+        lit = lit[np.argsort(pixel[lit], kind="stable")]
+        totals, log_totals = (np.bincount(pixel, each, size) for each in (counts, counts * logs))
+        dark = np.flatnonzero((totals > 0) & ~is_lit)
+        logs = np.append(logs[lit], log_totals[dark] / totals[dark])
+        self.counts = xp.asarray(np.append(counts[lit], totals[dark]))
+        self.weight_per_count = xp.asarray(np.exp(logs))
+        self.light = xp.asarray(images.take(pixel[lit], axis=1))
+        pixel, phase = np.append(pixel[lit], dark), planes[lit] % phases
+        self._pixel, self._phase, self._lit = xp.asarray(pixel), xp.asarray(phase), len(lit)
+        self._by_pixel, self._by_phase = self._summing(pixel, size), self._summing(phase, phases)
 
-        ones, each = xp.ones(len(pixel)), xp.arange(len(pixel) + 1, dtype=np.int32)
-        starts = np.searchsorted(pixel, np.arange(observation.mask.size + 1)).astype(np.int32)
-        self._starts = xp.asarray(starts)
-        self._by_pixel = backend.csr(
-            (ones, each[:-1], self._starts), shape=(observation.mask.size, len(pixel))
-        )
-        self._by_phase = backend.csr(
-            (ones, self._phase.astype(np.int32), each), shape=(len(pixel), phases)
-        ).T
+        starts = np.flatnonzero(np.diff(pixel[: len(lit)], prepend=-1))
+        self.lit_pixels = xp.asarray(pixel[starts])
+        self._starts = xp.asarray(np.append(starts, len(lit)).astype(np.int32) * len(images))
         places = observation.flux_places[observation.leading].T.astype(np.int32)
         self._places = xp.asarray(places[phase].ravel())
 
-    def from_pixels(self, images: Array) -> Array:
-        return images.ravel().take(self._pixel)
-
-    def from_phases(self, values: Array) -> Array:
-        return values.take(self._phase)
+    def rate(self, steady: Array, fluxes: Array) -> Array:
+        """From the images `[c, y, x]` that all phases share, and the leading fluxes `[s, p]`."""
+        rate = steady.ravel().take(self._pixel)
+        for source in range(fluxes.shape[0]):
+            rate[: self._lit] += fluxes[source].take(self._phase) * self.light[source]
+        return rate
 
     def per_pixel(self, values: Array) -> Array:
         """Summed over phases, `[c, y, x]`."""
         return (self._by_pixel @ values).reshape(self._shape)
 
     def per_phase(self, values: Array) -> Array:
-        """The sums `[p, s]` of the values times each source's light."""
+        """The sums `[p, s]` of the lit cells' values times each source's light."""
         if not self.light.size:
-            return self._backend.xp.zeros((self._by_phase.shape[0], self.light.shape[1]))
-        return self._by_phase @ (values[:, None] * self.light)
+            return self._backend.xp.zeros((self._by_phase.shape[0], self.light.shape[0]))
+        return self._by_phase @ (values[: self._lit] * self.light).T
 
     def coupling(self, values: Array, fluxes: int, dtype: type) -> Array:
-        """The same sums, as a matrix from the leading sources' fluxes to the flattened pixels."""
-        entries, pixels = (values[:, None] * self.light).astype(dtype), self._starts.size - 1
+        """The same sums, as a matrix from the leading sources' fluxes to the lit pixels."""
+        entries = (values[: self._lit] * self.light).T.astype(dtype, order="C").ravel()
+        shape = (self.lit_pixels.size, fluxes)
         if not entries.size:
-            return self._backend.xp.zeros((pixels, fluxes), dtype=dtype)
-        rows = self._starts * self.light.shape[1]
-        matrix = self._backend.csr((entries.ravel(), self._places, rows), shape=(pixels, fluxes))
-        is_full = entries.size + pixels > DENSE_SHARE * pixels * fluxes
+            return self._backend.xp.zeros(shape, dtype=dtype)
+        matrix = self._backend.csr((entries, self._places, self._starts), shape=shape)
         # BLAS is faster along the long side.
+        is_full = entries.size > DENSE_SHARE * shape[0] * fluxes
         return matrix.T.toarray(order="C").T if is_full else matrix
+
+    def _summing(self, groups: np.ndarray, count: int) -> Array:
+        """The matrix that adds up values by their groups."""
+        parts = (
+            np.ones(len(groups)),
+            groups.astype(np.int32),
+            np.arange(len(groups) + 1, dtype=np.int32),
+        )
+        return self._backend.csr(
+            tuple(map(self._backend.xp.asarray, parts)), shape=(len(groups), count)
+        ).T

@@ -84,10 +84,11 @@ class Hessian:
         self._pull = (2 * cost.gamma * problem.pulled[count:]).astype(self.dtype)
         fluxes = 2 * cost.gamma * xp.diag(problem.pulled[:count])
         for source in range(problem.spread.shape[0]):
-            sums = cells.per_phase(weights * cells.light[:, source])
+            sums = cells.per_phase(weights[: cells.light.shape[1]] * cells.light[source])
             fluxes += problem.spread[source].T @ problem.onto_fluxes(sums)
         self._weights, self._fluxes = summed.astype(self.dtype), fluxes.astype(self.dtype)
-        self._by_cell = weights
+        self._onto_pixels = cells.coupling(weights, count, self.dtype)
+        self._onto_fluxes = self._onto_pixels.T
 
         # Pixels that no photon constrains have no curvature; the floor keeps steps finite.
         level = optics.squared.adjoint(summed)
@@ -98,25 +99,18 @@ class Hessian:
             self._steady.at_stars(self.data_diagonal) + self._pull,
         ).astype(self.dtype)
 
-    @cached_property
-    def _coupling(self) -> tuple[Array, Array]:
-        """Between the pixels and the fluxes, both ways. A fit's last Hessian never needs it."""
-        problem = self.cost.problem
-        matrix = problem.cells.coupling(self._by_cell, problem.phased, self.dtype)
-        return matrix, matrix.T
-
     def times(self, vector: Array) -> Array:
         """One pass: a forward and an adjoint product."""
         problem = self.cost.problem
         intensity, flux = problem.split(vector)
         flux, stars = flux[: problem.phased], flux[problem.phased :]
         images = self._steady.forward(intensity, stars)
-        onto_pixels, onto_fluxes = self._coupling
-        weighted = self._weights * images + (onto_pixels @ flux).reshape(images.shape)
+        lit, weighted = problem.cells.lit_pixels, self._weights * images
+        weighted.ravel()[lit] += self._onto_pixels.dot(flux)
         smoothing = 2 * self.cost.mu * self.penalty.times(intensity)
         sky, onto_stars = self._steady.adjoint(weighted)
         return problem.join(
             sky + smoothing,
-            onto_fluxes @ images.ravel() + self._fluxes @ flux,
+            self._onto_fluxes.dot(images.ravel().take(lit)) + self._fluxes @ flux,
             onto_stars + self._pull * stars if stars.size else stars,
         )

@@ -1,6 +1,7 @@
 """An observation moved to a back end, ready for many fits."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +11,7 @@ from scipy import fft
 
 from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.cells import Cells
+from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import Operator, Response, typical_psfs
 from srtsearch.model.smoothness import Penalty, Smoothing
@@ -29,6 +31,7 @@ class Optics:
         self.grid = tuple(fft.next_fast_len(side, real=True) for side in self.shape)
         down, across = (2 - 2 * np.cos(2 * np.pi * np.arange(n) / n) for n in self.grid)
         roughness = down[:, None] + across[: self.grid[1] // 2 + 1]
+        self.gentlest = 2 - 2 * math.cos(2 * math.pi / max(self.grid))
         self.roughness = backend.xp.asarray(roughness, dtype=np.float32)
 
     @cached_property
@@ -152,12 +155,8 @@ class Problem:
 
     def rate(self, unknowns: Array) -> Array:
         """Expected counts per unit weight, `m / w`, in the cells that hold photons."""
-        rate, flux = self.cells.from_pixels(self._unpulsed(unknowns)), self.split(unknowns)[1]
-        for source in range(self.spread.shape[0]):
-            lit = self.cells.from_phases(self.spread[source] @ flux[: self.phased])
-            lit *= self.cells.light[:, source]
-            rate += lit
-        return rate
+        fluxes = self.spread @ self.split(unknowns)[1][: self.phased]
+        return self.cells.rate(self._unpulsed(unknowns), fluxes)
 
     def back_project(self, values: Array) -> Array:
         """The transpose of `rate`'s linear part: from the cells to the unknowns."""
@@ -168,17 +167,12 @@ class Problem:
         """From values `[p, s]` of the leading sources to their fluxes, `[p, k]`."""
         return (values.T[:, :, None] * self.spread).sum(axis=0)
 
-    def planes(self, unknowns: np.ndarray) -> Iterator[np.ndarray]:
-        """Each phase's expected counts `m[c, y, x]`, from and to the host."""
+    def expected(self, unknowns: np.ndarray) -> Expected:
+        """From and to the host."""
         backend, observation = self.backend, self.observation
         steady = backend.to_host(self._unpulsed(backend.xp.asarray(unknowns, dtype=np.float64)))
         fluxes = self.fluxes(unknowns)[observation.leading]
-        for flux, weight in zip(fluxes.T, observation.weight.T, strict=True):
-            yield (steady + np.tensordot(flux, self.source_images, 1)) * weight[:, None, None]
-
-    def expected(self, unknowns: np.ndarray) -> np.ndarray:
-        """`m[c, p, y, x]`."""
-        return np.stack(list(self.planes(unknowns)), axis=1)
+        return Expected.of(steady, self.source_images, fluxes, observation.weight)
 
     def _unpulsed(self, unknowns: Array) -> Array:
         intensity, flux = self.split(unknowns)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from srtsearch.model.cells import Photons
+from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 from srtsearch.search import folds
 from srtsearch.search.rules import Curve
@@ -20,10 +22,11 @@ NO_EXTENDED_EMISSION = {
 }
 
 
-def nebula_gain(observation: Observation, expected: np.ndarray) -> float:
+def nebula_gain(observation: Observation, expected: Expected) -> float:
     """By how much the deviance of a fit is below that of the model with no nebula."""
+    photons = Photons.of(observation.counts)
     bare, fitted = (
-        folds.score(each.swapaxes(0, 1), observation.counts, observation.mask, 2)[1]
+        folds.score(each, photons, observation.mask, 2)[1]
         for each in (fit_bare(observation), expected)
     )
     return bare - fitted
@@ -40,9 +43,9 @@ def bare_flags(
     )
     bare = []
     dealt = folds.Folds(observation.counts, count, seed)
-    for held_out in (dealt[fold] for fold in range(count)):
-        expected = fit_bare(folds.training(observation, held_out, count))
-        bare.append(folds.score(expected.swapaxes(0, 1), held_out, observation.mask, count))
+    for fold in range(count):
+        expected = fit_bare(dealt.training(observation, fold))
+        bare.append(folds.score(expected, dealt.held_out(fold), observation.mask, count))
         # Calibrating the other folds can take long, and one is enough for a plain case.
         if len(bare) == 1 and bare[0][1] - fitted[:, 0, 1].min() > PLAIN_GAIN:
             return {}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from srtsearch.model.backend import Backend
+from srtsearch.model.cells import Photons
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
@@ -76,16 +77,19 @@ class Evaluator:
         self.groundwork: dict[tuple[str, int], Groundwork] = {}
         self._band: str | None = None
         self._optics: Optics | None = None
-        self._problems: dict[int, Problem] = {}
+        self._problems: dict[int, tuple[Problem, Photons]] = {}
 
     def run(self, task: Task, start: np.ndarray | None) -> tuple[Trial, np.ndarray]:
-        """The trial's record, and its solution for a neighbour to start from."""
+        """The trial's record, and a start for its neighbours: the unknowns, then the rebate."""
         began = time.perf_counter()
-        problem = self._problem(task.band, task.fold)
-        solution = self._workload.method(task.band).solve(Cost.of(problem, *task.pair), start)
+        problem, held_out = self._fold(task.band, task.fold)
+        cost = Cost.of(problem, *task.pair)
+        if start is not None:
+            cost, start = replace(cost, rebate=float(start[-1])), start[:-1]
+        solution = self._workload.method(task.band).solve(cost, start)
         rmse, deviance = folds.score(
-            problem.planes(solution.unknowns),
-            self._folds[task.fold],
+            problem.expected(solution.unknowns),
+            held_out,
             problem.observation.mask,
             self._workload.folds,
         )
@@ -104,9 +108,9 @@ class Evaluator:
             passes=solution.passes,
             ended=round(time.time(), 3),
         )
-        return trial, solution.unknowns
+        return trial, np.append(solution.unknowns, solution.rebate)
 
-    def _problem(self, band: str, fold: int) -> Problem:
+    def _fold(self, band: str, fold: int) -> tuple[Problem, Photons]:
         work = self._workload
         observation = work.observations[band]
         if band != self._band:
@@ -116,7 +120,8 @@ class Evaluator:
         if fold not in self._problems:
             if not work.keeps_folds(observation):
                 self._problems.clear()
-            self._problems[fold] = problem = self._made(observation, band, fold)
+            problem = self._made(observation, band, fold)
+            self._problems[fold] = problem, self._folds.held_out(fold)
             self._optics = (
                 problem.optics if problem.optics.response is observation.response else None
             )
@@ -124,11 +129,11 @@ class Evaluator:
 
     def _made(self, observation: Observation, band: str, fold: int) -> Problem:
         if known := self.groundwork.get((band, fold)):
-            counts = folds.rest(observation, self._folds[fold])
+            counts = self._folds.rest(fold)
             training = replace(observation, counts=counts, **known.calibrated)
             problem = Problem(training, self._backend, self._optics)
             return problem.smoothed(known.smoothing) if known.smoothing else problem
-        training = folds.training(observation, self._folds[fold], self._workload.folds)
+        training = self._folds.training(observation, fold)
         problem = self._workload.method(band).problem(training, self._backend, self._optics)
         changed = {
             each.name: getattr(training, each.name)

@@ -1,63 +1,74 @@
 """Photon-level folds, and the scores of a model on held-out photons."""
 
-from collections.abc import Iterable
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from srtsearch.model.cells import Photons
+from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 
 # A held-out photon where the model expects nothing would make the deviance infinite.
 LEAST_EXPECTED = 1e-10
+CHUNK = 2**16
 
 
 class Folds:
-    """Each photon in one fold at random. Only the cells that hold photons are kept."""
+    """Each photon in one fold at random. A fold is dealt when it, or a later one, is asked for."""
 
     def __init__(self, counts: np.ndarray, folds: int, seed: int) -> None:
         # Unlike Generator, RandomState promises the same stream in every NumPy release, so
         # workers and resumed sweeps agree on the folds.
-        random = np.random.RandomState(seed)
-        self._shape, self._cells = counts.shape, np.flatnonzero(counts)
-        self._type = np.promote_types(np.min_scalar_type(-int(counts.max()) - 1), np.int32)
-        left, self._dealt = counts.astype(self._type).ravel(), []
-        for fold in range(folds - 1):
-            # Empty cells draw a number too, so they cannot be skipped.
-            parts = np.array_split(left, left.size // 2**18 + 1)
-            dealt = np.concatenate(
-                [random.binomial(p, 1 / (folds - fold)).astype(self._type) for p in parts]
-            )
-            left -= dealt
-            self._dealt.append(dealt[self._cells].astype(np.min_scalar_type(dealt.max())))
-        self._dealt.append(left[self._cells].astype(np.min_scalar_type(left.max())))
+        self._random, self._count = np.random.RandomState(seed), folds
+        self._shape, self._cells = counts.shape, np.flatnonzero(counts > 0)
+        most = int(counts.max())
+        self._counts = counts.take(self._cells).astype(np.min_scalar_type(most))
+        self._type = np.promote_types(np.min_scalar_type(-most - 1), np.int32)
+        self._left, self._dealt = self._counts, list[np.ndarray]()
 
-    def __getitem__(self, fold: int) -> np.ndarray:
-        """The counts that a fold holds out."""
-        held_out = np.zeros(self._shape, self._type)
-        held_out.flat[self._cells] = self._dealt[fold]
-        return held_out
+    def held_out(self, fold: int) -> Photons:
+        counts = self._share(fold)
+        (kept,) = np.nonzero(counts)
+        return Photons.at(self._cells[kept], counts[kept], self._shape)
 
+    def rest(self, fold: int) -> np.ndarray:
+        """The cube of the other folds' photons."""
+        cube = np.zeros(self._shape, self._type)
+        cube.ravel()[self._cells] = self._counts - self._share(fold)
+        return cube
 
-def training(observation: Observation, held_out: np.ndarray, folds: int) -> Observation:
-    """The observation without one fold. What is derived from counts is derived anew."""
-    background = observation.background * ((folds - 1) / folds)
-    return replace(observation, background=background).with_counts(rest(observation, held_out))
+    def training(self, observation: Observation, fold: int) -> Observation:
+        """The observation without one fold. What is derived from counts is derived anew."""
+        background = observation.background * ((self._count - 1) / self._count)
+        return replace(observation, background=background).with_counts(self.rest(fold))
 
+    def _share(self, fold: int) -> np.ndarray:
+        while len(self._dealt) <= fold:
+            open_folds = self._count - len(self._dealt)
+            self._dealt.append(self._drawn(1 / open_folds) if open_folds > 1 else self._left)
+            self._left = self._left - self._dealt[-1]
+        return self._dealt[fold]
 
-def rest(observation: Observation, held_out: np.ndarray) -> np.ndarray:
-    return np.subtract(observation.counts, held_out, dtype=held_out.dtype, casting="unsafe")
+    def _drawn(self, share: float) -> np.ndarray:
+        drawn, size = np.empty_like(self._left), math.prod(self._shape)
+        # Empty cells draw a number too, so they cannot be skipped.
+        for first in range(0, size, CHUNK):
+            part = slice(*np.searchsorted(self._cells, (first, first + CHUNK)))
+            photons, cells = np.zeros(min(CHUNK, size - first), np.int64), self._cells[part] - first
+            photons[cells] = self._left[part]
+            drawn[part] = self._random.binomial(photons, share)[cells]
+        return drawn
 
 
 def score(
-    planes: Iterable[np.ndarray], held_out: np.ndarray, mask: np.ndarray, folds: int
+    expected: Expected, held_out: Photons, mask: np.ndarray, folds: int
 ) -> tuple[float, float]:
-    """RMSE and Poisson deviance over unmasked pixels, of a training fit's counts in each phase."""
-    squares = deviance = 0.0
-    scale = mask / (folds - 1)
-    for expected, seen in zip(planes, held_out.swapaxes(0, 1), strict=True):
-        predicted, lit = expected * scale, seen > 0
-        excess, photons = (predicted - seen).ravel(), seen[lit]
-        squares += excess @ excess
-        ratio = photons / np.maximum(predicted[lit], LEAST_EXPECTED)
-        deviance += 2 * (excess.sum() + photons @ np.log(ratio))
-    return float(np.sqrt(squares / (mask.sum() * held_out.shape[1]))), float(deviance)
+    """RMSE and Poisson deviance over unmasked pixels, of a training fit's expected counts."""
+    scale, photons = 1 / (folds - 1), held_out.counts
+    total, squares = expected.sums(mask)
+    predicted = scale * expected.at(held_out.planes, held_out.pixels)
+    squares = scale**2 * squares + photons @ (photons - 2 * predicted)
+    logs = photons @ np.log(photons / np.maximum(predicted, LEAST_EXPECTED))
+    bins = mask.sum() * expected.amounts.shape[1]
+    return math.sqrt(max(squares, 0) / bins), float(2 * (scale * total - photons.sum() + logs))

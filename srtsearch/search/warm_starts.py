@@ -2,6 +2,8 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Collection
+from functools import reduce
 
 import numpy as np
 
@@ -27,13 +29,36 @@ class WarmStarts:
             self._bytes -= self._solutions.popitem(last=False)[1].nbytes
 
     def for_task(self, task: Task, parent: Pair | None) -> np.ndarray | None:
-        """The parent's solution if it is there, otherwise the nearest one."""
-        if parent is not None and task._replace(pair=parent) in self._solutions:
-            return self._solutions[task._replace(pair=parent)]
-        kin = [t for t in self._solutions if (t.band, t.fold) == (task.band, task.fold)]
+        """A prediction from the solutions around; failing that, the parent's or the nearest."""
+        kin = {
+            other.pair: solution
+            for other, solution in self._solutions.items()
+            if other.fold == task.fold and other.band == task.band
+        }
         if not kin:
             return None
-        return self._solutions[min(kin, key=lambda t: (_distance(t.pair, task.pair), t.pair))]
+        pair = task.pair
+        if parent not in kin:
+            parent = min(kin, key=lambda other: (_distance(other, pair), other))
+        shares = _between(pair, kin)
+        if not shares:
+            return kin[parent]
+        # A pixel that is pushed to 0 by mistake may leave photons unexplained.
+        floor = reduce(np.minimum, (kin[each] for each in shares)) / 2
+        return np.maximum(sum(share * kin[each] for each, share in shares.items()), floor)
+
+
+def _between(pair: Pair, known: Collection[Pair]) -> dict[Pair, float]:
+    """The shares of a polynomial in log mu, through up to two solutions on either side."""
+    line = sorted(each for each in known if each[1:] == pair[1:] and each.mu > 0)
+    below, above = [e for e in line if e.mu < pair.mu], [e for e in line if e.mu > pair.mu]
+    if not (below and above):
+        return {}
+    places = {each: math.log10(each.mu / pair.mu) for each in below[-2:] + above[:2]}
+    return {
+        each: math.prod(other / (other - place) for other in places.values() if other != place)
+        for each, place in places.items()
+    }
 
 
 def _distance(a: Pair, b: Pair) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Box
 
@@ -28,8 +29,8 @@ def fit_amounts(
     return amounts
 
 
-def fit_bare(observation: Observation) -> np.ndarray:
-    """The most likely expected counts `[c, p, y, x]`.
+def fit_bare(observation: Observation) -> Expected:
+    """The most likely expected counts.
 
     A flat background is fitted too where none was given, or where it was found from the photons.
     """
@@ -46,14 +47,17 @@ def fit_bare(observation: Observation) -> np.ndarray:
         flat[detector], known[detector] = observation.coverage[detector], 0
         parts.append((whole, flat, np.full(counts.shape[1], place)))
 
-    rate = np.repeat(known[:, None], counts.shape[1], axis=1)
+    amounts = np.zeros(0)
     if parts:
-        c, _, y, x = cells = np.nonzero(counts)
+        c, _, y, x = cells = np.nonzero(counts > 0)
         shapes, totals = _design(parts, cells, weight)
         amounts = fit_amounts(shapes, counts[cells], known[c, y, x], totals)
-        for box, stamp, place in parts:
-            rate[:, :, *box] += amounts[place][:, None, None] * stamp[:, None]
-    return rate * weight[..., None, None]
+    leading = observation.leading
+    for index, (box, stamp, place) in enumerate(parts):
+        if index not in leading:
+            known[:, *box] += amounts[place[0]] * stamp
+    fluxes = amounts[places[leading]] * observation.source_efficiency[leading, None]
+    return Expected.of(known, map(observation.source_image, leading), fluxes, weight)
 
 
 def _design(

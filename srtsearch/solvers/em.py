@@ -31,7 +31,7 @@ def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
         (distance,) = backend.scalars(xp.sqrt(((shape - previous) ** 2).sum()))
         stopped = distance < HELLINGER_TOLERANCE
     (value,) = backend.scalars(cost.value(unknowns, problem.rate(unknowns)))
-    return Solution(backend.to_host(unknowns), value, stopped, steps)
+    return Solution(backend.to_host(unknowns), value, stopped, steps, cost.rebate)
 
 
 def flat_start(problem: Problem) -> Array:

@@ -7,7 +7,7 @@ from srtsearch.model.cost import Cost, Hessian
 from srtsearch.solvers import em
 from srtsearch.solvers.balance import Balance
 from srtsearch.solvers.progress import Progress, Solution
-from srtsearch.solvers.quadratic import Stepper
+from srtsearch.solvers.quadratic import newton_step
 
 TOLERANCE = 0.01
 MAX_PASSES = 20_000
@@ -35,39 +35,45 @@ def solve(
     progress, balance = Progress(tolerance, max_passes, rough), Balance(cost)
     unknowns, rate = _begin(cost, start, progress)
     (value,) = backend.scalars(cost.value(unknowns, rate))
-    exact, idle, looks_done = False, 0, False
-    while True:
-        gradient = cost.gradient(unknowns, rate)
-        rebate, (cost, value) = cost.rebate, balance.next(cost, unknowns, value, gradient)
-        progress.shifting = cost.rebate != rebate
-        if progress.shifting and cost.problem.rebated is not None:
-            gradient -= (cost.rebate - rebate) * cost.problem.rebated
+    exact, idle, converged = False, 0, False
+    gradient = cost.gradient(unknowns, rate)
+    cost, value = balance.next(cost, unknowns, value, gradient)
+    progress.other_passes += 1
+    while not converged and progress.passes < max_passes:
         hessian = Hessian(cost, rate, exact)
-        progress.other_passes += 2
-        converged = looks_done and (
-            rough or (not progress.shifting and _leftover(hessian, unknowns, gradient) < tolerance)
-        )
-        if converged or progress.passes >= max_passes:
-            break
         progress.begin_step(value)
-        target = Stepper(hessian).step(unknowns, gradient, progress)
+        target = newton_step(hessian, unknowns, gradient, progress)
         promised, before = progress.step_gain(), value
         unknowns, rate, value, length = _line_search(cost, unknowns, rate, value, gradient, target)
-        as_promised = (
-            promised < SMALL_STEP * tolerance and abs(before - value - promised) < tolerance / 10
+        gained = before - value
+        if rough and promised < tolerance:
+            converged = True
+            break
+        as_promised = promised < SMALL_STEP * tolerance and abs(gained - promised) < tolerance / 10
+        looks_done = (
+            not rough
+            and (progress.has_settled() or idle >= IDLE_STEPS)
+            and (promised < tolerance or (as_promised and length == 1))
         )
-        settled = rough or progress.has_settled() or idle >= IDLE_STEPS
-        looks_done = settled and (
-            promised < tolerance or (as_promised and length == 1 and not rough)
+        idle = idle + 1 if exact and gained < tolerance / 100 else 0
+        # If the model misled, rounding is the suspect. In double precision that is the end.
+        is_stuck = exact and length == 0
+        exact = exact or not gained > 0.1 * length * promised
+
+        gradient, rebate = cost.gradient(unknowns, rate), cost.rebate
+        progress.other_passes += 2
+        if not is_stuck:
+            cost, value = balance.next(cost, unknowns, value, gradient)
+        progress.shifting = cost.rebate != rebate
+        # The step was small, so its Hessian still serves.
+        converged = (
+            looks_done
+            and not progress.shifting
+            and _leftover(hessian, unknowns, gradient) < tolerance
         )
-        idle = idle + 1 if exact and before - value < tolerance / 100 else 0
-        if not before - value > 0.1 * length * promised:
-            # The model misled, so rounding is the suspect. In double precision that is the end.
-            if exact and length == 0:
-                converged = looks_done and _leftover(hessian, unknowns, gradient) < tolerance
-                break
-            exact = True
-    return Solution(backend.to_host(unknowns), value, converged, progress.passes)
+        if is_stuck:
+            break
+    return Solution(backend.to_host(unknowns), value, converged, progress.passes, cost.rebate)
 
 
 def _begin(cost: Cost, start: np.ndarray | None, progress: Progress) -> tuple[Array, Array]:

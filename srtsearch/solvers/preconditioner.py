@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from srtsearch.kernels.bfgs import TINY
 from srtsearch.model.backend import Array
 from srtsearch.model.cost import Hessian
 
@@ -15,6 +16,8 @@ CONTRAST = 1e4
 SOLID_CONTRAST = 100
 # Scattered pixels only support modes smoother than this Laplacian eigenvalue.
 FINEST_MODE = 0.2
+# Smoothing is stiff when it gives the longest wave this share of the data's curvature.
+STIFF = 0.1
 
 
 class Preconditioner:
@@ -23,6 +26,7 @@ class Preconditioner:
     Where the free pixels form solid regions, the filter inverts the Hessian's mean spectrum.
     Where they are scattered, that inverse creates flux at every hole, which the data punish.
     There a graph Laplacian serves better: it only moves flux between nearby free pixels.
+    A few `directions` that no filter captures are added, at the price of one pass each.
     """
 
     def __init__(self, hessian: Hessian, free: Array) -> None:
@@ -43,12 +47,21 @@ class Preconditioner:
         )
         data = typical * (optics.power + optics.power[0, 0] / CONTRAST)
         spectrum = data + 2 * cost.mu * stiffness * optics.roughness
-        holes, blur, weakest = backend.scalars(
+        holes, blur, stiff, weakest = backend.scalars(
             (xp.abs(sky[1:] - sky[:-1]).sum() + xp.abs(sky[:, 1:] - sky[:, :-1]).sum())
             / (4 * count),
             spectrum[0, 0] / spectrum[optics.grid[0] // 2, -1],
+            2 * cost.mu * stiffness * optics.gentlest / data[0, 0],
             optics.roughness.ravel()[spectrum.argmin()].astype(hessian.dtype),
         )
+        self.directions = [
+            self._trade(hessian, free, each) for each in range(problem.spread.shape[0])
+        ]
+        if stiff > STIFF:
+            # Smoothing spares the flat image alone. The filter's version of it is slightly rough.
+            flat = problem.join(1 / penalty.scale, 0 * self._flux_diagonal) * free
+            self.directions.append(_at_unit_curvature(hessian, flat, TINY))
+            spectrum[0, 0] *= 1 + stiff
         if holes < SCATTERED or blur < BLURRED:
             floor = typical * optics.power[0, 0] / SOLID_CONTRAST
             data, spectrum = data + floor, spectrum + floor
@@ -67,9 +80,6 @@ class Preconditioner:
             links = sky / xp.sqrt(xp.maximum(blurred(sky)[0], 1e-3))
             self._filter = optics.filter(-smooth, local * links)
             self._own = local**2 * (10 * level / spectrum[0, 0] + links * blurred(links)[0])
-        self._trades = [
-            self._trade(hessian, free, source) for source in range(problem.spread.shape[0])
-        ]
 
     def times(self, gradient: Array) -> Array:
         sky, flux = self._problem.split(gradient)
@@ -77,8 +87,8 @@ class Preconditioner:
         if self._own is not None:
             filtered += self._own * sky
         result = self._problem.join(filtered, flux / self._flux_diagonal)
-        for trade in self._trades:
-            result += trade * (trade @ gradient)
+        for direction in self.directions:
+            result += direction * (direction @ gradient)
         return result
 
     def _trade(self, hessian: Hessian, free: Array, source: int) -> Array:
@@ -100,4 +110,9 @@ class Preconditioner:
         direction = problem.join(-blob, flux) * free
         # Rounding makes a curvature far below the source's own meaningless.
         least = 1e-6 * (self._flux_diagonal @ flux)
-        return direction / xp.sqrt(xp.maximum(direction @ hessian.times(direction), least))
+        return _at_unit_curvature(hessian, direction, least)
+
+
+def _at_unit_curvature(hessian: Hessian, direction: Array, least: Array) -> Array:
+    xp = hessian.cost.problem.backend.xp
+    return direction / xp.sqrt(xp.maximum(direction @ hessian.times(direction), least))

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 # Gains are judged over the last quarter of the passes, and never over fewer than this.
-SHORTEST_WINDOW = 8
+SHORTEST_WINDOW = 4
 # A fit has settled when the tolerance would cover this many such windows, and also
 # this many passes at the latest pace. The second guards against a short plateau.
 WINDOWS_AHEAD = 12
-PASSES_AHEAD = 4000
+PASSES_AHEAD = 400
 # Far from the optimum a Newton step ends once the window holds only this share of its gain.
-ROUGH_SHARE = 0.07
+ROUGH_SHARE = 0.03
 # Is told the passes and the cost before each Newton step, of any fit in this context.
 WATCHER = ContextVar[Callable[[int, float], None] | None]("watcher", default=None)
 
@@ -74,10 +74,11 @@ def _window(passes: int) -> int:
 class Solution:
     """The unknowns on the host (see `Problem.split`), their cost, and the work it took.
 
-    A pass is one forward and one adjoint product with the response.
+    A pass is one forward and one adjoint product with the response. See `Cost` for the rebate.
     """
 
     unknowns: np.ndarray
     cost: float
     converged: bool
     passes: int
+    rebate: float

@@ -52,7 +52,7 @@ def test_a_fit_that_keeps_counts_converges_and_loses_none(seed, mu):
     problem = Method("newton", "adaptive", True).problem(observation)
     solution, seen = newton.solve(Cost(problem, mu, 0)), observation.counts.sum()
     assert solution.converged
-    assert problem.expected(solution.unknowns).sum() > seen - 0.11 * seen**0.5
+    assert problem.expected(solution.unknowns).cube().sum() > seen - 0.11 * seen**0.5
 
 
 @given(st.integers(0, 10**6))
@@ -69,10 +69,13 @@ def test_stars_on_the_sky_are_the_same_model_as_images_of_their_own(seed):
         + observation.background[:, None]
     )
     weight = observation.weight[..., None, None]
-    np.testing.assert_allclose(problem.expected(unknowns), rate * weight, atol=1e-9)
-    lit = np.moveaxis(observation.counts, 1, -1) > 0
-    np.testing.assert_allclose(problem.rate(unknowns), np.moveaxis(rate, 1, -1)[lit], atol=1e-9)
-    values = random.random(lit.sum())
+    np.testing.assert_allclose(problem.expected(unknowns).cube(), rate * weight, atol=1e-9)
+    seen, cells = observation.counts > 0, problem.cells
+    photons = observation.counts[seen]
+    assert cells.counts @ np.log(problem.rate(unknowns) * cells.weight_per_count) == pytest.approx(
+        photons @ np.log((rate * weight)[seen] / photons)
+    )
+    values = random.random(cells.counts.size)
     linear = values @ (problem.rate(unknowns) - problem.rate(0 * unknowns))
     assert problem.back_project(values) @ unknowns == pytest.approx(linear)
 

@@ -64,7 +64,7 @@ def test_a_pulse_mends_the_wings_in_each_fold(tmp_path, given):
     (tmp_path / "b.npz").write_bytes(band_bytes(band(counts=cube, psf=given | {"refine": True})))
     stored = read_band(tmp_path / "b.npz")
     observation, true = stored.observation, band().observation.source_image(0)
-    training = folds.training(observation, folds.Folds(observation.counts, 5, 0)[0], 5)
+    training = folds.Folds(observation.counts, 5, 0).training(observation, 0)
     for each in (observation, training):
         assert np.abs(each.source_image(0) - true).sum() < 0.08
     assert np.abs(band(psf=given).observation.source_image(0) - true).sum() > 0.4
@@ -149,7 +149,7 @@ def test_stars_are_found_tabulated_and_found_anew_in_each_fold(tmp_path):
     assert (len(table), distances.min(axis=0).max() < 0.5) == (9, True)
     assert not result.flags
     observation = load_band(load_config(settings), "all").observation
-    training = folds.training(observation, folds.Folds(observation.counts, 5, 0)[0], 5)
+    training = folds.Folds(observation.counts, 5, 0).training(observation, 0)
     assert training.sources[0] == observation.sources[0]
     assert not set(training.sources[1:]) >= set(observation.sources[1:])
     fewer = observation.with_counts(

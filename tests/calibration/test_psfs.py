@@ -41,9 +41,9 @@ def test_on_and_off_come_from_the_light_curve():
 def test_a_fold_measures_its_psf_from_its_training_photons(tmp_path):
     (tmp_path / "band.npz").write_bytes(band_bytes(scenes.band(psf="pulsed")))
     observation = read_band(tmp_path / "band.npz").observation
-    held_out = folds.Folds(observation.counts, 5, 0)[0]
-    alone = scenes.band(psf="pulsed", counts=(observation.counts - held_out)[0]).observation
-    training = folds.training(observation, held_out, 5)
+    dealt = folds.Folds(observation.counts, 5, 0)
+    alone = scenes.band(psf="pulsed", counts=dealt.rest(0)[0]).observation
+    training = dealt.training(observation, 0)
     assert_array_equal(training.response.psfs[0].image, alone.response.psfs[0].image)
     assert_array_equal(training.source_image(0), alone.source_image(0))
     assert not np.array_equal(training.source_image(0), observation.source_image(0))

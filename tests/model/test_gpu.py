@@ -123,15 +123,15 @@ def test_a_pass_makes_few_launches_and_host_waits():
 def test_parity_notices_a_wrong_back_end():
     class Miscalibrated:
         def __getattr__(self, name):
-            return getattr(CPU.fft, name)
+            return getattr(strict.fft, name)
 
-        def irfft(self, *arguments, **keywords):
-            return 1.01 * CPU.fft.irfft(*arguments, **keywords)
+        def irfft2(self, *arguments, **keywords):
+            return 1.01 * strict.fft.irfft2(*arguments, **keywords)
 
-    observation = scenes.band().observation
-    prove(observation, strict_backend()[0])
+    observation, strict = scenes.band().observation, strict_backend()[0]
+    prove(observation, strict)
     with pytest.raises(srtsearch.SrtsearchError, match="differs from the CPU's"):
-        prove(observation, replace(CPU, fft=Miscalibrated()))
+        prove(observation, replace(strict, fft=Miscalibrated()))
 
 
 @pytest.mark.skipif(gpu_present(), reason="this machine has a GPU")

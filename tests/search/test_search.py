@@ -1,5 +1,6 @@
 import pickle
 from collections import Counter
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -9,9 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from references import drive, trial
+from scipy import special
 
 from srtsearch import SrtsearchError
 from srtsearch.model.backend import CPU
+from srtsearch.model.cells import Photons
+from srtsearch.model.expected import Expected
+from srtsearch.model.problem import Problem
 from srtsearch.search import folds
 from srtsearch.search.bayes import BayesSearch
 from srtsearch.search.bracket import BracketSearch
@@ -20,16 +25,23 @@ from srtsearch.search.grid import AUTO_MU, GridSearch, Lattice
 from srtsearch.search.queue import ATTEMPTS, TrialQueue
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair, Task
+from srtsearch.search.warm_starts import WarmStarts
 from srtsearch.solvers.method import Method
 
 DECADES = tuple(float(f"1e{power}") for power in range(-10, 1))
 PAPER = Lattice(DECADES, DECADES)
 
 
+def held_out_cubes(counts, count, seed):
+    """Asked for last to first, which must not matter."""
+    dealt = folds.Folds(counts, count, seed)
+    return np.array([counts - dealt.rest(fold) for fold in reversed(range(count))])[::-1]
+
+
 @given(st.integers(2, 9), st.integers(0, 2**32 - 1))
 def test_every_photon_is_in_exactly_one_fold(count, seed):
     counts = scenes.counts()
-    dealt = np.array(list(folds.Folds(counts, count, seed)))
+    dealt = held_out_cubes(counts, count, seed)
     assert dealt.min() >= 0
     assert_array_equal(dealt.sum(axis=0), counts)
     share = counts.sum() / count
@@ -37,29 +49,58 @@ def test_every_photon_is_in_exactly_one_fold(count, seed):
 
 
 def test_folds_never_change_between_releases():
-    assert np.array(list(folds.Folds(np.array([100, 7]), 3, 0))).tolist() == [
+    assert held_out_cubes(np.array([100, 7]), 3, 0).tolist() == [
         [39, 2],
         [44, 1],
         [17, 4],
     ]
     counts, random = np.random.default_rng(0).poisson(0.2, (3, 2**17)), np.random.RandomState(4)
-    assert_array_equal(folds.Folds(counts, 3, 4)[0], random.binomial(counts, 1 / 3))
+    assert_array_equal(held_out_cubes(counts, 3, 4)[0], random.binomial(counts, 1 / 3))
 
 
 def test_training_knows_only_its_own_photons():
     observation = scenes.band().observation
-    held_out = folds.Folds(observation.counts, 4, 0)[1]
-    training = folds.training(observation, held_out, 4)
+    held_out = held_out_cubes(observation.counts, 4, 0)[1]
+    training = folds.Folds(observation.counts, 4, 0).training(observation, 1)
     rate = (observation.counts - held_out).sum(axis=(0, 2, 3)) / observation.weight[0]
     assert_allclose(training.pulsed_flux[0], rate - rate.min())
     assert_allclose(training.background, 0.75 * observation.background)
 
 
 def test_scores_leave_out_masked_pixels():
-    expected, seen = np.array([[[[8.0, 4, 99]]]]), np.array([[[[1, 0, 0]]]])
+    expected = Expected(np.ones((1, 1, 1)), np.array([[[[8.0, 4, 99]]]]))
+    seen = Photons.of(np.array([[[[1, 0, 0]]]]))
     rmse, deviance = folds.score(expected, seen, np.array([[[True, True, False]]]), 5)
     assert rmse == pytest.approx(1)
     assert deviance == pytest.approx(2 * (2 - np.log(2)))
+
+
+@given(st.integers(0, 10**6))
+def test_scores_from_occupied_cells_are_those_of_the_whole_cube(seed):
+    observation = scenes.random_observation(seed)
+    problem, dealt = Problem(observation), folds.Folds(observation.counts, 3, seed)
+    unknowns = np.random.default_rng(seed).uniform(1, 99, problem.sensitivity.size)
+    expected, good = problem.expected(unknowns), observation.mask
+    model, seen = (
+        np.moveaxis(cube, 1, -1)[good]
+        for cube in (expected.cube() / 2, observation.counts - dealt.rest(1))
+    )
+    assert folds.score(expected, dealt.held_out(1), good, 3) == pytest.approx(
+        (np.mean((model - seen) ** 2) ** 0.5, 2 * special.kl_div(seen, model).sum())
+    )
+
+
+def test_a_start_between_solutions_is_interpolated_within_its_fold():
+    starts = WarmStarts()
+    for power, fold in product((-1, 0, 1, 2), (0, 1)):
+        starts.add(
+            Task("b", Pair(10.0**power, 0), fold), np.array([9 + power**3 + fold, power == 0])
+        )
+    task = Task("b", Pair(10**1.5, 0), 1)
+    assert starts.for_task(task._replace(pair=Pair(10**0.5, 0)), None)[0] == pytest.approx(10.125)
+    assert starts.for_task(task, None)[1] == 0
+    assert starts.for_task(task._replace(pair=Pair(1e3, 0)), None)[0] == 18
+    assert starts.for_task(task._replace(fold=2), None) is None
 
 
 def test_scores_do_not_depend_on_the_start():
@@ -78,7 +119,7 @@ def test_the_grid_runs_each_trial_once_and_starts_within_its_fold(workers):
     assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.done == 605
     warm = {task: start for task, start in starts.items() if start is not None}
     assert len(warm) >= 605 - max(2 * workers, 5)
-    assert all(start[2] == task.fold for task, start in warm.items())
+    assert all(start[2] == pytest.approx(task.fold) for task, start in warm.items())
     assert queue.best["b"][1] == Pair(1e-5, 1e-8)
 
 
@@ -216,5 +257,5 @@ def test_a_fold_that_another_worker_prepared_gives_the_same_trial():
     first, second, task = Evaluator(work, CPU), Evaluator(work, CPU), Task("b", Pair(3, 0), 1)
     own = first.run(task, None)[0]
     second.groundwork = pickle.loads(pickle.dumps(first.groundwork))
-    with patch("srtsearch.search.folds.training", side_effect=AssertionError):
+    with patch("srtsearch.search.folds.Folds.training", side_effect=AssertionError):
         assert second.run(task, None)[0].deviance == pytest.approx(own.deviance, abs=1e-6)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from references import polished
 
 from srtsearch.config.loading import load_config
+from srtsearch.model.cells import Photons
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
@@ -91,8 +92,8 @@ def test_em_reproduces_the_authors_program(data):
             np.abs(intensity / observation.response.efficiency - nebula).max() < 1e-9 * nebula.max()
         )
         assert_allclose(flux, true_flux, rtol=1e-9)
-        expected = problem.planes(solution.unknowns)
-        rmse, _ = folds.score(expected, reference["validation"], observation.mask, 5)
+        expected = problem.expected(solution.unknowns)
+        rmse, _ = folds.score(expected, Photons.of(reference["validation"]), observation.mask, 5)
         assert rmse == pytest.approx(reference["rmse"][index], rel=1e-9)
 
 
