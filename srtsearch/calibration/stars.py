@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, optimize, signal, special
+from scipy import ndimage, optimize, special
 
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.model.backend import CPU
@@ -130,6 +130,9 @@ class StarFinder:
 
     def _seen(self, point: np.ndarray, shapes: np.ndarray, box: Box) -> np.ndarray:
         """Shapes on the sky, centred on a point, as the detectors would see them."""
+        # Slow to import, and most inputs name their sources.
+        from scipy import signal
+
         half, blurred = shapes.shape[1] // 2, signal.fftconvolve(point[None], shapes, axes=(1, 2))
         return blurred[:, half:-half, half:-half].clip(min=0) * (self._flat[box] > 0)
 

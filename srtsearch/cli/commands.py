@@ -23,6 +23,7 @@ from srtsearch.cli.options import (
     Sweep,
 )
 from srtsearch.cluster.address import UNSET
+from srtsearch.tracking.tracker import standing_by
 
 # Plain help: importing rich would double the time that --help takes.
 app = typer.Typer(
@@ -51,7 +52,8 @@ def demo(
 ) -> None:
     """Simulate a Crab-like observation and sweep its soft band."""
     changes = options.overrides(set_)
-    results = srtsearch.demo(out=out, name=name, band=band, method=method, overrides=changes)
+    with standing_by():
+        results = srtsearch.demo(out=out, name=name, band=band, method=method, overrides=changes)
     summary.print_results(results)
     summary.print_ui_hint(out)
 
@@ -93,7 +95,10 @@ def run(
 ) -> None:
     """Search, select and fit. Run again, it resumes."""
     changes = options.overrides(set_) | ({"solver": solver} if solver else {})
-    results = srtsearch.run(config, out=out, name=name, band=band, method=method, overrides=changes)
+    with standing_by():
+        results = srtsearch.run(
+            config, out=out, name=name, band=band, method=method, overrides=changes
+        )
     summary.print_results(results)
     summary.print_ui_hint(out)
 

@@ -5,6 +5,7 @@ import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
@@ -46,7 +47,16 @@ def lean_node() -> Iterator[None]:
     def at_once(kill: Any) -> Any:
         return lambda self, *_, **options: kill(self, **options | {"allow_graceful": False})
 
+    def and_import_tune(start: Any) -> Any:
+        def started(*arguments: Any, **options: Any) -> None:
+            start(*arguments, **options)
+            # The node takes a second to answer, which is also what this import takes.
+            import_module("ray.tune")
+
+        return started
+
     with ExitStack() as stack:
+        _replace(stack, NODE, "start_ray_processes", and_import_tune)
         for helper in ("start_monitor", "start_log_monitor"):
             _replace(stack, NODE, helper, lambda _: lambda *_, **__: None)
         _replace(stack, NODE, "kill_all_processes", at_once)

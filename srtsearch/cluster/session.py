@@ -101,7 +101,7 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
         # Ray's own count misses a batch job's limit, and what this process will need.
         "_memory": max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20),
         # Workers then import while the driver does, and not when their first trial comes.
-        "_system_config": {"preload_python_modules": ["srtsearch.cluster.trainable"]},
+        "_system_config": {"preload_python_modules": ["srtsearch.cluster.preload"]},
     }
     start = partial(
         ray.init,

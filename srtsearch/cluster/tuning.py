@@ -31,6 +31,18 @@ LEAN = {
 UNLIMITED = {"TUNE_MAX_PENDING_TRIALS_PG": "100000"}
 
 
+class _Request(tune.PlacementGroupFactory):
+    """Tune copies each trial's request and compares it a dozen times, which is slow in full."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Request":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or bool(super().__eq__(other))
+
+    __hash__ = tune.PlacementGroupFactory.__hash__
+
+
 def run_trials(
     queue: TrialQueue,
     workload: Workload,
@@ -69,7 +81,7 @@ def _run(worker: Any, dispatcher: Dispatcher, layout: Layout, scratch: Path) -> 
                 scheduler=Scheduler(dispatcher),
                 callbacks=[dispatcher],
                 num_samples=-1,
-                resources_per_trial=tune.PlacementGroupFactory([layout.request]),
+                resources_per_trial=_Request([layout.request]),
                 reuse_actors=True,
                 storage_path=str(scratch / "tune"),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),

@@ -1,12 +1,15 @@
 """The caller's handle on the process that mirrors a sweep's folder into MLflow."""
 
+import json
 import logging
 import os
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import IO
 
 from srtsearch.credentials import redacted, scrubbed
 from srtsearch.tracking.store import DATABASE, child_environment, python_module
@@ -35,9 +38,46 @@ TROUBLES = {
 }
 
 
+_Writer = tuple[subprocess.Popen[bytes], IO[bytes]]
+_WAITING = ContextVar[_Writer | None]("waiting", default=None)
+
+
 def tracking_uri(configured: str | None) -> str:
     """The user's store, or an empty string for the output folder's own."""
     return configured or os.environ.get("MLFLOW_TRACKING_URI", "")
+
+
+@contextmanager
+def standing_by() -> Iterator[None]:
+    """Start the writer now for a `tracking` within, so that both processes import at once."""
+    with _writer() as waiting:
+        token = _WAITING.set(waiting)
+        try:
+            yield
+        finally:
+            _WAITING.reset(token)
+
+
+@contextmanager
+def _writer() -> Iterator[_Writer]:
+    impatient = {name: os.environ.get(name, value) for name, value in IMPATIENT.items()}
+    with (
+        tempfile.TemporaryFile() as noise,
+        subprocess.Popen(
+            python_module("srtsearch.tracking.writer"),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=noise,
+            bufsize=0,
+            env=child_environment(MLFLOW_TRACKING_URI="", **impatient),
+            # Out of reach of Ctrl-C. In a session of its own, Linux would ignore its niceness.
+            process_group=0,
+        ) as process,
+    ):
+        try:
+            yield process, noise
+        finally:
+            process.kill()
 
 
 @contextmanager
@@ -46,26 +86,15 @@ def tracking(sweep: Path, configured: str | None) -> Iterator[None]:
 
     The folder is the record, so a store that fails only costs a warning.
     """
-    uri = tracking_uri(configured)
-    impatient = {name: os.environ.get(name, value) for name, value in IMPATIENT.items()}
-    with (
-        tempfile.TemporaryFile() as noise,
-        subprocess.Popen(
-            python_module("srtsearch.tracking.writer", str(sweep.absolute())),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=noise,
-            # The URI may hold a password, which `ps` would show in an argument.
-            env=child_environment(MLFLOW_TRACKING_URI=uri, **impatient),
-            start_new_session=True,
-        ) as writer,
-    ):
-        try:
-            yield
-            reason = writer.communicate(FINISH)[0].decode(errors="replace")
-        except BaseException:
-            writer.kill()
-            raise
+    uri, waiting = tracking_uri(configured), _WAITING.get()
+    _WAITING.set(None)
+    with nullcontext(waiting) if waiting else _writer() as (writer, noise):
+        assert writer.stdin
+        # The URI may hold a password, which `ps` would show in an argument.
+        with suppress(BrokenPipeError):
+            writer.stdin.write(json.dumps([str(sweep.absolute()), uri]).encode() + b"\n")
+        yield
+        reason = writer.communicate(FINISH)[0].decode(errors="replace")
         store = redacted(uri) or sweep.parent / DATABASE
         if not writer.returncode:
             for note in reason.split("\n"):

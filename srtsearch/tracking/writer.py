@@ -1,16 +1,17 @@
 """The writer process: follows a sweep's folder until its parent finishes or dies."""
 
 import gc
+import json
 import os
 import sys
 import threading
 from pathlib import Path
+from queue import SimpleQueue
 
 from filelock import FileLock
 
 from srtsearch.credentials import scrubbed
 from srtsearch.environment import RARE_COLLECTIONS
-from srtsearch.store.folder import SweepFolder
 from srtsearch.tracking.tracker import FINISH, NO_DRIVER, NOT_ALLOWED, NOT_SIGNED_IN, REJECTED
 
 FOLLOW_SECONDS = 1.0
@@ -18,18 +19,23 @@ RETRY_SECONDS = 10.0
 MISTAKES = ("INVALID_PARAMETER_VALUE", "RESOURCE_ALREADY_EXISTS", "ENDPOINT_NOT_FOUND")
 
 
-def main(folder: SweepFolder, uri: str) -> None:
-    # Trials come first; there is idle time enough while Ray starts and stops.
-    os.nice(5)
+def main() -> None:
+    # Trials come first; a core is idle while the parent imports, and while it draws.
+    os.nice(10)
     # MLflow prints links, with any password in them. Only this module speaks to the parent.
     parent, sys.stdout = sys.stdout, sys.stderr
     gc.set_threshold(RARE_COLLECTIONS)
-    finishing = threading.Event()
-    threading.Thread(target=_await_parent, args=(finishing,), daemon=True).start()
+    order, finishing = SimpleQueue[list[str]](), threading.Event()
+    threading.Thread(target=_await_parent, args=(order, finishing), daemon=True).start()
     # Imported only now, so that the slow import is polite too, and ends with the parent.
+    from srtsearch.store.folder import SweepFolder
     from srtsearch.tracking.connection import connect
     from srtsearch.tracking.mirror import Mirror
 
+    path, uri = order.get()
+    # Artifacts on a server are reached through this.
+    os.environ["MLFLOW_TRACKING_URI"] = uri
+    folder = SweepFolder(Path(path))
     # A dying predecessor must be gone before this one looks at what is missing.
     with FileLock(folder.path / ".tracking.lock"):
         mirror, notes = None, set[str]()
@@ -63,8 +69,12 @@ def _status(error: Exception) -> int:
     return NO_DRIVER if isinstance(error, ImportError) else REJECTED if code in MISTAKES else 1
 
 
-def _await_parent(finishing: threading.Event) -> None:
-    if os.read(sys.stdin.fileno(), len(FINISH)) != FINISH:
+def _await_parent(order: SimpleQueue[list[str]], finishing: threading.Event) -> None:
+    """It sends the folder and the store's URI in one line, and at the end a second line."""
+    if not (line := sys.stdin.buffer.readline()):
+        _exit(1)
+    order.put(json.loads(line))
+    if sys.stdin.buffer.readline() != FINISH:
         _exit(1)
     finishing.set()
 
@@ -75,4 +85,4 @@ def _exit(status: int) -> None:
 
 
 if __name__ == "__main__":
-    main(SweepFolder(Path(sys.argv[1])), os.environ["MLFLOW_TRACKING_URI"])
+    main()
