@@ -78,9 +78,6 @@ def strict_backend():
 
             self.shape = self.hidden.shape
 
-        def toarray(self, order):
-            return call("csr", "toarray", self.hidden.toarray, order=order)
-
         @property
         def T(self):
             return Sparse(self.hidden.T)

@@ -65,7 +65,11 @@ def lean_node() -> Iterator[None]:
 
 @contextmanager
 def lean_tune() -> Iterator[None]:
-    """Spare short trials two costs of Tune that no setting removes."""
+    """Spare short sweeps the costs of Tune that no setting removes."""
+
+    def only_note(trial: Any, actor: Any) -> None:
+        trial.temporary_state.ray_actor = actor
+
     with ExitStack() as stack:
         # With a runtime environment, Ray discards the workers it has started and boots others.
         for name in ("DEFAULT_ENV_VARS", "ENV_VARS_TO_PROPAGATE"):
@@ -73,6 +77,10 @@ def lean_tune() -> Iterator[None]:
         # Tune would fetch the same trainable from Ray's store several times per trial.
         for name in ("contains", "get"):
             _replace(stack, "ray.tune.registry:_global_registry", name, cache)
+        # Half of the calls to the workers would only fetch host names for a table never shown.
+        _replace(stack, "ray.tune.experiment:Trial", "set_ray_actor", lambda _: only_note)
+        # To name the callbacks in usage statistics, which are off, Tune would import MLflow.
+        _replace(stack, "ray.air._internal.usage", "tag_callbacks", lambda _: lambda *_: False)
         yield
 
 

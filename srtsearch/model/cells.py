@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.observation import Observation
@@ -62,13 +63,21 @@ class Cells:
         self.light = xp.asarray(images.take(pixel[lit], axis=1))
         pixel, phase = np.append(pixel[lit], dark), planes[lit] % phases
         self._pixel, self._phase, self._lit = xp.asarray(pixel), xp.asarray(phase), len(lit)
-        self._by_pixel, self._by_phase = self._summing(pixel, size), self._summing(phase, phases)
+        self._by_pixel = backend.sparse(_summing(pixel, size))
+        self._by_phase = backend.sparse(_summing(phase, phases))
 
-        starts = np.flatnonzero(np.diff(pixel[: len(lit)], prepend=-1))
-        self.lit_pixels = xp.asarray(pixel[starts])
-        self._starts = xp.asarray(np.append(starts, len(lit)).astype(np.int32) * len(images))
-        places = observation.flux_places[observation.leading].T.astype(np.int32)
-        self._places = xp.asarray(places[phase].ravel())
+        # The coupling has a row for each lit pixel, and a column for each leading flux.
+        lit_pixels, starts, rows = np.unique(pixel[: len(lit)], True, True)
+        columns = observation.flux_places[observation.leading][:, phase]
+        self.lit_pixels, self._fluxes = xp.asarray(lit_pixels), observation.leading_fluxes
+        self._onto_dense = None
+        if columns.size >= DENSE_SHARE * len(starts) * self._fluxes:
+            # BLAS is faster along the long side.
+            places = (columns * len(starts) + rows).ravel()
+            self._onto_dense = backend.sparse(_summing(places, self._fluxes * len(starts)))
+        else:
+            ends = np.append(starts, len(lit)) * len(images)
+            self._pattern = [xp.asarray(e, dtype=np.int32) for e in (columns.T.ravel(), ends)]
 
     def rate(self, steady: Array, fluxes: Array) -> Array:
         """From the images `[c, y, x]` that all phases share, and the leading fluxes `[s, p]`."""
@@ -87,24 +96,21 @@ class Cells:
             return self._backend.xp.zeros((self._by_phase.shape[0], self.light.shape[0]))
         return self._by_phase @ (values[: self._lit] * self.light).T
 
-    def coupling(self, values: Array, fluxes: int, dtype: type) -> Array:
+    def coupling(self, values: Array, dtype: type) -> Array:
         """The same sums, as a matrix from the leading sources' fluxes to the lit pixels."""
-        entries = (values[: self._lit] * self.light).T.astype(dtype, order="C").ravel()
-        shape = (self.lit_pixels.size, fluxes)
+        entries, shape = values[: self._lit] * self.light, (self.lit_pixels.size, self._fluxes)
         if not entries.size:
             return self._backend.xp.zeros(shape, dtype=dtype)
-        matrix = self._backend.csr((entries, self._places, self._starts), shape=shape)
-        # BLAS is faster along the long side.
-        is_full = entries.size > DENSE_SHARE * shape[0] * fluxes
-        return matrix.T.toarray(order="C").T if is_full else matrix
+        if self._onto_dense is None:
+            return self._backend.csr((entries.T.ravel().astype(dtype), *self._pattern), shape=shape)
+        return (self._onto_dense @ entries.ravel()).astype(dtype).reshape(shape[::-1]).T
 
-    def _summing(self, groups: np.ndarray, count: int) -> Array:
-        """The matrix that adds up values by their groups."""
-        parts = (
-            np.ones(len(groups)),
-            groups.astype(np.int32),
-            np.arange(len(groups) + 1, dtype=np.int32),
-        )
-        return self._backend.csr(
-            tuple(map(self._backend.xp.asarray, parts)), shape=(len(groups), count)
-        ).T
+
+def _summing(groups: np.ndarray, count: int) -> sparse.csr_array:
+    """The matrix that adds up values by their groups."""
+    parts = (
+        np.ones(len(groups)),
+        groups.astype(np.int32),
+        np.arange(len(groups) + 1, dtype=np.int32),
+    )
+    return sparse.csc_array(parts, (count, len(groups))).tocsr()

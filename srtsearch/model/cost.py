@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.model.backend import Array
 from srtsearch.model.problem import Problem
 
@@ -45,7 +46,7 @@ class Cost:
         problem = self.problem
         flux = problem.split(unknowns)[1]
         cells = problem.cells
-        logs = cells.counts @ problem.backend.xp.log(rate * cells.weight_per_count)
+        logs = weighted_logs(problem.backend.xp, cells.counts, rate * cells.weight_per_count)
         misfit = problem.sensitivity @ unknowns - problem.unexplained - logs
         departure = (problem.pulled * (flux - problem.pulsed_flux) ** 2).sum()
         value = self.mu * self.roughness(unknowns) + self.gamma * departure + misfit
@@ -87,7 +88,7 @@ class Hessian:
             sums = cells.per_phase(weights[: cells.light.shape[1]] * cells.light[source])
             fluxes += problem.spread[source].T @ problem.onto_fluxes(sums)
         self._weights, self._fluxes = summed.astype(self.dtype), fluxes.astype(self.dtype)
-        self._onto_pixels = cells.coupling(weights, count, self.dtype)
+        self._onto_pixels = cells.coupling(weights, self.dtype)
         self._onto_fluxes = self._onto_pixels.T
 
         # Pixels that no photon constrains have no curvature; the floor keeps steps finite.

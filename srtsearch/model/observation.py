@@ -92,6 +92,11 @@ class Observation:
             used = places[source, -1] + 1
         return places
 
+    @property
+    def leading_fluxes(self) -> int:
+        """How many of the fluxes are the leading sources'."""
+        return int(self.flux_places[self.leading].max(initial=-1)) + 1
+
     @cached_property
     def pulsed_flux(self) -> np.ndarray:
         """`f0[s, p]`: the count rate of each phase above that of the faintest; 0 if steady."""

@@ -87,7 +87,7 @@ class Problem:
         self.source_images, self.cells = images, Cells(observation, images, backend)
         # The first `phased` fluxes are the leading sources'. spread[s, p, k] is 1 where such a
         # source has the flux k in phase p.
-        self.phased = int(places[leading].max(initial=-1)) + 1
+        self.phased = observation.leading_fluxes
         self.spread = xp.asarray(places[leading][..., None] == np.arange(self.phased), dtype=float)
         pulsed, pulled = np.zeros((2, places.max(initial=-1) + 1))
         pulsed[places] = observation.pulsed_flux
