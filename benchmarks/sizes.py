@@ -47,6 +47,16 @@ def field(side: int, phases: int = 1, detectors: int = 1, sources: int = 1) -> d
     }
 
 
+def rebinned(settings: dict, phases: int) -> dict:
+    """The same photons in fewer phases."""
+    detectors = {
+        name: each
+        | {"counts": each["counts"].reshape(phases, -1, *each["counts"].shape[1:]).sum(1)}
+        for name, each in settings["detectors"].items()
+    }
+    return settings | {"detectors": detectors}
+
+
 def written(settings: dict, folder: Path) -> Path:
     folder.mkdir()
     for name, detector in settings["detectors"].items():

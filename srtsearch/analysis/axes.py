@@ -7,9 +7,11 @@ from astropy import units
 from astropy.wcs import WCS
 from scipy import ndimage
 
+from srtsearch.kernels.threads import in_order
 from srtsearch.readers.sky import is_celestial
 
 STEP = 0.5
+ROWS_AT_ONCE = 256
 COMPASS = ("N", "NW", "W", "SW", "S", "SE", "E", "NE")
 
 
@@ -83,13 +85,16 @@ def project(image: np.ndarray, frame: Frame, angle: float) -> Projection:
         STEP * np.arange(np.ceil(row.min() / STEP) - spare, np.floor(row.max() / STEP) + 1 + spare)
         for row, spare in zip(reach, (0, 2), strict=True)
     )
-    points = (
-        frame.centre[:, None, None]
-        + along[:, None, None] * offsets[:, None]
-        + across[:, None, None] * sideways
-    )
-    samples = ndimage.map_coordinates(np.nan_to_num(image), points, order=1, mode="grid-constant")
-    return Projection(angle, offsets, samples.sum(axis=1) * STEP)
+    values, corner = np.nan_to_num(image), frame.centre + across * sideways[0]
+
+    def sums(part: np.ndarray) -> np.ndarray:
+        steps, shape = STEP * np.column_stack([along, across]), (len(part), len(sideways))
+        return ndimage.affine_transform(
+            values, steps, corner + along * part[0], shape, order=1, mode="grid-constant"
+        ).sum(axis=1)
+
+    parts = np.split(offsets, range(ROWS_AT_ONCE, len(offsets), ROWS_AT_ONCE))
+    return Projection(angle, offsets, np.concatenate([*in_order(sums, parts, image.size)]) * STEP)
 
 
 def minor_axis_angle(image: np.ndarray, frame: Frame) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from srtsearch.kernels.threads import in_order
 from srtsearch.search.folds import LEAST_EXPECTED
 
 
@@ -34,14 +35,16 @@ def residual_sigmas(
 
 def worst_misfit(counts: np.ndarray, model: np.ndarray, core: float, least_share: float) -> Misfit:
     """The most significant patch, of any width from the core's up, that is off by that share."""
-    worst = Misfit(0.0, (0, 0), core)
-    for width in max(core, 1) * np.array([1, 2, 4, 8]):
+
+    def worst(width: float) -> Misfit:
         sigmas, share = residual_sigmas(counts, model, width)
         sigmas *= np.abs(share) > least_share
         y, x = np.unravel_index(np.abs(sigmas).argmax(), sigmas.shape)
-        if abs(sigmas[y, x]) > abs(worst.sigmas):
-            worst = Misfit(float(sigmas[y, x]), (int(y), int(x)), float(width))
-    return worst
+        return Misfit(float(sigmas[y, x]), (int(y), int(x)), float(width))
+
+    widths = max(core, 1) * np.array([1, 2, 4, 8])
+    found = [Misfit(0.0, (0, 0), core), *in_order(worst, widths, counts.size)]
+    return max(found, key=lambda each: abs(each.sigmas))
 
 
 def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:

@@ -94,9 +94,10 @@ class Hessian:
         # Pixels that no photon constrains have no curvature; the floor keeps steps finite.
         level = optics.squared.adjoint(summed)
         self.data_diagonal = xp.maximum(level, 1e-9 * level.max()).astype(self.dtype)
+        own = self._fluxes.diagonal()
         self.diagonal = problem.join(
             self.data_diagonal + 2 * cost.mu * self.penalty.diagonal,
-            xp.maximum(self._fluxes.diagonal(), self.data_diagonal.min()),
+            xp.where(own > 0, own, self.data_diagonal.min()),
             self._steady.at_stars(self.data_diagonal) + self._pull,
         ).astype(self.dtype)
 

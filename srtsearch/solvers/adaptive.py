@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from srtsearch.kernels.threads import in_order
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.model.smoothness import Smoothing, eigenvalues
@@ -11,12 +12,16 @@ from srtsearch.solvers import em, newton
 # The first fit's mu, with the nebula in units of its peak, and the EM steps that find that peak.
 FIRST_MU = 30.0
 PEAK_STEPS = 20
+# Later steps are too noisy to start the first fit from.
+START_STEPS = 5
 FIRST_TOLERANCE = 1e-3
 # The first fit is blurred by this many core widths, and more until this many photons share in it.
 BLUR = 2.0
 PHOTONS = 100
 # This share of its mean is added, so that empty sky is stiff but not frozen.
 FLOOR = 0.1
+# Waves that a blur damps below this are not transformed back.
+NEGLIGIBLE = 1e-16
 
 
 def adaptive_smoothing(problem: Problem, keeps_counts: bool) -> Smoothing:
@@ -28,16 +33,15 @@ def adaptive_smoothing(problem: Problem, keeps_counts: bool) -> Smoothing:
     efficiency = observation.response.efficiency
     scale = efficiency.max() / np.where(efficiency > 0, efficiency, efficiency.max())
 
-    rough = em.flat_start(problem)
-    for _ in range(PEAK_STEPS):
-        rough = em.step(Cost(problem, 0, 0), rough)
+    start = em.unsmoothed(problem, em.flat_start(problem), START_STEPS)
+    rough = em.unsmoothed(problem, start, PEAK_STEPS - START_STEPS)
     peak = _level(problem, backend.to_host(rough)).max()
     even = Smoothing(scale, np.full(scale.shape, peak**-2))
     # It is blurred before use, so its finest detail may be left unfinished. Sweeps from before
     # counts were kept had it finished, and their new trials must match their old ones.
     tolerance = max(FIRST_TOLERANCE * problem.pixels * keeps_counts, 1.0)
     cost = Cost(problem.smoothed(even), FIRST_MU, 0)
-    first = newton.solve(cost, None, tolerance, rough=keeps_counts)
+    first = newton.solve(cost, backend.to_host(start), tolerance, rough=keeps_counts)
     level = _level(problem, first.unknowns)
     background = observation.background.sum() / observation.observed.sum()
     returns = level / (level + background) if keeps_counts else None
@@ -53,12 +57,17 @@ def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:
     mean = waves[0, 0, 0] / waves[1, 0, 0]
     level = np.full(seen.shape, mean)
     widths = BLUR * observation.core_width * 2 ** np.arange(0, 12, 0.5)
-    for width in widths[widths < max(seen.shape) / 2][::-1]:
-        intensity, share = fft.idctn(
-            waves * np.outer(*(np.exp(-each * width**2 / 2) for each in roughness)), axes=(1, 2)
-        )
+
+    def blurred(width: float) -> tuple[np.ndarray, np.ndarray]:
+        factors = [np.exp(-each * width**2 / 2) for each in roughness]
+        down, across = (each[each > NEGLIGIBLE] for each in factors)
+        kept = waves[:, : len(down), : len(across)] * np.outer(down, across)
+        intensity, share = fft.idct(fft.idct(kept, n=seen.shape[0], axis=1), n=seen.shape[1])
         # A width takes over gradually, from half the photons that it needs.
-        trust = (8 * np.pi * width**2 * intensity / PHOTONS - 1).clip(0, 1) * (4 * share).clip(0, 1)
-        level += trust * (intensity / np.maximum(share, 1e-6) - level)
+        trust = (8 * np.pi * width**2 / PHOTONS * intensity - 1).clip(0, 1) * (4 * share).clip(0, 1)
+        return trust, intensity / np.maximum(share, 1e-6)
+
+    for trust, value in in_order(blurred, widths[widths < max(seen.shape) / 2][::-1], seen.size):
+        level += trust * (value - level)
     # Without a nebula the mean would be 0; this is far below anything that can be detected.
     return level + FLOOR * mean + 0.01 * np.sqrt(observation.counts.sum()) / problem.pixels

@@ -41,6 +41,16 @@ def flat_start(problem: Problem) -> Array:
     return problem.join(xp.full(problem.optics.shape, half / problem.pixels), flux)
 
 
+def unsmoothed(problem: Problem, unknowns: Array, steps: int) -> Array:
+    """What so many steps give with both weights at 0: Richardson and Lucy's iteration."""
+    xp = problem.backend.xp
+    gain = 1 / xp.where(problem.sensitivity > 0, problem.sensitivity, xp.inf)
+    for _ in range(steps):
+        photons = problem.back_project(problem.cells.counts / problem.rate(unknowns))
+        unknowns = unknowns * xp.maximum(photons, 0.0) * gain
+    return unknowns
+
+
 def step(cost: Cost, unknowns: Array) -> Array:
     """Minimise a separable upper bound on the cost: one quadratic equation per unknown."""
     problem = cost.problem
