@@ -7,9 +7,11 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import yaml
 from astropy.io import fits
 from scipy import ndimage, signal
@@ -80,6 +82,30 @@ def timed(*arguments: object, code: Path | None = None, cores: int = 2) -> float
     return time.perf_counter() - began
 
 
+def whole_process(config: Path, out: Path, *options: str) -> tuple[float, float]:
+    """Seconds and peak gigabytes of `srtsearch run` and all its children, into a new folder."""
+    command = [
+        sys.executable,
+        "-m",
+        "srtsearch",
+        "run",
+        config,
+        f"--out={out}",
+        *options,
+    ]
+    began, peak = time.perf_counter(), 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.5)
+    if process.returncode:
+        raise RuntimeError(f"failed: {command}")
+    return time.perf_counter() - began, peak / 1e9
+
+
 def sgra_rows(data: Path, release: Path, scratch: Path) -> Rows:
     sets = [f"--set={each}" for each in ("preset=sharp", "search.mu=auto", "search.gamma=0")]
     measured = []
@@ -109,32 +135,47 @@ def wide_rows(release: Path, scratch: Path) -> Rows:
     ]
 
 
-def trials(settings: dict, folds: int = 1) -> tuple[float, list[float]]:
-    """A worker's seconds for its first trial, and the peak MB of its arrays after each fold."""
+def first_trials(settings: dict, traced: bool = False) -> Iterator[float]:
+    """After a worker's first trial of each fold: its seconds so far, or its arrays' peak MB."""
     config = load_config(settings)
     observation = load_band(config, "all").observation
     work = Workload({"all": observation}, 5, 0, {"all": config.recipe().method})
-    evaluator, peaks, seconds = Evaluator(work, CPU), [], []
-    tracemalloc.start()
-    for fold in range(folds):
-        seconds.append(evaluator.run(Task("all", Pair(10, 0), fold), None)[0].seconds)
-        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+    evaluator, seconds = Evaluator(work, CPU), 0.0
+    if traced:
+        tracemalloc.start()
+    for fold in range(5):
+        seconds += evaluator.run(Task("all", Pair(10, 0), fold), None)[0].seconds
+        yield tracemalloc.get_traced_memory()[1] / 1e6 if traced else seconds
     tracemalloc.stop()
-    return seconds[0], peaks
 
 
-def many_rows() -> Rows:
-    (slow, (large,)), (quick, (small,)) = (trials(field(224, n, 3)) for n in (48, 3))
+def many_rows(scratch: Path) -> Rows:
+    # Loading the compiled loops is no part of any one row.
+    list(first_trials(field(64)))
+    many = field(224, 48, 3)
+    cases = (many, rebinned(many, 3))
+    (slow, large), (quick, small) = (
+        (max(first_trials(each)), max(first_trials(each, True))) for each in cases
+    )
     yield [
-        *("48 phases, 224 x 224 x 3", f"{slow:.1f} s, {large:.0f} MB"),
+        *("48 phases, 224 x 224 x 3: each fold's first trial", f"{slow:.1f} s, {large:.0f} MB"),
         f"3 phases: {quick:.1f} s, {small:.0f} MB",
         *(f"{slow / quick:.2f}x time, {large / small:.2f}x memory", ""),
     ]
-    first, *_, last = trials(field(256, 32, 3), 5)[1]
+    (slow, large), (quick, small) = (
+        whole_process(written(each, scratch / f"phases-{n}"), scratch / f"phases-{n}/runs")
+        for n, each in enumerate(cases)
+    )
+    yield [
+        *("The same, the whole sweep", f"{slow:.1f} s, {large:.2f} GB"),
+        f"3 phases: {quick:.1f} s, {small:.2f} GB",
+        *(f"{slow / quick:.2f}x time, {large / small:.2f}x memory", ""),
+    ]
+    first, *_, last = first_trials(field(256, 32, 3), True)
     label = "A worker after five folds, 256 x 256 x 32 x 3"
     yield [label, f"{last:.0f} MB", f"after one: {first:.0f} MB", f"{last / first:.2f}x", ""]
-    many, one = (trials(field(224, 1, 1, n))[0] for n in (50, 1))
-    yield ["50 point sources", f"{many:.1f} s", f"one: {one:.1f} s", f"{many / one:.2f}x", ""]
+    slow, quick = (max(first_trials(field(224, 1, 1, n))) for n in (50, 1))
+    yield ["50 point sources", f"{slow:.1f} s", f"one: {quick:.1f} s", f"{slow / quick:.2f}x", ""]
 
 
 def limit_rows(scratch: Path) -> Rows:

@@ -4,20 +4,15 @@ python benchmarks/speed.py [--data FOLDER] [--release CHECKOUT] [--only PART...]
 """
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import baselines
 import numpy as np
-import psutil
 import sizes
 from astropy.io import fits
 from common import crab_config, parser, print_table
@@ -48,33 +43,10 @@ def median_seconds(work: Callable[[], object], repeat: int = 5) -> float:
     return float(np.median(timeit.repeat(work, number=1, repeat=repeat)))
 
 
-def whole_process(config: Path, out: Path, *options: str) -> tuple[float, float]:
-    """Seconds and peak gigabytes of `srtsearch run` and all its children, into a new folder."""
-    command = [
-        sys.executable,
-        "-m",
-        "srtsearch",
-        "run",
-        config,
-        "--band=soft",
-        f"--out={out}",
-        *options,
-    ]
-    began, peak = time.perf_counter(), 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            with suppress(psutil.TimeoutExpired):
-                process.wait(0.5)
-    if process.returncode:
-        raise RuntimeError(f"failed: {command}")
-    return time.perf_counter() - began, peak / 1e9
-
-
 def sweep_row(label: str, config: Path, out: Path, *options: str) -> list[str]:
-    seconds, gigabytes = whole_process(config, out, "--set=compute.device=cpu", *options)
+    seconds, gigabytes = sizes.whole_process(
+        config, out, "--band=soft", "--set=compute.device=cpu", *options
+    )
     (sweep,) = sweeps(out).values()
     trials, truth = sweep.trials("soft"), fits.getdata(config.with_name("soft-truth.fits"))
     error = relative_distance(fits.getdata(sweep.path / "soft/result.fits"), truth[10:-10, 10:-10])
@@ -238,7 +210,7 @@ PARTS = {
     "events": event_rows,
     "overhead": overhead_rows,
     "gpu": gpu_rows,
-    "many": lambda config, scratch: sizes.many_rows(),
+    "many": lambda config, scratch: sizes.many_rows(scratch),
     "limits": lambda config, scratch: sizes.limit_rows(scratch),
     "wide": lambda config, scratch: sizes.wide_rows(arguments.release, scratch),
     "sgra": lambda config, scratch: sizes.sgra_rows(arguments.data, arguments.release, scratch),

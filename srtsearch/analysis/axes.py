@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from astropy import units
 from astropy.wcs import WCS
-from scipy import ndimage
 
-from srtsearch.kernels.threads import in_order
+from srtsearch.kernels.projection import line_sums
 from srtsearch.readers.sky import is_celestial
 
 STEP = 0.5
-ROWS_AT_ONCE = 256
 COMPASS = ("N", "NW", "W", "SW", "S", "SE", "E", "NE")
 
 
@@ -85,16 +83,9 @@ def project(image: np.ndarray, frame: Frame, angle: float) -> Projection:
         STEP * np.arange(np.ceil(row.min() / STEP) - spare, np.floor(row.max() / STEP) + 1 + spare)
         for row, spare in zip(reach, (0, 2), strict=True)
     )
-    values, corner = np.nan_to_num(image), frame.centre + across * sideways[0]
-
-    def sums(part: np.ndarray) -> np.ndarray:
-        steps, shape = STEP * np.column_stack([along, across]), (len(part), len(sideways))
-        return ndimage.affine_transform(
-            values, steps, corner + along * part[0], shape, order=1, mode="grid-constant"
-        ).sum(axis=1)
-
-    parts = np.split(offsets, range(ROWS_AT_ONCE, len(offsets), ROWS_AT_ONCE))
-    return Projection(angle, offsets, np.concatenate([*in_order(sums, parts, image.size)]) * STEP)
+    starts, steps = frame.centre[:, None] + along[:, None] * offsets, across[:, None] * sideways
+    sums = line_sums(np, np.nan_to_num(np.ascontiguousarray(image, float)), starts, steps)
+    return Projection(angle, offsets, sums * STEP)
 
 
 def minor_axis_angle(image: np.ndarray, frame: Frame) -> float:
