@@ -52,9 +52,14 @@ def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float
     expected = np.maximum(expected, LEAST_EXPECTED)
     deviance = float(2 * special.kl_div(counts, expected).sum())
     levels, means, variances = _moments()
-    mean, variance = (
-        np.interp(np.log(expected), levels, each).sum() for each in (means, variances)
+    # Linear interpolation, summed: each bin is shared between the two levels around it.
+    places = ((np.log(expected.ravel()) - levels[0]) / (levels[1] - levels[0])).clip(
+        0, len(levels) - 1
     )
+    below = places.astype(int)
+    upper = np.bincount(below, places - below, len(levels))
+    shares = np.bincount(below, minlength=len(levels)) - upper + np.roll(upper, 1)
+    mean, variance = shares @ means, shares @ variances
     return {
         "deviance": deviance,
         "expected_deviance": float(mean),

@@ -55,6 +55,8 @@ class Dispatcher(tune.Callback):
         self._pending: dict[TuneTrial, float] = {}
         self._ended: list[tuple[TuneTrial, dict[str, Any]]] = []
         self._held: list[tuple[TuneTrial, Callable[[TuneTrial], None]]] = []
+        # Tune gives the next trial to the actor that was freed last.
+        self._freed_fold: int | None = None
         self._room = layout.slots
         self._counted = self._had_room = time.monotonic()
 
@@ -65,7 +67,7 @@ class Dispatcher(tune.Callback):
     def suggest(self, trial_id: str) -> Any:
         if not self._queue.has_work or len(self._tasks) + len(self._held) >= max(self._room, 1):
             return None
-        task, start = self._queue.take()
+        task, start = self._queue.take(self._freed_fold)
         self._tasks[trial_id] = task
         job = Parcel((task, start, self._groundwork.get((task.band, task.fold))))
         return {**task.pair._asdict(), "fold": task.fold, "job": job}
@@ -117,6 +119,7 @@ class Dispatcher(tune.Callback):
         overdue = any(now - since > BOOT_SECONDS for since in self._pending.values())
         if self._held and (self._queue.has_work or overdue):
             trial, stop = self._held.pop(0)
+            self._freed_fold = trial.config["fold"]
             stop(trial)
         if now - self._counted > CENSUS_SECONDS:
             room, self._counted = self._layout.room_on(live_nodes()), now

@@ -11,7 +11,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 # With fewer values each, threads cost more than they save.
-VALUES_PER_THREAD = 60_000
+VALUES_PER_THREAD = 200_000
 # Each piece of work in progress holds arrays of its own.
 MOST_AT_ONCE = 4
 _POOL = ContextVar[tuple[ThreadPoolExecutor, int] | None]("pool", default=None)

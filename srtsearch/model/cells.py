@@ -9,7 +9,7 @@ from srtsearch.model.backend import Array, Backend
 from srtsearch.model.observation import Observation
 
 # A matrix that is fuller than this multiplies faster as a dense one.
-DENSE_SHARE = 0.1
+DENSE_SHARE = 0.3
 
 
 class Photons(NamedTuple):

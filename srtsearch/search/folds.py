@@ -13,6 +13,8 @@ from srtsearch.model.observation import Observation
 # A held-out photon where the model expects nothing would make the deviance infinite.
 LEAST_EXPECTED = 1e-10
 CHUNK = 2**16
+# Up to this mean, RandomState makes a binomial draw from exactly one uniform one.
+INVERTED_MEAN = 30
 
 
 class Folds:
@@ -25,7 +27,8 @@ class Folds:
         self._shape, self._cells = counts.shape, np.flatnonzero(counts > 0)
         most = int(counts.max())
         self._counts = counts.take(self._cells).astype(np.min_scalar_type(most))
-        self._type = np.promote_types(np.min_scalar_type(-most - 1), np.int32)
+        # Signed, and wide enough for squares, so that no later arithmetic overflows.
+        self._type = np.promote_types(np.min_scalar_type(-min(most**2, 2**62) - 1), np.int16)
         self._left, self._dealt = self._counts, list[np.ndarray]()
 
     def held_out(self, fold: int) -> Photons:
@@ -53,13 +56,31 @@ class Folds:
 
     def _drawn(self, share: float) -> np.ndarray:
         drawn, size = np.empty_like(self._left), math.prod(self._shape)
-        # Empty cells draw a number too, so they cannot be skipped.
         for first in range(0, size, CHUNK):
             part = slice(*np.searchsorted(self._cells, (first, first + CHUNK)))
-            photons, cells = np.zeros(min(CHUNK, size - first), np.int64), self._cells[part] - first
-            photons[cells] = self._left[part]
-            drawn[part] = self._random.binomial(photons, share)[cells]
+            cells, length = self._cells[part] - first, min(CHUNK, size - first)
+            drawn[part] = _binomial(
+                self._random, self._left[part].astype(int), share, cells, length
+            )
         return drawn
+
+
+def _binomial(
+    random: np.random.RandomState, counts: np.ndarray, share: float, cells: np.ndarray, length: int
+) -> np.ndarray:
+    """`random.binomial` of an array that is 0 but in these cells. Empty ones use up a draw too."""
+    if counts.max(initial=0) * share > INVERTED_MEAN:
+        whole = np.zeros(length, int)
+        whole[cells] = counts
+        return random.binomial(whole, share)[cells]
+    # The same draws, five times faster where most cells are empty.
+    left, chance = random.random_sample(length)[cells], (1 - share) ** counts
+    drawn, going, number = np.zeros_like(counts), np.arange(len(counts)), 0
+    while (more := (left > chance) & (counts > number)).any():
+        going, counts, left, number = going[more], counts[more], (left - chance)[more], number + 1
+        chance = chance[more] * (counts - number + 1) * share / (number * (1 - share))
+        drawn[going] = number
+    return drawn
 
 
 def score(

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -17,6 +17,7 @@ ATTEMPTS = 4
 HOPELESS_RUN = 25
 # How far down the queue to look for a trial whose warm start is ready.
 LOOK_AHEAD = 2000
+PAIRS_AHEAD = 4
 
 
 class TrialQueue:
@@ -70,12 +71,18 @@ class TrialQueue:
         for search in self._searches.values():
             search.make_room(math.ceil(workers / self._folds))
 
-    def take(self) -> tuple[Task, np.ndarray | None]:
-        """The next trial with its warm start. Rather than idle, a worker starts further away."""
+    def take(self, fold: int | None = None) -> tuple[Task, np.ndarray | None]:
+        """The next trial with its warm start. Rather than idle, a worker starts further away.
+
+        The `fold` that the worker has set up already goes first, among the next few pairs.
+        """
         if guess := not self._waiting and self._guess():
             self._guessing.add(guess)
             return guess, self._starts.for_task(guess, None)
-        task = next(filter(self._is_ready, islice(self._waiting, LOOK_AHEAD)), None)
+        own = (
+            each for each in islice(self._waiting, PAIRS_AHEAD * self._folds) if each.fold == fold
+        )
+        task = next(filter(self._is_ready, chain(own, islice(self._waiting, LOOK_AHEAD))), None)
         task = task or next(filter(self._opens_row, self._waiting), None)
         task = task or next(iter(self._waiting))
         parent = self._running[task] = self._waiting.pop(task)

@@ -37,9 +37,9 @@ def band_bytes(band: Band) -> bytes:
         "flags": band.flags,
         "calibration": band.calibration,
     }
-    arrays: dict[str, Any] = {
-        name: getattr(observation, name) for name in ("counts", "weight", "background", "mask")
-    }
+    arrays = {name: getattr(observation, name) for name in ("weight", "background", "mask")}
+    # Compressing the unused bytes would take seconds.
+    arrays["counts"] = observation.counts.astype(np.min_scalar_type(observation.counts.max()))
     arrays |= {f"measured{index}": image for index, image in observation.measured_images.items()}
     arrays |= {} if observation.guide is None else {"guide": observation.guide}
     labels |= _plan_labels(plan_of(observation), arrays)
@@ -61,7 +61,7 @@ def read_band(path: Path) -> Band:
         with path.open("rb") as file, np.load(file) as arrays:
             labels = json.loads(str(arrays["labels"]))
             observation = Observation(
-                arrays["counts"],
+                arrays["counts"].astype(np.int64),
                 _response(arrays),
                 arrays["weight"],
                 arrays["background"],

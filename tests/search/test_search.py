@@ -54,8 +54,18 @@ def test_folds_never_change_between_releases():
         [44, 1],
         [17, 4],
     ]
-    counts, random = np.random.default_rng(0).poisson(0.2, (3, 2**17)), np.random.RandomState(4)
-    assert_array_equal(held_out_cubes(counts, 3, 4)[0], random.binomial(counts, 1 / 3))
+
+
+@given(st.integers(0, 10**6), st.integers(2, 7), st.sampled_from([0.05, 3, 40]))
+def test_folds_are_the_draws_of_random_state(seed, count, level):
+    left, random = (
+        np.random.default_rng(seed).poisson(level, (3, 2**15)),
+        np.random.RandomState(seed),
+    )
+    left[seed % 3, 9] = 60 + seed % 200
+    for fold, held_out in enumerate(held_out_cubes(left, count, seed)[:-1]):
+        assert_array_equal(held_out, random.binomial(left, 1 / (count - fold)))
+        left = left - held_out
 
 
 def test_training_knows_only_its_own_photons():
