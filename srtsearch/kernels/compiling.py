@@ -1,8 +1,10 @@
 """Numba compiles a loop on its first use, and keeps it on disk for later processes."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -17,6 +19,7 @@ OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -25,6 +28,8 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    # Numba files a loop under this name, and would miss a change in a helper's own file.
+    function.__qualname__ += f"-{_SOURCES:08x}"
     try:
         loop: Any = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:

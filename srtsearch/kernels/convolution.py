@@ -52,6 +52,10 @@ class CompiledFilter:
         self, before: np.ndarray, spectra: np.ndarray, grid: tuple[int, ...], after: np.ndarray
     ) -> None:
         (height, width), dtype = grid, before.dtype
+        # The loops check no bounds.
+        for each in (before, after):
+            if len(each) not in (1, len(spectra)) or np.greater(each.shape[1:], grid).any():
+                raise ValueError(f"weights of the shape {each.shape} do not fit the spectra")
         self._before, self._after = _plain(before, dtype), _plain(after, dtype)
         self._down, self._across = plan(height, dtype), plan(width, dtype)
         kept, given = height // 2 + 1, spectra.shape[2]

@@ -14,7 +14,7 @@ FIRST_MU = 30.0
 PEAK_STEPS = 20
 # Later steps are too noisy to start the first fit from.
 START_STEPS = 5
-FIRST_TOLERANCE = 1e-3
+FIRST_TOLERANCE = 3e-4
 # The first fit is blurred by this many core widths, and more until this many photons share in it.
 BLUR = 2.0
 PHOTONS = 100

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from srtsearch.kernels.bfgs import TINY
 from srtsearch.model.backend import Array
 from srtsearch.model.cost import Cost, Hessian
 from srtsearch.solvers import em
@@ -30,13 +29,13 @@ def solve(
 
     The fit has converged when progress has settled, no single unknown could gain the tolerance,
     and a whole Newton step either gains less than that or gains just what it promised. A `rough`
-    fit, for a first look, ends as soon as the next step is likely to gain less.
+    fit, for a first look, ends with any step that gains less.
     """
     backend = cost.problem.backend
     progress, balance = Progress(tolerance, max_passes, rough), Balance(cost)
     unknowns, rate = _begin(cost, start, progress)
     (value,) = backend.scalars(cost.value(unknowns, rate))
-    exact, idle, converged, earlier = False, 0, False, TINY
+    exact, idle, converged = False, 0, False
     gradient = cost.gradient(unknowns, rate)
     cost, value = balance.next(cost, unknowns, value, gradient)
     progress.other_passes += 1
@@ -47,11 +46,9 @@ def solve(
         promised, before = progress.step_gain(), value
         unknowns, rate, value, length = _line_search(cost, unknowns, rate, value, gradient, target)
         gained = before - value
-        # The next step is taken to gain less by the same factor as this one did.
-        if rough and promised * min(promised / earlier, 1) < tolerance:
+        if rough and promised < tolerance:
             converged = True
             break
-        earlier = max(promised, TINY)
         as_promised = promised < SMALL_STEP * tolerance and abs(gained - promised) < tolerance / 10
         looks_done = (
             not rough

@@ -9,7 +9,7 @@ import scenes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from references import drive, trial
+from references import drive, surface, trial
 from scipy import special
 
 from srtsearch import SrtsearchError
@@ -131,6 +131,17 @@ def test_the_grid_runs_each_trial_once_and_starts_within_its_fold(workers):
     assert len(warm) >= 605 - max(2 * workers, 5)
     assert all(start[2] == pytest.approx(task.fold) for task, start in warm.items())
     assert queue.best["b"][1] == Pair(1e-5, 1e-8)
+
+
+def test_a_worker_keeps_its_fold_for_a_few_pairs_only():
+    queue, order = TrialQueue({"b": GridSearch(PAPER)}, 5, {}, lambda *_: None), [3]
+    for _ in range(40):
+        task, _ = queue.take(order[-1])
+        queue.finish(task, surface(task), np.zeros(1))
+        order.append(task.fold)
+    assert order[:5] == [3] * 5
+    assert np.count_nonzero(np.diff(order)) < 12
+    assert set(order) == set(range(5))
 
 
 def test_a_pair_that_keeps_failing_is_left_out():

@@ -7,7 +7,7 @@ import pytest
 import scenes
 from astropy.io import fits
 from common import sweep_here
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from processes import cli
@@ -20,6 +20,7 @@ from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
 from srtsearch.model.smoothness import Penalty, Smoothing
 from srtsearch.search.bracket import BracketSearch
 from srtsearch.search.grid import AUTO_MU, Lattice
@@ -27,7 +28,9 @@ from srtsearch.search.rules import RULES
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import em, newton
+from srtsearch.solvers.adaptive import adaptive_smoothing
 from srtsearch.solvers.method import Method
+from srtsearch.steps.load import load_band
 
 SHARP = {"preset": "sharp"}
 
@@ -56,7 +59,9 @@ def test_the_weighted_penalty_is_its_formula(seed):
     assert_allclose(np.diag(matrix), penalty.diagonal.ravel())
 
 
-@given(st.integers(0, 10**6), st.sampled_from([1e-3, 10, 1e5]))
+@given(st.integers(0, 10**6), st.sampled_from([1e-3, 10, 1e5, 1e7]))
+@example(91564, 1e5)
+@example(237, 1e7)
 def test_the_same_solver_reaches_the_adaptive_optimum(seed, mu):
     cost = Cost(Method(smoothing="adaptive").problem(scenes.random_observation(seed)), mu, 0)
     solution = newton.solve(cost)
@@ -186,3 +191,11 @@ def test_cen_x3_needs_no_nebula(data, tmp_path):
     (sweep,) = srtsearch.sweeps(tmp_path).values()
     for pair in sweep.selection("all")["rules"].values():
         assert sweep.fit("all", **pair).analysis["source_share"] >= 0.9
+
+
+def test_an_unfinished_first_fit_gives_the_smoothing_of_a_finished_one(data):
+    problem = Problem(
+        load_band(load_config(data / "field-cases/lost-flux/c.yaml"), "all").observation
+    )
+    unfinished, finished = (adaptive_smoothing(problem, each).stiffness for each in (True, False))
+    assert_allclose(unfinished, finished, rtol=0.05)

@@ -1,0 +1,144 @@
+"""Each compiled loop against the plain expression beside it."""
+
+import os
+import subprocess
+import sys
+from copy import deepcopy
+
+import numpy as np
+import pytest
+import scipy.fft
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from srtsearch.kernels import bfgs, threads
+from srtsearch.kernels.convolution import CompiledFilter, Filter
+from srtsearch.kernels.differences import weighted_differences
+from srtsearch.kernels.logarithms import weighted_logs
+from srtsearch.kernels.projection import line_sums
+
+SEEDS, PRECISIONS = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
+
+
+def assert_close(found, wanted, dtype=np.float64, units=300):
+    assert np.shape(found) == np.shape(wanted)
+    assert_allclose(found, wanted, 0, units * np.finfo(dtype).eps * np.abs(wanted).max())
+
+
+def both(twins, *arguments):
+    """The result and then the arguments, which may have changed, of the loop and the plain form."""
+    copies = deepcopy(arguments)
+    return (twins.loop(*arguments), *arguments), (twins.plain(np, *copies), *copies)
+
+
+def filter_parts(random, dtype, planes, longest):
+    grid = tuple(scipy.fft.next_fast_len(int(n), True) for n in random.integers(1, longest, 2))
+    before, after = (
+        random.random((n, *random.integers(1, np.add(grid, 1)))).astype(dtype) for n in planes[::2]
+    )
+    spectra = scipy.fft.rfft2(random.normal(size=(planes[1], *grid)).astype(dtype))
+    return before, spectra, grid, after
+
+
+@given(SEEDS, PRECISIONS, st.sampled_from([(1, 1, 1), (1, 3, 3), (3, 3, 1), (2, 2, 2)]))
+def test_convolution(seed, dtype, planes):
+    random = np.random.default_rng(seed)
+    for longest in (4, 20, 130):
+        parts = filter_parts(random, dtype, planes, longest)
+        loop, plain = CompiledFilter(*parts), Filter(*parts, scipy.fft)
+        # Nothing of an earlier call may stay behind.
+        assert np.isnan(loop(np.full(parts[0].shape, np.nan))).all()
+        for shape in (parts[0].shape, parts[0].shape[1:]):
+            images = random.random(shape).astype(dtype)
+            images.flags.writeable = False
+            assert loop(images).dtype == dtype
+            assert_close(loop(images), plain(images), dtype, 2000)
+
+
+def test_a_filter_refuses_what_it_would_read_beyond():
+    ones, spectra = np.ones((1, 4, 4)), np.ones((1, 4, 3), complex)
+    with pytest.raises(ValueError, match="prime factor"):
+        CompiledFilter(ones, np.ones((1, 7, 3), complex), (7, 4), ones)
+    with pytest.raises(ValueError, match="fit"):
+        CompiledFilter(np.ones((1, 5, 4)), spectra, (4, 4), ones)
+    with pytest.raises(ValueError, match="reshape"):
+        CompiledFilter(ones, spectra, (4, 4), ones)(np.ones((3, 4)))
+
+
+@given(SEEDS, st.integers(2, 5))
+def test_threads_change_no_bit(seed, cores):
+    random = np.random.default_rng(seed)
+    parts = filter_parts(random, np.float32, (2, 2, 1), 130)
+    loop, images = CompiledFilter(*parts), random.random(parts[0].shape)
+    alone = loop(images)
+    with pytest.MonkeyPatch.context() as patch, threads.on_cores(cores):
+        patch.setattr(threads, "VALUES_PER_THREAD", 1)
+        assert_array_equal(loop(images), alone)
+        assert list(threads.in_order(str, range(11), 99)) == list(map(str, range(11)))
+
+
+@given(SEEDS, PRECISIONS, st.integers(1, 40), st.integers(1, 40))
+def test_differences(seed, dtype, height, width):
+    image, scale, *links = np.random.default_rng(seed).random((4, height, width)).astype(dtype)
+    down, across = links[0].ravel()[width:], links[1].ravel()[1:]
+    across[width - 1 :: width] = 0
+    found, wanted = both(weighted_differences, image, scale, down, across)
+    assert_close(found[0], wanted[0], dtype)
+
+
+@given(SEEDS, st.sampled_from([1, 7, 3000]), st.sampled_from([1e-3, 1, 200]))
+def test_logarithms(seed, count, spread):
+    random = np.random.default_rng(seed)
+    weights, values = random.random(count), np.exp(random.uniform(-spread, spread, count))
+    found, wanted = both(weighted_logs, weights, values)
+    assert found[0] == pytest.approx(wanted[0], abs=1e-15 * count * spread + 1e-16)
+    for bad in (0, -1, np.nan, np.inf):
+        values[-1] = bad
+        assert np.isnan(weighted_logs(np, weights, values))
+
+
+@given(SEEDS)
+def test_projection(seed):
+    random = np.random.default_rng(seed)
+    image = random.random(random.integers(1, 9, 2))
+    found, wanted = both(line_sums, image, *random.integers(-8, 20, (2, 2, 30)) / 4)
+    assert_close(found[0], wanted[0])
+
+
+@given(SEEDS, PRECISIONS, st.sampled_from([9, 2500]), st.integers(0, bfgs.MEMORY - 1))
+def test_a_pass_of_bfgs(seed, dtype, size, row):
+    random = np.random.default_rng(seed)
+    moves = random.normal(size=(bfgs.MEMORY, size)).astype(dtype)
+    slope = random.normal(size=size) - 0.4 * moves[row]
+    changes = np.vstack((moves * random.uniform(0.5, 2, size), slope)).astype(dtype)
+    lowest = -random.exponential(1, size).astype(dtype) * (random.random(size) > 0.2)
+    state = (0 * lowest, lowest, random.random(size) < 0.1, 0 * lowest, moves, changes)
+
+    found, wanted = both(bfgs.advance, *state, row)
+    for each in zip(found[:-1], wanted[:-1], strict=True):
+        assert_close(*(np.asarray(array, float) for array in each), dtype)
+
+    scales = (moves * changes[:-1]).sum(axis=1, dtype=float) ** -0.5 * random.choice([0, 1, 1], 5)
+    found, wanted = both(bfgs.unexplained, found[0][2:], scales, row, changes, state[3])
+    for each in zip(found[0], wanted[0], strict=True):
+        assert_close(*each, dtype)
+
+    found, wanted = both(bfgs.aim, 0.7 * found[0][0], 1.3, found[0][1], *state, row)
+    for each in zip(found[4:-1], wanted[4:-1], strict=True):
+        assert_close(*(np.asarray(array, float) for array in each), dtype)
+
+
+def test_loops_run_where_nothing_can_be_kept():
+    program = (
+        "import numpy as np; from srtsearch.kernels.logarithms import weighted_logs as logs;"
+        "print(round(logs(np, np.ones(1), np.exp([2.0])), 9), logs.loop.stats.cache_path)"
+    )
+    nowhere = {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": os.devnull + "/cache",
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | nowhere, capture_output=True, text=True
+    )
+    assert done.stdout == "2.0 None\n", done.stderr
