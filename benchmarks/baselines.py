@@ -2,11 +2,13 @@
 
 import time
 import timeit
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 from scipy import fft, optimize
 
+from srtsearch.model.backend import CPU
 from srtsearch.model.observation import Observation
 
 
@@ -18,15 +20,19 @@ def papers_sweep_seconds() -> float:
 
 
 def bare_fft_seconds(grid: tuple[int, ...], sky: tuple[int, ...]) -> float:
-    """The transforms of one pass, in its precision: two convolutions and a cosine filter."""
-    padded, image = np.ones(grid, np.float32), np.ones(sky, np.float32)
+    """The transforms of one pass, in its precision: two convolutions and the preconditioner's."""
+    images = [np.ones(shape, np.float32) for shape in (grid, grid, sky)]
+    return _seconds(lambda: [fft.irfft2(fft.rfft2(each), each.shape) for each in images])
 
-    def transforms() -> None:
-        for _ in range(2):
-            fft.irfft2(fft.rfft2(padded), grid)
-        fft.idctn(fft.dctn(image))
 
-    return float(np.median(timeit.repeat(transforms, number=100, repeat=7))) / 100
+def compiled_fft_seconds(grid: tuple[int, ...], sky: tuple[int, ...]) -> float:
+    images = [np.ones((1, *shape), np.float32) for shape in (grid, grid, sky)]
+    filters = [(CPU.filter(e, fft.rfft2(e), e.shape[1:], e), e) for e in images]
+    return _seconds(lambda: [convolve(each) for convolve, each in filters])
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    return float(np.median(timeit.repeat(work, number=100, repeat=7))) / 100
 
 
 class _Reached(Exception):

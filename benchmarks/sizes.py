@@ -6,8 +6,9 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from srtsearch.simulation import crab
 from srtsearch.steps.load import load_band
 
 Rows = Iterator[list[str]]
+TURNS = 3
 CAP = 3 * 2**30
 
 
@@ -61,6 +63,7 @@ def rebinned(settings: dict, phases: int) -> dict:
 
 def written(settings: dict, folder: Path) -> Path:
     folder.mkdir()
+    settings = deepcopy(settings)
     for name, detector in settings["detectors"].items():
         for key in ("counts", "psf"):
             fits.writeto(folder / f"{name}-{key}.fits", detector[key])
@@ -106,33 +109,48 @@ def whole_process(config: Path, out: Path, *options: str) -> tuple[float, float]
     return time.perf_counter() - began, peak / 1e9
 
 
+def in_turns(*commands: Callable[[int], object]) -> np.ndarray:
+    """The median result of each. They take turns, because a shared machine's pace drifts."""
+    return np.median([[command(turn) for command in commands] for turn in range(TURNS)], axis=0)
+
+
 def sgra_rows(data: Path, release: Path, scratch: Path) -> Rows:
     sets = [f"--set={each}" for each in ("preset=sharp", "search.mu=auto", "search.gamma=0")]
-    measured = []
-    for name, code in (("now", None), ("then", release)):
-        config, out = data / "chandra-sgra/sgra.yaml", scratch / name
-        seconds = timed("run", config, f"--out={out}", *sets, code=code)
-        (sweep,) = sweeps(out).values()
+    run = ("run", data / "chandra-sgra/sgra.yaml", *sets)
+    seconds = in_turns(
+        lambda turn: timed(*run, f"--out={scratch}/now-{turn}"),
+        lambda turn: timed(*run, f"--out={scratch}/then-{turn}", code=release),
+    )
+    cells = []
+    for name, each in zip(("now-0", "then-0"), seconds, strict=True):
+        (sweep,) = sweeps(scratch / name).values()
         chosen = [t for t in sweep.trials("all") if t["mu"] == sweep.selection("all")["mu"]]
-        measured.append((seconds, np.mean([trial["deviance"] for trial in chosen])))
-    cells = [f"{seconds:.0f} s, held-out deviance {score:,.0f}" for seconds, score in measured]
-    ratio = f"{measured[1][0] / measured[0][0]:.1f}x faster"
+        cells.append(
+            f"{each:.1f} s, held-out deviance {np.mean([t['deviance'] for t in chosen]):,.0f}"
+        )
+    ratio = f"{seconds[1] / seconds[0]:.1f}x faster"
     yield ["Sharp sweep of Sgr A*", cells[0], f"release 1: {cells[1]}", ratio, ""]
 
 
 def wide_rows(release: Path, scratch: Path) -> Rows:
     config = written(field(1024), scratch / "wide")
     fit = ("fit", config, "--mu=10", "--gamma=0", f"--out={scratch}", "--set=analysis.report=false")
-    two, one, then = timed(*fit), timed(*fit, cores=1), timed(*fit, "--name=then", code=release)
-    label = "One sharp fit, 1024 x 1024"
-    yield [label, f"{two:.0f} s", f"release 1: {then:.0f} s", f"{then / two:.1f}x faster", ""]
-    yield [
-        "The same, on two cores",
-        f"{two:.0f} s",
-        f"one: {one:.0f} s",
-        f"{one / two:.2f}x faster",
-        "",
-    ]
+    two, one, then = in_turns(
+        lambda _: timed(*fit),
+        lambda _: timed(*fit, cores=1),
+        lambda _: timed(*fit, "--name=then", code=release),
+    )
+    for label, baseline, seconds in (
+        ("One sharp fit, 1024 x 1024", "release 1", then),
+        ("The same, on two cores", "one", one),
+    ):
+        yield [
+            label,
+            f"{two:.1f} s",
+            f"{baseline}: {seconds:.1f} s",
+            f"{seconds / two:.2f}x faster",
+            "",
+        ]
 
 
 def first_trials(settings: dict, traced: bool = False) -> Iterator[float]:
@@ -150,21 +168,18 @@ def first_trials(settings: dict, traced: bool = False) -> Iterator[float]:
 
 
 def many_rows(scratch: Path) -> Rows:
-    # Loading the compiled loops is no part of any one row.
-    list(first_trials(field(64)))
     many = field(224, 48, 3)
     cases = (many, rebinned(many, 3))
-    (slow, large), (quick, small) = (
-        (max(first_trials(each)), max(first_trials(each, True))) for each in cases
-    )
+    slow, quick = in_turns(*(lambda _, each=each: max(first_trials(each)) for each in cases))
+    large, small = (max(first_trials(each, True)) for each in cases)
     yield [
         *("48 phases, 224 x 224 x 3: each fold's first trial", f"{slow:.1f} s, {large:.0f} MB"),
         f"3 phases: {quick:.1f} s, {small:.0f} MB",
         *(f"{slow / quick:.2f}x time, {large / small:.2f}x memory", ""),
     ]
-    (slow, large), (quick, small) = (
-        whole_process(written(each, scratch / f"phases-{n}"), scratch / f"phases-{n}/runs")
-        for n, each in enumerate(cases)
+    configs = [written(each, scratch / f"phases-{n}") for n, each in enumerate(cases)]
+    (slow, large), (quick, small) = in_turns(
+        *(lambda turn, c=c: whole_process(c, c.parent / f"runs-{turn}") for c in configs)
     )
     yield [
         *("The same, the whole sweep", f"{slow:.1f} s, {large:.2f} GB"),
@@ -174,7 +189,9 @@ def many_rows(scratch: Path) -> Rows:
     first, *_, last = first_trials(field(256, 32, 3), True)
     label = "A worker after five folds, 256 x 256 x 32 x 3"
     yield [label, f"{last:.0f} MB", f"after one: {first:.0f} MB", f"{last / first:.2f}x", ""]
-    slow, quick = (max(first_trials(field(224, 1, 1, n))) for n in (50, 1))
+    slow, quick = in_turns(
+        *(lambda _, n=n: max(first_trials(field(224, 1, 1, n))) for n in (50, 1))
+    )
     yield ["50 point sources", f"{slow:.1f} s", f"one: {quick:.1f} s", f"{slow / quick:.2f}x", ""]
 
 

@@ -18,10 +18,12 @@ from astropy.io import fits
 from common import crab_config, parser, print_table
 from scipy import ndimage, signal
 
+import srtsearch
 from srtsearch import SrtsearchError, sweeps
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.loading import load_config
+from srtsearch.environment import variables
 from srtsearch.model.backend import gpu_backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
@@ -44,10 +46,11 @@ def median_seconds(work: Callable[[], object], repeat: int = 5) -> float:
 
 
 def sweep_row(label: str, config: Path, out: Path, *options: str) -> list[str]:
-    seconds, gigabytes = sizes.whole_process(
-        config, out, "--band=soft", "--set=compute.device=cpu", *options
+    options = ("--band=soft", "--set=compute.device=cpu", *options)
+    ((seconds, gigabytes),) = sizes.in_turns(
+        lambda turn: sizes.whole_process(config, out / str(turn), *options)
     )
-    (sweep,) = sweeps(out).values()
+    (sweep,) = sweeps(out / "0").values()
     trials, truth = sweep.trials("soft"), fits.getdata(config.with_name("soft-truth.fits"))
     error = relative_distance(fits.getdata(sweep.path / "soft/result.fits"), truth[10:-10, 10:-10])
     return [
@@ -63,7 +66,7 @@ def sweep_rows(config: Path, scratch: Path) -> Rows:
     yield sweep_row("Grid sweep", config, scratch / "grid")
     yield sweep_row("Bayesian sweep", config, scratch / "bayes", "--method=bayes")
     yield sweep_row("Sharp sweep", config, scratch / "sharp", "--set=preset=sharp")
-    folder = SweepFolder(next((scratch / "grid").glob("*-grid")))
+    folder = SweepFolder(next((scratch / "grid/0").glob("*-grid")))
     band = load_band(load_config(config), "soft")
 
     def finish(report: bool) -> float:
@@ -82,6 +85,14 @@ def sweep_rows(config: Path, scratch: Path) -> Rows:
     ]
 
 
+def compiling_rows(config: Path, scratch: Path) -> Rows:
+    run = ("run", config, "--band=soft", "--set=preset=sharp")
+    with variables({"NUMBA_CACHE_DIR": str(scratch / "compiled")}):
+        first, second = (sizes.timed(*run, f"--out={scratch}/{n}") for n in ("first", "second"))
+    label = "The first sweep after installing"
+    yield [label, f"{first:.1f} s", f"the second {second:.1f} s", f"+{first - second:.1f} s", ""]
+
+
 def fit_rows(config: Path, scratch: Path) -> Rows:
     observation = load_band(load_config(config), "soft").observation
     for mu in (1e-3, 1e-5, 1e-7, 1e-9):
@@ -95,14 +106,18 @@ def fit_rows(config: Path, scratch: Path) -> Rows:
             *(f"Cold fit, mu = {mu:g}", f"{ours:.3f} s", f"L-BFGS-B {theirs:.2f} s"),
             *(f"{theirs / ours:.1f}x faster", f"{solution.passes} against {passes}"),
         ]
-    each, bare = ours / solution.passes, baselines.bare_fft_seconds((135, 135), (100, 100))
-    yield [
-        "One pass",
-        f"{1e3 * each:.2f} ms",
-        f"its FFTs {1e3 * bare:.2f} ms",
-        f"{each / bare:.1f}x",
-        "",
-    ]
+    each, shapes = ours / solution.passes, ((135, 135), (100, 100))
+    for label, name, bare in (
+        ("One pass", "its FFTs in SciPy", baselines.bare_fft_seconds(*shapes)),
+        ("The same", "its compiled FFTs", baselines.compiled_fft_seconds(*shapes)),
+    ):
+        yield [
+            label,
+            f"{1e3 * each:.2f} ms",
+            f"{name} {1e3 * bare:.2f} ms",
+            f"{each / bare:.1f}x",
+            "",
+        ]
 
 
 def overhead_rows(config: Path, scratch: Path) -> Rows:
@@ -205,6 +220,7 @@ def gpu_rows(config: Path, scratch: Path) -> Rows:
 
 PARTS = {
     "sweeps": sweep_rows,
+    "compiling": compiling_rows,
     "fits": fit_rows,
     "size": size_rows,
     "events": event_rows,
@@ -226,5 +242,7 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     with tempfile.TemporaryDirectory() as folder:
         path = crab_config(arguments.data, Path(folder)).resolve()
+        # Only the row on compiling is to pay for it.
+        srtsearch.fit(sizes.field(64), 10, 0, out=None)
         rows = (row for part in arguments.only for row in PARTS[part](path, Path(folder)))
         print_table(["Work", "srtsearch", "Baseline", "Ratio", "Passes"], rows)

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 # One driver cannot keep more busy, so an autoscaler is not asked for more.
 MOST_WORKERS = 64
 # A worker with its libraries, before any data.
-PROCESS_BYTES = 150 * 2**20
+PROCESS_BYTES = 300 * 2**20
 
 
 @dataclass(frozen=True)

@@ -164,6 +164,8 @@ def test_the_estimate_of_a_workers_memory_is_safe_and_close(phases, detectors):
     work = Workload(
         dict.fromkeys("ab", observation), 3, 0, dict.fromkeys("ab", Method("newton", "adaptive"))
     )
+    # Compiling takes memory too, which is counted with the process.
+    Evaluator(work, CPU).run(Task("a", Pair(100, 0), 0), None)
     evaluator = Evaluator(work, CPU)
     tracemalloc.start()
     for band, fold in product("ab", range(3)):
