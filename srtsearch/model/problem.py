@@ -27,7 +27,10 @@ class Optics:
     def __init__(self, response: Response, backend: Backend) -> None:
         self.response, self.backend = response, backend
         self.shape = response.efficiency.shape
-        # The preconditioner takes the sky for periodic on this grid, which costs it no passes.
+        seen = response.efficiency / response.efficiency.max()
+        self.seen = backend.xp.asarray(seen, dtype=np.float32)
+        # The preconditioner takes the sky for periodic on this grid. `roughness` is the paper's
+        # penalty at each frequency there, and `gentlest` its value for the longest wave.
         self.grid = tuple(fft.next_fast_len(side, real=True) for side in self.shape)
         down, across = (2 - 2 * np.cos(2 * np.pi * np.arange(n) / n) for n in self.grid)
         roughness = down[:, None] + across[: self.grid[1] // 2 + 1]

@@ -18,6 +18,8 @@ SOLID_CONTRAST = 100
 FINEST_MODE = 0.2
 # Smoothing is stiff when it gives the longest wave this share of the data's curvature.
 STIFF = 0.1
+# No data hold the long waves of the margin, so its curvature counts for only this much.
+UNSEEN = 0.3
 
 
 class Preconditioner:
@@ -69,6 +71,7 @@ class Preconditioner:
             local = (
                 data_share * curvature / typical + (1 - data_share) * penalty.stiffness / stiffness
             )
+            local = local * xp.minimum(optics.seen + UNSEEN, 1)
             self._filter = optics.filter(1 / spectrum, 1 / (xp.sqrt(local) * penalty.scale))
             self._own = None
         else:
