@@ -71,7 +71,7 @@ class Cells:
         columns = observation.flux_places[observation.leading][:, phase]
         self.lit_pixels, self._fluxes = xp.asarray(lit_pixels), observation.leading_fluxes
         self._onto_dense = None
-        if columns.size >= DENSE_SHARE * len(starts) * self._fluxes:
+        if columns.size > DENSE_SHARE * len(starts) * self._fluxes:
             # BLAS is faster along the long side.
             places = (columns * len(starts) + rows).ravel()
             self._onto_dense = backend.sparse(_summing(places, self._fluxes * len(starts)))
