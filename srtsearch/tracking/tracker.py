@@ -70,8 +70,7 @@ def _writer() -> Iterator[_Writer]:
             stderr=noise,
             bufsize=0,
             env=child_environment(MLFLOW_TRACKING_URI="", **impatient),
-            # Out of reach of Ctrl-C. In a session of its own, Linux would ignore its niceness.
-            process_group=0,
+            start_new_session=True,
         ) as process,
     ):
         try:

@@ -20,8 +20,8 @@ MISTAKES = ("INVALID_PARAMETER_VALUE", "RESOURCE_ALREADY_EXISTS", "ENDPOINT_NOT_
 
 
 def main() -> None:
-    # Trials come first; a core is idle while the parent imports, and while it draws.
-    os.nice(10)
+    # The sweep comes first; a core is idle while the parent imports, and while it draws.
+    os.nice(5)
     # MLflow prints links, with any password in them. Only this module speaks to the parent.
     parent, sys.stdout = sys.stdout, sys.stderr
     gc.set_threshold(RARE_COLLECTIONS)
