@@ -132,6 +132,21 @@ def sgra_rows(data: Path, release: Path, scratch: Path) -> Rows:
     yield ["Sharp sweep of Sgr A*", cells[0], f"release 1: {cells[1]}", ratio, ""]
 
 
+def grid_rows(config: Path, release: Path, scratch: Path) -> Rows:
+    run = ("run", config, "--band=soft")
+    now, then = in_turns(
+        lambda turn: timed(*run, f"--out={scratch}/grid-now-{turn}"),
+        lambda turn: timed(*run, f"--out={scratch}/grid-then-{turn}", code=release),
+    )
+    yield [
+        "Grid sweep",
+        f"{now:.1f} s",
+        f"release 1: {then:.1f} s",
+        f"{then / now:.1f}x faster",
+        "",
+    ]
+
+
 def wide_rows(release: Path, scratch: Path) -> Rows:
     config = written(field(1024), scratch / "wide")
     fit = ("fit", config, "--mu=10", "--gamma=0", f"--out={scratch}", "--set=analysis.report=false")

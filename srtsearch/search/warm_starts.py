@@ -29,7 +29,9 @@ class WarmStarts:
             self._bytes -= self._solutions.popitem(last=False)[1].nbytes
 
     def for_task(self, task: Task, parent: Pair | None) -> np.ndarray | None:
-        """A prediction from the solutions around; failing that, the parent's or the nearest."""
+        """The parent's solution if it is there; else one between those around, or the nearest."""
+        if parent is not None and task._replace(pair=parent) in self._solutions:
+            return self._solutions[task._replace(pair=parent)]
         kin = {
             other.pair: solution
             for other, solution in self._solutions.items()
@@ -37,12 +39,8 @@ class WarmStarts:
         }
         if not kin:
             return None
-        pair = task.pair
-        if parent not in kin:
-            parent = min(kin, key=lambda other: (_distance(other, pair), other))
-        shares = _between(pair, kin)
-        if not shares:
-            return kin[parent]
+        if not (shares := _between(task.pair, kin)):
+            return kin[min(kin, key=lambda other: (_distance(other, task.pair), other))]
         # A pixel that is pushed to 0 by mistake may leave photons unexplained.
         floor = reduce(np.minimum, (kin[each] for each in shares)) / 2
         return np.maximum(sum(share * kin[each] for each, share in shares.items()), floor)
