@@ -139,7 +139,7 @@ def grid_rows(config: Path, release: Path, scratch: Path) -> Rows:
         lambda turn: timed(*run, f"--out={scratch}/grid-then-{turn}", code=release),
     )
     yield [
-        "Grid sweep",
+        "The grid sweep against release 1",
         f"{now:.1f} s",
         f"release 1: {then:.1f} s",
         f"{then / now:.1f}x faster",

@@ -41,9 +41,11 @@ class WarmStarts:
             return None
         if not (shares := _between(task.pair, kin)):
             return kin[min(kin, key=lambda other: (_distance(other, task.pair), other))]
-        # A pixel that is pushed to 0 by mistake may leave photons unexplained.
-        floor = reduce(np.minimum, (kin[each] for each in shares)) / 2
-        return np.maximum(sum(share * kin[each] for each, share in shares.items()), floor)
+        # A polynomial can overshoot, and a pixel pushed to 0 may leave photons unexplained.
+        low, high = (
+            reduce(pick, map(kin.__getitem__, shares)) for pick in (np.minimum, np.maximum)
+        )
+        return np.clip(sum(share * kin[each] for each, share in shares.items()), low / 2, 2 * high)
 
 
 def _between(pair: Pair, known: Collection[Pair]) -> dict[Pair, float]:

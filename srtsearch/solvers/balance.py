@@ -43,7 +43,9 @@ class Balance:
         lacking = self._wanted - (total - surplus)
         if not self._begun:
             # Without a background, this is what smoothing takes at the optimum.
-            rebate = rebate or min(2 * cost.mu * roughness / (anchor or 1), LARGEST_FIRST)
+            rebate = min(rebate, LARGEST) or min(
+                2 * cost.mu * roughness / (anchor or 1), LARGEST_FIRST
+            )
             self._begun = True
         elif abs(surplus) < FAR * self._seen and not is_close and abs(lacking) > noise / 2:
             if self._last and self._last[0] != rebate:

@@ -199,3 +199,17 @@ def test_an_unfinished_first_fit_gives_the_smoothing_of_a_finished_one(data):
     )
     unfinished, finished = (adaptive_smoothing(problem, each).stiffness for each in (True, False))
     assert_allclose(unfinished, finished, rtol=0.05)
+
+
+@pytest.mark.parametrize("guess", [1e-4, 0.5, 1.6])
+def test_any_guess_of_the_rebate_leads_to_the_same_image(guess):
+    problem = Method("newton", "adaptive", True).problem(scenes.band().observation)
+    plain, guessed = (newton.solve(Cost(problem, 100, 0, each)) for each in (0, guess))
+    assert guessed.converged
+    assert guessed.cost == pytest.approx(plain.cost, abs=0.1)
+    assert_allclose(
+        guessed.unknowns,
+        plain.unknowns,
+        atol=0.01 * plain.unknowns[: problem.pixels].max(),
+        rtol=0.01,
+    )
