@@ -39,7 +39,7 @@ def adaptive_smoothing(problem: Problem, keeps_counts: bool) -> Smoothing:
     even = Smoothing(scale, np.full(scale.shape, peak**-2))
     # It is blurred before use, so its finest detail may be left unfinished. Sweeps from before
     # counts were kept had it finished, and their new trials must match their old ones.
-    tolerance = max(FIRST_TOLERANCE * problem.pixels * keeps_counts, 1.0)
+    tolerance = max(FIRST_TOLERANCE * problem.pixels, 1.0) if keeps_counts else newton.TOLERANCE
     cost = Cost(problem.smoothed(even), FIRST_MU, 0)
     first = newton.solve(cost, backend.to_host(start), tolerance, rough=keeps_counts)
     level = _level(problem, first.unknowns)

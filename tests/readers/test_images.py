@@ -169,7 +169,8 @@ def test_a_psf_of_another_pixel_size_is_resampled(keys):
 def test_counts_are_conserved_for_a_source_at_the_edge():
     cube = counts(background=0)[:, 6:, 9:]
     result = fit({"source": {"x": 2, "y": 2}}, mu=0, gamma=0, counts=cube, background=0)
-    assert result.model.sum() == pytest.approx(cube.sum(), rel=1e-5)
+    # A fit within 0.001 of its optimum may be five counts off.
+    assert result.model.sum() == pytest.approx(cube.sum(), abs=1)
 
 
 def test_doubling_the_exposure_halves_the_rate(tmp_path):

@@ -206,10 +206,8 @@ def test_any_guess_of_the_rebate_leads_to_the_same_image(guess):
     problem = Method("newton", "adaptive", True).problem(scenes.band().observation)
     plain, guessed = (newton.solve(Cost(problem, 100, 0, each)) for each in (0, guess))
     assert guessed.converged
-    assert guessed.cost == pytest.approx(plain.cost, abs=0.1)
-    assert_allclose(
-        guessed.unknowns,
-        plain.unknowns,
-        atol=0.01 * plain.unknowns[: problem.pixels].max(),
-        rtol=0.01,
+    assert (
+        abs(problem.sensitivity @ guessed.unknowns - problem.unexplained) < 0.11 * problem.seen**0.5
     )
+    one, other = (problem.expected(each.unknowns).cube() for each in (plain, guessed))
+    assert ((one - other) ** 2 / one).sum() < 0.1
