@@ -57,16 +57,17 @@ class Fitter:
         problem, observation = self._problem, self.band.observation
         with self._on_all_cores():
             unknowns = newton.solve(cost := Cost.of(problem, *pair)).unknowns
-            expected, draws = problem.expected(unknowns).cube() * observation.mask[:, None], []
+            expected = problem.expected(unknowns).cube()
+            observed, draws = expected * observation.mask[:, None], []
             for index in range(QUICK_DRAWS):
-                counts = np.random.default_rng([seed, index]).poisson(expected)
+                counts = np.random.default_rng([seed, index]).poisson(observed)
                 drawn = Problem(
                     replace(observation, counts=counts), problem.backend, problem.optics
                 )
                 drawn = drawn.smoothed(problem.smoothing) if problem.smoothing else drawn
                 refit = newton.solve(Cost.of(drawn, *pair), unknowns, self._roughly, rough=True)
                 draws.append(drawn.nebula(refit.unknowns))
-            nebula, passed = problem.nebula(unknowns), passband(cost, unknowns)
+            nebula, passed = problem.nebula(unknowns), passband(cost, unknowns, expected)
         return Portrait(nebula, np.array(draws, np.float32), passed)
 
     @property

@@ -13,24 +13,27 @@ from srtsearch.model.smoothness import eigenvalues
 LARGEST_PATCH = 256
 
 
-def resolution(cost: Cost, unknowns: np.ndarray) -> float | None:
+def resolution(cost: Cost, unknowns: np.ndarray, expected: np.ndarray) -> float | None:
     """In pixels: the median FWHM over the nebula's photons. None if it is as wide as the field."""
     shape = cost.problem.observation.mask.shape[1:]
     side = min(max(shape), LARGEST_PATCH // 2)
-    return width_of(passband(cost, unknowns, (side, side)))
+    return width_of(passband(cost, unknowns, expected, (side, side)))
 
 
-def passband(cost: Cost, unknowns: np.ndarray, shape: Sequence[int] = ()) -> np.ndarray:
+def passband(
+    cost: Cost, unknowns: np.ndarray, expected: np.ndarray, shape: Sequence[int] = ()
+) -> np.ndarray:
     """The share of each cosine mode of the field that the fit restores, at its median photon.
 
     Around a place, the fit answers a small change of the sky with the filter
     `data / (data + smoothing)`, whose two parts are the cost's curvatures there.
+    `expected` is the fit's cube of counts.
     """
     problem = cost.problem
     observation, backend, penalty = problem.observation, problem.backend, problem.penalty
     height, width = shape or observation.mask.shape[1:]
     weight = observation.weight[..., None, None]
-    rate = problem.expected(unknowns).cube() / weight
+    rate = expected / weight
     weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
     data, smoothing = (
         backend.to_host(each)[observation.window].ravel()

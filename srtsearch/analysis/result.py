@@ -131,7 +131,7 @@ def make_result(
         )
     flags, nebula = by_gravity(flags), sky[observation.window]
     has_nebula = not NO_NEBULA & flags.keys()
-    width = resolution(cost, solution.unknowns) if has_nebula else None
+    width = resolution(cost, solution.unknowns, expected) if has_nebula else None
     analysis = measure(band, nebula, fluxes, pulsed, expected, axis_angle, width, has_nebula)
     return Result(
         band=band.name,

@@ -29,6 +29,9 @@ from srtsearch.config.values import (
 )
 from srtsearch.text import describe, read_text
 
+# The files that compare a sweep's bands. They lie beside the bands' folders.
+ACROSS_BANDS = ("hardness.fits", "bands.json", "colour.png", "colour.pdf")
+
 
 class Source(Position):
     pulsed: bool = True
@@ -109,8 +112,7 @@ class Config(Recipe):
 
     @model_validator(mode="after")
     def _consistent_bands(self) -> Self:
-        taken = {"sweep.json", "report.html", "projections.png", "projections.pdf"}
-        taken |= {"hardness.fits", "bands.json", "colour.png", "colour.pdf"}
+        taken = {"sweep.json", "report.html", "projections.png", "projections.pdf", *ACROSS_BANDS}
         for name, band in self.bands.items():
             if name.casefold() in taken:
                 raise ValueError(f"bands: the folder of {name!r} would clash with another name")

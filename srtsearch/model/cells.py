@@ -41,6 +41,7 @@ class Cells:
         counts: `[n]`.
         weight_per_count: Turns a rate into expected over observed counts, `[n]`. For a whole
             pixel, it is the geometric mean over its photons.
+        lit: How many of the cells a leading source lights.
         light: The share of each leading source that lands in a lit cell's pixel, `[s, lit]`.
         lit_pixels: The flat indices of the pixels `(c, y, x)` that have lit cells.
     """
@@ -62,7 +63,7 @@ class Cells:
         self.weight_per_count = xp.asarray(np.exp(logs))
         self.light = xp.asarray(images.take(pixel[lit], axis=1))
         pixel, phase = np.append(pixel[lit], dark), planes[lit] % phases
-        self._pixel, self._phase, self._lit = xp.asarray(pixel), xp.asarray(phase), len(lit)
+        self._pixel, self._phase, self.lit = xp.asarray(pixel), xp.asarray(phase), len(lit)
         self._by_pixel = backend.sparse(_summing(pixel, size))
         self._by_phase = backend.sparse(_summing(phase, phases))
 
@@ -83,7 +84,7 @@ class Cells:
         """From the images `[c, y, x]` that all phases share, and the leading fluxes `[s, p]`."""
         rate = steady.ravel().take(self._pixel)
         for source in range(fluxes.shape[0]):
-            rate[: self._lit] += fluxes[source].take(self._phase) * self.light[source]
+            rate[: self.lit] += fluxes[source].take(self._phase) * self.light[source]
         return rate
 
     def per_pixel(self, values: Array) -> Array:
@@ -94,11 +95,11 @@ class Cells:
         """The sums `[p, s]` of the lit cells' values times each source's light."""
         if not self.light.size:
             return self._backend.xp.zeros((self._by_phase.shape[0], self.light.shape[0]))
-        return self._by_phase @ (values[: self._lit] * self.light).T
+        return self._by_phase @ (values[: self.lit] * self.light).T
 
     def coupling(self, values: Array, dtype: type) -> Array:
         """The same sums, as a matrix from the leading sources' fluxes to the lit pixels."""
-        entries, shape = values[: self._lit] * self.light, (self.lit_pixels.size, self._fluxes)
+        entries, shape = values[: self.lit] * self.light, (self.lit_pixels.size, self._fluxes)
         if not entries.size:
             return self._backend.xp.zeros(shape, dtype=dtype)
         if self._onto_dense is None:

@@ -85,7 +85,7 @@ class Hessian:
         self._pull = (2 * cost.gamma * problem.pulled[count:]).astype(self.dtype)
         fluxes = 2 * cost.gamma * xp.diag(problem.pulled[:count])
         for source in range(problem.spread.shape[0]):
-            sums = cells.per_phase(weights[: cells.light.shape[1]] * cells.light[source])
+            sums = cells.per_phase(weights[: cells.lit] * cells.light[source])
             fluxes += problem.spread[source].T @ problem.onto_fluxes(sums)
         self._weights, self._fluxes = summed.astype(self.dtype), fluxes.astype(self.dtype)
         self._onto_pixels = cells.coupling(weights, self.dtype)

@@ -1,6 +1,5 @@
 """An observation moved to a back end, ready for many fits."""
 
-import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
@@ -14,7 +13,7 @@ from srtsearch.model.cells import Cells
 from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 from srtsearch.model.response import Operator, Response, typical_psfs
-from srtsearch.model.smoothness import Penalty, Smoothing
+from srtsearch.model.smoothness import Penalty, Smoothing, wave_roughness
 from srtsearch.model.stars import SkyAndStars
 
 # Keeps 0 / rate**2 defined where nothing is expected and nothing was seen.
@@ -32,9 +31,9 @@ class Optics:
         # The preconditioner takes the sky for periodic on this grid. `roughness` is the paper's
         # penalty at each frequency there, and `gentlest` its value for the longest wave.
         self.grid = tuple(fft.next_fast_len(side, real=True) for side in self.shape)
-        down, across = (2 - 2 * np.cos(2 * np.pi * np.arange(n) / n) for n in self.grid)
+        down, across = (wave_roughness(2 * np.pi * np.arange(n) / n) for n in self.grid)
         roughness = down[:, None] + across[: self.grid[1] // 2 + 1]
-        self.gentlest = 2 - 2 * math.cos(2 * math.pi / max(self.grid))
+        self.gentlest = float(wave_roughness(2 * np.pi / max(self.grid)))
         self.roughness = backend.xp.asarray(roughness, dtype=np.float32)
 
     @cached_property

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from srtsearch.kernels.differences import weighted_differences
 from srtsearch.model.backend import Array, Backend
@@ -63,5 +63,10 @@ class Penalty:
 
 def eigenvalues(shape: tuple[int, ...]) -> np.ndarray:
     """The paper's penalty in the basis of the type-II cosine transform, where it is diagonal."""
-    rows, columns = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape)
+    rows, columns = (wave_roughness(np.pi * np.arange(n) / n) for n in shape)
     return rows[:, None] + columns
+
+
+def wave_roughness(angles: ArrayLike) -> np.ndarray:
+    """The paper's penalty on waves along one axis that advance by these angles per pixel."""
+    return 2 - 2 * np.cos(angles)

@@ -6,7 +6,7 @@ from scipy import fft
 from srtsearch.kernels.threads import in_order
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
-from srtsearch.model.smoothness import Smoothing, eigenvalues
+from srtsearch.model.smoothness import Smoothing, wave_roughness
 from srtsearch.solvers import em, newton
 
 # The first fit's mu, with the nebula in units of its peak, and the EM steps that find that peak.
@@ -53,7 +53,7 @@ def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:
     observation = problem.observation
     seen = observation.response.efficiency / observation.response.efficiency.max()
     waves = fft.dctn([problem.split(unknowns)[0] * (seen > 0), seen], axes=(1, 2))
-    roughness = [eigenvalues((side, 1))[:, 0] for side in seen.shape]
+    roughness = [wave_roughness(np.pi * np.arange(side) / side) for side in seen.shape]
     mean = waves[0, 0, 0] / waves[1, 0, 0]
     level = np.full(seen.shape, mean)
     widths = BLUR * observation.core_width * 2 ** np.arange(0, 12, 0.5)

@@ -5,6 +5,7 @@ from pathlib import Path
 from srtsearch.analysis.bands import Matched, match
 from srtsearch.analysis.verdict import NO_NEBULA
 from srtsearch.config.recipe import BandRecipe
+from srtsearch.config.schema import ACROSS_BANDS
 from srtsearch.errors import InputError
 from srtsearch.report.bands import colour_and_hardness
 from srtsearch.report.files import figure_files
@@ -14,7 +15,7 @@ from srtsearch.steps.common import fitter_for, log, stored_recipe, tell_notes
 from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import write_files
 from srtsearch.store.bands import matched_files, portrait_bytes, read_portrait
-from srtsearch.store.folder import ACROSS_BANDS, SweepFolder, stored_selection
+from srtsearch.store.folder import SweepFolder, stored_selection
 from srtsearch.store.observation import read_band
 
 

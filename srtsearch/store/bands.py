@@ -1,14 +1,12 @@
 """The files that compare a sweep's bands, and what each band keeps for that."""
 
-import io
-import zipfile
 from pathlib import Path
 
-import numpy as np
 from astropy.io import fits
 
 from srtsearch.analysis.bands import Matched, Portrait
 from srtsearch.search.trial import Pair
+from srtsearch.store.arrays import arrays_bytes, read_arrays
 from srtsearch.store.atomic import json_bytes
 from srtsearch.store.images import ascii_text, fits_bytes, wcs_header
 
@@ -28,16 +26,10 @@ def matched_files(folder: Path, matched: Matched) -> dict[Path, bytes]:
 
 
 def portrait_bytes(portrait: Portrait, pair: Pair) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, pair=pair, **vars(portrait))
-    return buffer.getvalue()
+    return arrays_bytes(pair=pair, **vars(portrait))
 
 
 def read_portrait(path: Path, pair: Pair) -> Portrait | None:
     """None unless it is there, whole, and of this pair."""
-    try:
-        with path.open("rb") as file, np.load(file) as arrays:
-            parts = dict(arrays)
-        return Portrait(**parts) if tuple(parts.pop("pair")) == pair else None
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
+    parts = read_arrays(path)
+    return Portrait(**parts) if tuple(parts.pop("pair", ())) == pair else None

@@ -24,7 +24,6 @@ FORMAT_VERSION = 2
 SWEEP_KINDS = ("grid", "bayes")
 # The files, by stem, that belong to one selection and would mislead beside another.
 OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals", "guidance")
-ACROSS_BANDS = ("hardness.fits", "bands.json", "colour.png", "colour.pdf")
 
 
 class BandRecord(BaseModel):

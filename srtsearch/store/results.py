@@ -1,7 +1,5 @@
 """A band's results as files. docs/outputs.md describes every key."""
 
-import io
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +10,7 @@ from srtsearch.analysis.result import Result
 from srtsearch.readers.band import Band
 from srtsearch.search.selection import Selection
 from srtsearch.solvers.method import Method
+from srtsearch.store.arrays import arrays_bytes, read_arrays
 from srtsearch.store.atomic import json_bytes
 from srtsearch.store.images import result_bytes
 
@@ -46,20 +45,17 @@ def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
 
 def uncertainty_bytes(result: Result, uncertainty: Uncertainty) -> bytes:
     """uncertainty.npz: errors that outlive a rewrite of the results, while the pair stays."""
-    buffer = io.BytesIO()
-    np.savez(
-        buffer, key=_key(result), **{k: v for k, v in vars(uncertainty).items() if v is not None}
-    )
-    return buffer.getvalue()
+    parts = {name: each for name, each in vars(uncertainty).items() if each is not None}
+    return arrays_bytes(key=_key(result), **parts)
 
 
 def read_uncertainty(path: Path, result: Result) -> Uncertainty | None:
     """The stored errors, if they are this result's."""
-    try:
-        with path.open("rb") as file, np.load(file) as arrays:
-            fields = {name: each if each.ndim else each.item() for name, each in arrays.items()}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+    if not (arrays := read_arrays(path)):
         return None
+    fields: dict[str, Any] = {
+        name: each if each.ndim else each.item() for name, each in arrays.items()
+    }
     # Format 1 has no coupling in its key.
     key = [*fields.pop("key"), 0][:4]
     return Uncertainty(**fields) if np.allclose(key, _key(result), 1e-4, 0) else None
