@@ -1,3 +1,3 @@
 """The release, apart from the package's root so that every part may import it."""
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
