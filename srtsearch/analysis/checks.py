@@ -1,7 +1,7 @@
 """Signs in a fit that its image is not to be trusted, each with a cure that is open to the user."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,8 +51,16 @@ class Checks:
     @cached_property
     def _misplaced(self) -> float:
         """The share of the first source that its PSF clearly puts in the wrong place."""
-        chance, share = _source_misfit(self) if self.band.observation.sources else (1, 0)
-        return min(share, 1) if chance < CHANCE and share > PSF_SHARE else 0
+        observation = self.band.observation
+        if not observation.sources:
+            return 0
+        chance, share = _source_misfit(self)
+        share = share if chance < CHANCE else 0
+        if 0 in observation.blurs:
+            # The fit has made up for this part, but the nebula's PSF still lacks it.
+            point = replace(observation, blurs={}).source_image(0)
+            share += np.abs(observation.source_image(0) - point).sum() / 2
+        return min(share, 1) if share > PSF_SHARE else 0
 
     def residual_flags(self) -> Flags:
         yield from self._poor_fit()
@@ -95,7 +103,7 @@ class Checks:
             )
         elif runaway is not None:
             cause = (
-                f"The search ran to mu={runaway:.3g}, far below its usual 1 to 100, to fit "
+                f"The search ran to mu={runaway:.3g}, far below its usual 0.1 to 100, to fit "
                 "something as sharp as a point"
             )
         if cause:

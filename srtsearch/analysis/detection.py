@@ -38,9 +38,9 @@ class NullTest:
 
 class _Excess:
     def __init__(self, observation: Observation) -> None:
-        # Stars that a null lacked by chance would count as its nebula, so they stay as they are.
+        # Stars that a null lacked by chance would count as its nebula, so sources stay as they are.
         self._observation = replace(
-            observation, calibration=replace(plan_of(observation), stars=None)
+            observation, calibration=replace(plan_of(observation), stars=None, widens=False)
         )
         self._shape = observation.mask.shape[1:]
         widths = observation.core_width * 2.0 ** np.arange(12)

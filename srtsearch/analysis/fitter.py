@@ -61,10 +61,8 @@ class Fitter:
             observed, draws = expected * observation.mask[:, None], []
             for index in range(QUICK_DRAWS):
                 counts = np.random.default_rng([seed, index]).poisson(observed)
-                drawn = Problem(
-                    replace(observation, counts=counts), problem.backend, problem.optics
-                )
-                drawn = drawn.smoothed(problem.smoothing) if problem.smoothing else drawn
+                redrawn = replace(observation, counts=counts)
+                drawn = Problem(redrawn, problem.backend, problem.optics, problem.smoothing)
                 refit = newton.solve(Cost.of(drawn, *pair), unknowns, self._roughly, rough=True)
                 draws.append(drawn.nebula(refit.unknowns))
             nebula, passed = problem.nebula(unknowns), passband(cost, unknowns, expected)

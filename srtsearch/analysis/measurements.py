@@ -105,6 +105,7 @@ def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str
             "counts": float(
                 stamp.clip(min=0).sum(axis=(1, 2)) @ observation.weight @ fluxes[index]
             ),
+            "blur": observation.blurs.get(index, 0.0),
             "pulsed": index not in observation.steady and len(band.phases) > 1,
         }
         for index, (_, stamp) in enumerate(observation.footprints)

@@ -6,19 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from srtsearch import limits
+from srtsearch.calibration import earlier_stars
 from srtsearch.calibration.levels import fit_levels
 from srtsearch.calibration.locate import locate_pulsar, locate_source
 from srtsearch.calibration.pulse import SIGNIFICANT, STRONG, Focus, LightCurve
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.refine import Refinement, needs_wings, refine_psfs
-from srtsearch.calibration.stars import StarFinder
+from srtsearch.calibration.stars import find_stars
+from srtsearch.calibration.widths import find_blurs, pulsar_blur
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse
-
-# Without a pulse, `source: all` keeps a first source that is no clean point if it stands this
-# far above the smooth sky, as a star under a poor PSF does.
-DOMINANT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +40,8 @@ class Plan:
         formulas: Those of them that are mere formulas.
         stars: How many sources come before those that are to be found; None finds none.
         exposures: The detectors whose exposure is to be found.
+        widens: Whether a source may be a little wider than its PSF.
+        has_earlier_stars: Whether stars are found as in the sweeps of format 2.
     """
 
     focus: Focus | None = None
@@ -51,13 +51,15 @@ class Plan:
     formulas: tuple[int, ...] = ()
     stars: int | None = None
     exposures: tuple[int, ...] = ()
+    widens: bool = False
+    has_earlier_stars: bool = False
 
     def curve(self, observation: Observation) -> LightCurve:
         return LightCurve.of(observation.counts, observation.weight, self.focus)
 
     def measured(self, observation: Observation) -> Observation:
-        """With what has many degrees of freedom derived anew: pulsed PSFs, and the stars."""
-        return self._with_stars(self._with_pulsed_psfs(observation))
+        """With what has many degrees of freedom derived anew: pulsed PSFs, and the sources."""
+        return self._with_blurs(self._with_stars(self._with_pulsed_psfs(observation)))
 
     def calibrated(self, observation: Observation) -> tuple[Observation, Findings]:
         """With everything derived anew. The result carries the plan by which folds follow it."""
@@ -65,7 +67,7 @@ class Plan:
         given = {index: psf for index, psf in self.refine.items() if psf}
         plan = replace(self, pulsed={i: each for i, each in self.pulsed.items() if i not in given})
         observation = replace(
-            self._without_stars(_with_psfs(observation, given)), measured_images={}
+            self._without_stars(_with_psfs(observation, given)), measured_images={}, blurs={}
         )
         if self.locate:
             observation = plan._located(observation, curve)
@@ -77,7 +79,7 @@ class Plan:
             mended = _wing_recipes(observation, refinements, curve, self.formulas)
             observation = Plan(pulsed=mended)._with_pulsed_psfs(observation)
             plan = replace(plan, pulsed={**plan.pulsed, **mended})
-        observation = plan._with_stars(observation)
+        observation = plan._with_blurs(plan._with_stars(observation))
         levels, scales = np.zeros(len(observation.mask)), np.ones(len(observation.mask))
         if observation.free_backgrounds or self.exposures:
             observation, levels, scales = fit_levels(observation, self.exposures)
@@ -92,12 +94,14 @@ class Plan:
             if not all(recipe.faint for recipe in self.pulsed.values()):
                 return observation
             observation = self._with_pulsed_psfs(observation)
-        position = locate_source(observation, curve)
-        if self.stars is not None and curve.sigmas < SIGNIFICANT:
-            first = StarFinder(observation).examine(np.array(position), [], fixed=True)
-            if not (first.is_point or first.prominence > DOMINANT):
-                return replace(observation, sources=())
-        return replace(observation, sources=(position,))
+        if self.stars is None or curve.sigmas >= SIGNIFICANT:
+            return replace(observation, sources=(locate_source(observation, curve),))
+        # Without a pulse, the first source must pass the test like any star.
+        if self.has_earlier_stars:
+            position = locate_source(observation, curve)
+            is_star = earlier_stars.is_first_source(observation, position)
+            return replace(observation, sources=(position,) if is_star else ())
+        return replace(observation, sources=tuple(find_stars(replace(observation, sources=()), 1)))
 
     def _with_pulsed_psfs(self, observation: Observation) -> Observation:
         if not self.pulsed:
@@ -117,12 +121,24 @@ class Plan:
         if self.stars is None:
             return observation
         observation = self._without_stars(observation)
-        sources = (*observation.sources, *StarFinder(observation).find(limits.SOURCES - self.stars))
+        find = earlier_stars.find_stars if self.has_earlier_stars else find_stars
+        sources = (*observation.sources, *find(observation, limits.SOURCES - self.stars))
         return replace(
             observation,
             sources=sources,
             steady=(*observation.steady, *range(self.stars, len(sources))),
         )
+
+    def _with_blurs(self, observation: Observation) -> Observation:
+        if not (self.widens and observation.sources):
+            return observation
+        observation, curve = replace(observation, blurs={}), self.curve(observation)
+        is_pulsar = curve.sigmas >= SIGNIFICANT and 0 not in observation.steady
+        blurs = find_blurs(observation, range(is_pulsar, len(observation.sources)))
+        # A PSF that the pulsar has measured or mended is as wide as the pulsar.
+        if is_pulsar and not (self.pulsed or self.refine):
+            blurs[0] = pulsar_blur(observation, curve)
+        return replace(observation, blurs={index: each for index, each in blurs.items() if each})
 
 
 def plan_of(observation: Observation) -> Plan:

@@ -23,8 +23,10 @@ def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[s
     # Hashed first, because pydantic would wrap the error of a missing file.
     input_hashes(config, band)
     options: dict[str, Any] = {"mode": "json", "exclude_defaults": True, "context": HASHES}
-    shared = {"source": True, "phases": True, "margin": True, "solver": True, "smoothing": True}
+    shared = {"source": True, "phases": True, "margin": True, "solver": True}
     settings = config.model_dump(include={**shared, "search": {"folds", "seed"}}, **options)
+    if (smoothing := config.smoothing_at(revision)) != "paper":
+        settings["smoothing"] = smoothing
     detectors = config.detectors_of(band)
     settings["detectors"] = {name: each.model_dump(**options) for name, each in detectors.items()}
     if any(each.events for each in detectors.values()):

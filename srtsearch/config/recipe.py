@@ -25,7 +25,8 @@ from srtsearch.text import number
 
 MAX_WEIGHT = 1e12
 # Of the model. From 2 on, adaptive smoothing keeps the counts, and inputs are calibrated otherwise.
-REVISION = 2
+# From 3 on, the sharp preset steers its smoothing, and stars are found by another test.
+REVISION = 3
 # A stronger one lets a knot that only the guide has show through by more than 15%.
 COUPLINGS = (0.0, 0.25, 0.5)
 
@@ -124,7 +125,7 @@ class Recipe(Section):
     """How a band is fitted, selected and measured, whatever its files were."""
 
     solver: Literal["newton", "em"] = "newton"
-    smoothing: Literal["paper", "adaptive"] = "paper"
+    smoothing: Literal["paper", "adaptive", "steered"] = "paper"
     search: SearchConfig = SearchConfig()
     analysis: AnalysisConfig = AnalysisConfig()
 
@@ -144,8 +145,22 @@ class BandRecipe(Recipe):
         search = self.search.model_copy(update={"rule": rule or self.search.rule})
         return self.model_copy(update={"search": search})
 
+    def missed_corrections(self, finds_stars: bool) -> list[str]:
+        """A note, if later revisions would give this band another image."""
+        since = []
+        if self.revision < 2:
+            since += ["counts kept by sharp", "live time from event files", "inputs placed by WCS"]
+        if self.revision < 3 and self.smoothing == "adaptive":
+            since.append("bright cores kept by sharp")
+        if self.revision < 3 and finds_stars:
+            since.append("knots no longer taken for stars")
+        if not since:
+            return []
+        return [
+            "keeps the model and calibration of the release that began this sweep. For the "
+            f"corrections since ({', '.join(since)}), run it under another --name"
+        ]
+
     @property
     def method(self) -> Method:
-        return Method(
-            self.solver, self.smoothing, self.smoothing == "adaptive" and self.revision > 1
-        )
+        return Method(self.solver, self.smoothing, self.smoothing != "paper" and self.revision > 1)

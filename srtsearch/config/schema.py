@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
+    ModelWrapValidatorHandler,
     PlainSerializer,
     PlainValidator,
     TypeAdapter,
@@ -100,15 +101,28 @@ class Config(Recipe):
     compute: ComputeConfig = ComputeConfig()
     tracking: TrackingConfig = TrackingConfig()
 
-    @model_validator(mode="before")
+    _preset_smooths: bool = False
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _apply_preset(cls, given: Any) -> Any:
+    def _apply_preset(cls, given: Any, validated: ModelWrapValidatorHandler[Self]) -> Self:
         if not isinstance(given, Mapping) or word(given.get("preset")) != "sharp":
-            return given
+            return validated(given)
         search = given.get("search") or {}
         if isinstance(search, Mapping):
             search = {"mu": "auto", "gamma": 0, "rule": "paired-se", "score": "deviance", **search}
-        return {"smoothing": "adaptive", **given, "search": search}
+        config = validated({"smoothing": "steered", **given, "search": search})
+        config._preset_smooths = "smoothing" not in given
+        return config
+
+    @property
+    def preset_smooths(self) -> bool:
+        """Whether the smoothing is the sharp preset's, and not one that the user has named."""
+        return self._preset_smooths
+
+    def smoothing_at(self, revision: int) -> str:
+        """The preset means to a stored sweep what it meant when that began."""
+        return "adaptive" if self.preset_smooths and revision < 3 else self.smoothing
 
     @model_validator(mode="after")
     def _consistent_bands(self) -> Self:
@@ -164,7 +178,7 @@ class Config(Recipe):
         couplings = (self.search.coupling or COUPLINGS) if own.guide else None
         return BandRecipe.model_construct(
             solver=self.solver,
-            smoothing=self.smoothing,
+            smoothing=self.smoothing_at(revision),
             search=self.search.model_copy(update={"coupling": couplings}),
             analysis=self.analysis.model_copy(update={"regions": None}),
             revision=revision,

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from srtsearch.model.psf import Box, Numbers, cubic_taps
+from srtsearch.model.psf import Box, Numbers, blurred_taps
 from srtsearch.model.response import ConvolutionResponse, Response, typical_psfs
 
 
@@ -36,6 +36,7 @@ class Observation:
         free_backgrounds: The detectors whose flat background was found from these photons.
         calibration: How to derive PSFs and sources again, from a fold's photons.
         guide: Another band's nebula on this sky, in (0, 1], for the smoothing to follow.
+        blurs: By source, the sigma in pixels by which it is wider than its PSF.
     """
 
     counts: np.ndarray
@@ -49,6 +50,7 @@ class Observation:
     free_backgrounds: tuple[int, ...] = ()
     calibration: Calibration | None = None
     guide: np.ndarray | None = None
+    blurs: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def origin(self) -> tuple[int, int]:
@@ -145,19 +147,20 @@ class Observation:
         other = replace(self, counts=counts)
         return self.calibration.measured(other) if self.calibration else other
 
-    def taps(self, position: Numbers) -> Iterator[tuple[int, int, float]]:
+    def taps(self, position: Numbers, blur: float = 0) -> Iterator[tuple[int, int, float]]:
         """The seen sky pixels `(y, x)` that a source is interpolated from, with their shares."""
         efficiency = self.response.efficiency
         height, width = efficiency.shape
-        for (y, y_share), (x, x_share) in product(*map(cubic_taps, position)):
+        rows, columns = (blurred_taps(each, blur) for each in position)
+        for (y, y_share), (x, x_share) in product(rows, columns):
             y, x = min(max(y, 0), height - 1), min(max(x, 0), width - 1)
             if efficiency[y, x]:
                 yield y, x, y_share * x_share
 
-    def stamp(self, position: Numbers, box: Box) -> np.ndarray:
+    def stamp(self, position: Numbers, box: Box, blur: float = 0) -> np.ndarray:
         """The image `[c, box]` of a unit flux. Interpolation may leave it slightly negative."""
         image = np.zeros(self.mask[:, *box].shape)
-        for y, x, share in self.taps(position):
+        for y, x, share in self.taps(position, blur):
             image += share * self.response.stamp(y, x, box)
         return image
 
@@ -165,7 +168,10 @@ class Observation:
     def footprints(self) -> list[tuple[Box, np.ndarray]]:
         """Each source's stamp, as far as its PSF reaches."""
         boxes = [self.response.footprint(*position) for position in self.sources]
-        stamps = [self.stamp(*each) for each in zip(self.sources, boxes, strict=True)]
+        stamps = [
+            self.stamp(position, boxes[index], self.blurs.get(index, 0))
+            for index, position in enumerate(self.sources)
+        ]
         for index, measured in self.measured_images.items():
             # The measurement itself is sharper than its PSF shifted there and back.
             seen = (measured * self.mask[index])[boxes[0]]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -65,11 +64,15 @@ class Problem:
 
     The unknowns are one vector: the detected intensity `I[Y, X]`, then the fluxes, one per phase
     for a pulsed source and one in all for a steady source. Pass the `optics` of an earlier
-    problem to share them, if the response is the same. The smoothing is the paper's.
+    problem to share them, if the response is the same. The smoothing is by default the paper's.
     """
 
     def __init__(
-        self, observation: Observation, backend: Backend = CPU, optics: Optics | None = None
+        self,
+        observation: Observation,
+        backend: Backend = CPU,
+        optics: Optics | None = None,
+        smoothing: Smoothing | None = None,
     ) -> None:
         if optics is None or optics.response is not observation.response:
             optics = Optics(observation.response, backend)
@@ -107,7 +110,7 @@ class Problem:
         caught = xp.asarray((images.sum(axis=(2, 3)) @ observation.weight).T)
         self.sensitivity = self.join(sky, self.onto_fluxes(caught).sum(axis=0), stars)
         self.coupling = 0.0
-        self._smooth(None)
+        self._smooth(smoothing or Smoothing.of_the_paper(optics.shape))
 
     def smoothed(self, smoothing: Smoothing) -> "Problem":
         other = copy(self)
@@ -117,27 +120,19 @@ class Problem:
     def coupled(self, coupling: float) -> "Problem":
         """Smoothing the nebula over the guide to this power, at an unchanged strength."""
         assert self.observation.guide is not None
-        shape = self.observation.guide**coupling
-        plain = self.smoothing or Smoothing(*np.ones((2, *shape.shape)))
-        other = self.smoothed(
-            replace(plain, scale=plain.scale / shape, stiffness=plain.stiffness * shape**2)
-        )
+        other = self.smoothed(self.smoothing.over(self.observation.guide**coupling))
         other.coupling = coupling
         return other
 
-    def _smooth(self, smoothing: Smoothing | None) -> None:
+    def _smooth(self, smoothing: Smoothing) -> None:
         self.smoothing = smoothing
-        self.first_fit, returns = (
-            (smoothing.first_fit, smoothing.returns) if smoothing else (None, None)
-        )
         self.penalty, self.single_penalty = (
-            Penalty(smoothing, self.optics.shape, self.backend, dtype)
-            for dtype in (np.float64, np.float32)
+            Penalty(smoothing, self.backend, dtype) for dtype in (np.float64, np.float32)
         )
         # The counts of each unknown that the rebate applies to.
         self.rebated: Array | None = None
-        if returns is not None:
-            share = self.split(self.sensitivity)[0] * self.backend.xp.asarray(returns)
+        if smoothing.returns is not None:
+            share = self.split(self.sensitivity)[0] * self.backend.xp.asarray(smoothing.returns)
             self.rebated = self.join(share, 0 * self.pulled)
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:

@@ -97,11 +97,18 @@ def cubic_taps(position: float) -> list[tuple[int, float]]:
     return [(index, share) for index, share in taps if share]
 
 
+def blurred_taps(position: float, blur: float) -> list[tuple[int, float]]:
+    """The same with a variance of `blur` squared added, for a blur of under a pixel."""
+    taps = cubic_taps(position)
+    if not blur:
+        return taps
+    shares = np.convolve([share for _, share in taps], _gaussian(blur, reach=2))
+    return list(enumerate((shares / shares.sum()).tolist(), taps[0][0] - 2))
+
+
 def shift_and_blur(image: np.ndarray, shift: Numbers, blur: float = 0) -> np.ndarray:
     """Move by `(y, x)` pixels and add a variance of `blur` squared. The result is not negative."""
-    # The discrete Gaussian has the right variance even when it is narrower than a pixel.
-    reach = int(5 * blur + 2)
-    gaussian = special.ive(np.arange(-reach, reach + 1), blur**2)
+    gaussian = _gaussian(blur, reach=int(5 * blur + 2))
     for axis, distance in enumerate(shift):
         half = int(abs(distance)) + 2
         kernel = np.zeros(2 * half + 1)
@@ -109,3 +116,8 @@ def shift_and_blur(image: np.ndarray, shift: Numbers, blur: float = 0) -> np.nda
             kernel[half + index] = share
         image = ndimage.convolve1d(image, np.convolve(kernel, gaussian), axis, mode="constant")
     return image.clip(min=0)
+
+
+def _gaussian(sigma: float, reach: int) -> np.ndarray:
+    """The discrete one, which has the right variance even when it is narrower than a pixel."""
+    return special.ive(np.arange(-reach, reach + 1), sigma**2)

@@ -1,12 +1,38 @@
 """The smoothness penalty: a sum of squared differences between neighbouring pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from srtsearch.kernels.differences import weighted_differences
+from srtsearch.kernels.differences import diagonal_differences, weighted_differences
 from srtsearch.model.backend import Array, Backend
+
+
+class Links(NamedTuple):
+    """The weight of each squared difference: `[Y - 1, X]`, `[Y, X - 1]`, `[2, Y - 1, X - 1]`.
+
+    Single weights may be negative, but the whole penalty never is.
+    """
+
+    down: np.ndarray
+    across: np.ndarray
+    diagonals: np.ndarray | None = None
+
+    def per_pixel(self) -> np.ndarray:
+        """The sum of each pixel's links."""
+        sums = np.zeros((self.across.shape[0], self.down.shape[1]))
+        sums[1:] += self.down
+        sums[:-1] += self.down
+        sums[:, 1:] += self.across
+        sums[:, :-1] += self.across
+        if self.diagonals is not None:
+            sums[1:, 1:] += self.diagonals[0]
+            sums[:-1, :-1] += self.diagonals[0]
+            sums[1:, :-1] += self.diagonals[1]
+            sums[:-1, 1:] += self.diagonals[1]
+        return sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,40 +51,87 @@ class Smoothing:
     returns: np.ndarray | None = None
     first_fit: np.ndarray | None = None
 
+    @classmethod
+    def of_the_paper(cls, shape: tuple[int, ...]) -> "Smoothing":
+        return cls(np.ones(shape), np.ones(shape))
+
+    def links(self) -> Links:
+        each = self.stiffness
+        return Links((each[1:] + each[:-1]) / 2, (each[:, 1:] + each[:, :-1]) / 2)
+
+    def typical(self) -> np.ndarray:
+        """Each pixel's stiffness, on average over all directions."""
+        return self.stiffness
+
+    def over(self, guide: np.ndarray) -> Self:
+        """Smoothing the nebula over this image, at an unchanged strength."""
+        return replace(self, scale=self.scale / guide, stiffness=self.stiffness * guide**2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SteeredSmoothing(Smoothing):
+    """With a direction: each 2 x 2 cell adds `(along[0] Dy + along[1] Dx)**2`.
+
+    `Dy` and `Dx` are the cell's mean differences. A pair of pixels has the harmonic mean of their
+    stiffnesses, so that a bright pixel is not tied down by its faint neighbour.
+    """
+
+    along: np.ndarray
+
+    def links(self) -> Links:
+        soft = 1 / self.stiffness
+        down, across = 2 / (soft[1:] + soft[:-1]), 2 / (soft[:, 1:] + soft[:, :-1])
+        # A cell's term is (a d1 + b d2)**2 in the differences along its two diagonals, and
+        # 2 d1 d2 is the squares down its sides less those across.
+        a, b = (self.along[0] + self.along[1]) / 2, (self.along[0] - self.along[1]) / 2
+        mixed = a * b
+        down[:, 1:] += mixed
+        down[:, :-1] += mixed
+        across[1:] -= mixed
+        across[:-1] -= mixed
+        return Links(down, across, np.array([a * a, b * b]))
+
+    def typical(self) -> np.ndarray:
+        added = np.pad((self.along**2).sum(axis=0), 1)
+        return self.stiffness + cell_means(added) / 2
+
+    def over(self, guide: np.ndarray) -> Self:
+        return replace(super().over(guide), along=self.along * cell_means(guide))
+
 
 class Penalty:
-    """The penalty's matrix on a back end: the penalty is `I . times(I)`."""
+    """The penalty's matrix on a back end: the penalty is `I . times(I)`.
 
-    def __init__(
-        self,
-        smoothing: Smoothing | None,
-        shape: tuple[int, ...],
-        backend: Backend,
-        dtype: DTypeLike,
-    ) -> None:
+    `diagonal` is the matrix's own. Twice `bound`, as a diagonal matrix, is at least the penalty's.
+    """
+
+    def __init__(self, smoothing: Smoothing, backend: Backend, dtype: DTypeLike) -> None:
+        def placed(values: np.ndarray) -> Array:
+            return backend.xp.asarray(np.array(values, dtype))
+
+        links, squared = smoothing.links(), smoothing.scale**2
         self._xp = backend.xp
-        smoothing = smoothing or Smoothing(np.ones(shape), np.ones(shape))
-        flat, width = smoothing.stiffness.ravel(), shape[1]
-        down, across = (flat[width:] + flat[:-width]) / 2, (flat[1:] + flat[:-1]) / 2
-        across[width - 1 :: width] = 0
-        links = sum(
-            np.pad(each, pad)
-            for each, n in ((down, width), (across, 1))
-            for pad in ((n, 0), (0, n))
-        )
-        self.scale, self.stiffness, self.diagonal, self._down, self._across = (
-            backend.xp.asarray(np.array(each, dtype))
-            for each in (
-                smoothing.scale,
-                smoothing.stiffness,
-                np.reshape(links, shape) * smoothing.scale**2,
-                down,
-                across,
-            )
-        )
+        self.scale, self.stiffness = placed(smoothing.scale), placed(smoothing.typical())
+        self.bound = self.diagonal = placed(links.per_pixel() * squared)
+        self._down = placed(links.down.ravel())
+        self._across = placed(np.pad(links.across, ((0, 0), (0, 1))).ravel()[:-1])
+        self._diagonals = None
+        if links.diagonals is not None:
+            self._diagonals = placed(links.diagonals)
+            positive = Links(links.down.clip(min=0), links.across.clip(min=0), links.diagonals)
+            self.bound = placed(positive.per_pixel() * squared)
 
     def times(self, image: Array) -> Array:
-        return weighted_differences(self._xp, image, self.scale, self._down, self._across)
+        result = weighted_differences(self._xp, image, self.scale, self._down, self._across)
+        if self._diagonals is not None:
+            diagonal_differences(self._xp, image, self.scale, self._diagonals, result)
+        return result
+
+
+def cell_means(images: np.ndarray) -> np.ndarray:
+    """Of each 2 x 2 pixels of the last two axes."""
+    rows = images[..., 1:, :] + images[..., :-1, :]
+    return (rows[..., 1:] + rows[..., :-1]) / 4
 
 
 def eigenvalues(shape: tuple[int, ...]) -> np.ndarray:

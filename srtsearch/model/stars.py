@@ -25,9 +25,10 @@ class SkyAndStars:
         for number, source in enumerate(stars):
             (rows, columns), stamp = observation.footprints[source]
             total = observation.source_efficiency[source]
+            own = observation.taps(observation.sources[source], observation.blurs.get(source, 0))
             taps += [
                 (number, y * efficiency.shape[1] + x, share * efficiency[y, x] / total)
-                for y, x, share in observation.taps(observation.sources[source])
+                for y, x, share in own
             ]
             c, y, x = np.nonzero(stamp < 0)
             cells = np.ravel_multi_index(

@@ -66,7 +66,7 @@ class Groundwork:
     """
 
     calibrated: dict[str, Any]
-    smoothing: Smoothing | None
+    smoothing: Smoothing
 
 
 class Evaluator:
@@ -131,8 +131,7 @@ class Evaluator:
         if known := self.groundwork.get((band, fold)):
             counts = self._folds.rest(fold)
             training = replace(observation, counts=counts, **known.calibrated)
-            problem = Problem(training, self._backend, self._optics)
-            return problem.smoothed(known.smoothing) if known.smoothing else problem
+            return Problem(training, self._backend, self._optics, known.smoothing)
         training = self._folds.training(observation, fold)
         problem = self._workload.method(band).problem(training, self._backend, self._optics)
         changed = {

@@ -15,7 +15,7 @@ from srtsearch.solvers.method import Method
 CLEARLY = 3
 # A rule is expected to smooth about a decade more than the data ask for, but not this much.
 OVERSMOOTHED = 30
-# Of adaptive smoothing, in which nebulae ask for 1 to 100 and rarely for less than 0.1.
+# Where mu has no unit, nebulae ask for 0.1 to 100, and rarely for a tenth of that.
 LEAST_USUAL_MU = 3e-3
 
 
@@ -34,7 +34,7 @@ class Selection:
     def has_run_away(self, method: Method) -> bool:
         """Whether `mu: auto` has gone where only something as sharp as a point would take it."""
         return (
-            method.smoothing == "adaptive"
+            method.smoothing != "paper"
             and self.lattice.is_automatic
             and self.pair.mu < LEAST_USUAL_MU
         )

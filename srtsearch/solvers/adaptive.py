@@ -48,6 +48,11 @@ def adaptive_smoothing(problem: Problem, keeps_counts: bool) -> Smoothing:
     return Smoothing(scale, 1 / (level.max() * level), returns, first.unknowns)
 
 
+def level_of(smoothing: Smoothing) -> np.ndarray:
+    """The blurred first fit, with its floor, that an adaptive smoothing was made from."""
+    return np.sqrt(smoothing.stiffness.min()) / smoothing.stiffness
+
+
 def _level(problem: Problem, unknowns: np.ndarray) -> np.ndarray:
     """A fit's nebula, blurred until its noise is small, plus the floor."""
     observation = problem.observation

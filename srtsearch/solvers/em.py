@@ -56,8 +56,8 @@ def step(cost: Cost, unknowns: Array) -> Array:
     problem = cost.problem
     backend, penalty = problem.backend, problem.penalty
     intensity, gamma = problem.split(unknowns)[0], cost.gamma * problem.pulled
-    own_and_neighbours = 2 * penalty.diagonal * intensity - penalty.times(intensity)
-    quadratic = problem.join(4 * cost.mu * penalty.diagonal, 2 * gamma)
+    own_and_neighbours = 2 * penalty.bound * intensity - penalty.times(intensity)
+    quadratic = problem.join(4 * cost.mu * penalty.bound, 2 * gamma)
     pull = problem.join(2 * cost.mu * own_and_neighbours, 2 * gamma * problem.pulsed_flux)
     photons = unknowns * problem.back_project(problem.cells.counts / problem.rate(unknowns))
     return _root(quadratic, cost.sensitivity - pull, backend.xp.maximum(photons, 0.0), backend)

@@ -11,11 +11,12 @@ from srtsearch.model.problem import Optics, Problem
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.adaptive import adaptive_smoothing
 from srtsearch.solvers.progress import Solution
+from srtsearch.solvers.steered import steered_smoothing
 
 
 @dataclass(frozen=True)
 class Method:
-    """`solver` is "newton" or "em", and `smoothing` is "paper" or "adaptive". See `Cost`."""
+    """`solver` is "newton" or "em", and `smoothing` "paper", "adaptive" or "steered"."""
 
     solver: str = "newton"
     smoothing: str = "paper"
@@ -28,6 +29,8 @@ class Method:
         problem = Problem(observation, backend, optics)
         if self.smoothing == "paper":
             return problem
+        if self.smoothing == "steered":
+            return problem.smoothed(steered_smoothing(problem))
         return problem.smoothed(adaptive_smoothing(problem, self.keeps_counts))
 
     def solve(

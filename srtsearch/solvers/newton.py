@@ -79,7 +79,7 @@ def solve(
 def _begin(cost: Cost, start: np.ndarray | None, progress: Progress) -> tuple[Array, Array]:
     """A point from which Newton's method is safe: it expects something of every photon."""
     problem = cost.problem
-    for known in (start, problem.first_fit):
+    for known in (start, problem.smoothing.first_fit):
         if known is not None:
             warm = problem.backend.xp.asarray(known, dtype=np.float64)
             rate = problem.rate(warm)

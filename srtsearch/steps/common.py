@@ -80,6 +80,16 @@ def tell_notes(band: str, notes: Sequence[str]) -> None:
         log.warning("%s: %s", band, note, extra={"label": "note"})
 
 
+def tell_of_given_mu(config: Config, band: str, recipe: BandRecipe) -> None:
+    """For a mu that may have been chosen when the sharp preset had another smoothing."""
+    if config.preset_smooths and recipe.smoothing == "steered":
+        note = (
+            "preset: sharp stands for smoothing: steered, in which mu has another scale than it "
+            "had up to release 2, typically 0.3 to 10; smoothing: adaptive gives the earlier image"
+        )
+        tell_notes(band, [note])
+
+
 def warn_of_flags(results: Mapping[str, Result]) -> None:
     for band, result in results.items():
         for advice in result.flags.values():

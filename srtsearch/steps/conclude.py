@@ -10,8 +10,9 @@ import numpy as np
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.result import Evidence, Result, RuleChoice
 from srtsearch.analysis.verdict import once_errors_are_known
+from srtsearch.calibration.plan import plan_of
 from srtsearch.config.loading import chosen_bands
-from srtsearch.config.recipe import REVISION, BandRecipe
+from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.readers.band import Band
@@ -42,12 +43,6 @@ from srtsearch.store.observation import read_band
 from srtsearch.store.results import read_uncertainty, selection_record, uncertainty_bytes
 from srtsearch.store.trials import read_trials
 from srtsearch.tracking.tracker import tracking
-
-OLDER_MODEL = (
-    "keeps the model and calibration of the release that began this sweep. For the corrections "
-    "since (counts kept by sharp, live time from event files, inputs placed by WCS), run it under "
-    "another --name"
-)
 
 
 def decide(
@@ -86,8 +81,7 @@ def conclude(
     failed = {task: why for task, why in (failures or {}).items() if task.band == band.name}
     with fit_progress(band.name):
         selection, mosaic, result = runner(partial(decide, band, recipe, trials, failed))
-    if recipe.revision < REVISION:
-        tell_notes(band.name, [OLDER_MODEL])
+    tell_notes(band.name, recipe.missed_corrections(plan_of(band.observation).stars is not None))
     errors = folder.uncertainty_path(band.name)
     result = replace(
         result,

@@ -99,6 +99,12 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
         yield f"source: found at x={x:.2f}, y={y:.2f}{others}{full}"
     elif plan.locate:
         yield "source: no significant point source was found"
+    for index, blur in sorted(observation.blurs.items()):
+        y, x = np.subtract(observation.sources[index], observation.origin) + 1
+        yield (
+            f"source: the one at x={x:.2f}, y={y:.2f} is wider than its PSF by sigma={blur:.2f} "
+            "pixels; that light counts as the source's, though a nebula so small would look alike"
+        )
 
 
 def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, str]]:

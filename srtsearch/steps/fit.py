@@ -43,6 +43,7 @@ def fit(
     bands = load_bands(settings, chosen_bands(list(settings.bands), band))
     results = {}
     for each in map(common.announce, bands):
+        common.tell_of_given_mu(settings, each.name, settings.recipe())
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
             results[each.name] = common.fitter_for(each, settings.recipe(), backend).result(pair)

@@ -129,6 +129,7 @@ def _plan(
         stars=0 if config.source == "all" else None,
         # The first detector sets the scale.
         exposures=tuple(index for index in exposures if index),
+        widens=config.smoothing == "steered",
     )
 
 

@@ -92,6 +92,8 @@ def _in_turn(
                 band = guided(band, by_name[recipe.guide], results[recipe.guide])
                 write_files({folder.observation_path(band.name): band_bytes(band)})
             ready.append((common.announce(band), recipe))
+            if not recipe.search.lattice.is_automatic:
+                common.tell_of_given_mu(config, band.name, recipe)
         with sweep(folder, config, ready) as (failures, runner):
             for band, recipe in ready:
                 results[band.name] = conclude(folder, band, recipe, failures, runner=runner)

@@ -20,7 +20,7 @@ from srtsearch.search.trial import Pair
 from srtsearch.store.atomic import json_bytes, writing
 from srtsearch.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SWEEP_KINDS = ("grid", "bayes")
 # The files, by stem, that belong to one selection and would mislead beside another.
 OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals", "guidance")

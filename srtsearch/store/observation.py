@@ -22,6 +22,8 @@ from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.readers.band import Band
 
+_PLAIN_KEYS = ("focus", "locate", "formulas", "stars", "exposures", "widens", "has_earlier_stars")
+
 
 def band_bytes(band: Band) -> bytes:
     observation, response = band.observation, band.observation.response
@@ -33,6 +35,7 @@ def band_bytes(band: Band) -> bytes:
         "notes": band.notes,
         "sources": observation.sources,
         "steady": observation.steady,
+        "blurs": observation.blurs,
         "free_backgrounds": observation.free_backgrounds,
         "flags": band.flags,
         "calibration": band.calibration,
@@ -76,6 +79,7 @@ def read_band(path: Path) -> Band:
                 tuple(labels.get("free_backgrounds", ())),
                 _plan(labels, arrays),
                 arrays.get("guide"),
+                {int(index): blur for index, blur in labels.get("blurs", {}).items()},
             )
             phases = arrays["phases"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -120,9 +124,7 @@ def _plan_labels(plan: Plan, arrays: dict[str, Any]) -> dict[str, Any]:
             for index, recipe in plan.pulsed.items()
         },
         "refine": {index: kept(psf, f"given{index}") for index, psf in plan.refine.items()},
-        **{
-            key: getattr(plan, key) for key in ("focus", "locate", "formulas", "stars", "exposures")
-        },
+        **{key: getattr(plan, key) for key in _PLAIN_KEYS},
     }
 
 
@@ -152,4 +154,7 @@ def _plan(labels: dict[str, Any], arrays: Any) -> Plan:
     refine = {int(index): psf(kept) for index, kept in labels.get("refine", refined).items()}
     formulas, exposures = (tuple(labels.get(key, ())) for key in ("formulas", "exposures"))
     locate, stars = labels.get("locate", False), labels.get("stars")
-    return Plan(focus(labels), locate, pulsed, refine, formulas, stars, exposures)
+    widens, is_earlier = labels.get("widens", False), labels.get("has_earlier_stars", True)
+    return Plan(
+        focus(labels), locate, pulsed, refine, formulas, stars, exposures, widens, is_earlier
+    )

@@ -1,0 +1,291 @@
+"""The survey's simulated scenes: skies, telescopes and point sources, all drawn from a seed.
+
+Only NumPy, SciPy and astropy draw them, so that they do not share the product's faults.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+from numpy.random import Generator
+from scipy import ndimage, signal, special
+
+FWHM = float(np.sqrt(8 * np.log(2)))
+PHASES = 6
+# Pixels of sky beyond the field on each side. Their light is scattered into it.
+MARGIN = 10
+REAL_SKIES = (
+    "casa-bands/soft-truth.fits",
+    "crab-sim/soft-truth.fits",
+    "casa-bands/hard-truth.fits",
+)
+
+
+@dataclass(frozen=True)
+class Telescope:
+    """An oval King profile. `core` is the sigma of a Gaussian of its FWHM, in pixels."""
+
+    core: float
+    index: float = 2.0
+    ovality: float = 1.0
+    angle: float = 0.0
+
+    def image(self, shape: tuple[int, ...], at: tuple[float, ...]) -> np.ndarray:
+        """The share of a point's photons in each pixel."""
+        return self._sampled(shape, at) / self._whole.sum()
+
+    @property
+    def psf(self) -> np.ndarray:
+        return self._whole / self._whole.sum()
+
+    @property
+    def _reach(self) -> int:
+        return int(12 * self.core) + 8
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        return self._sampled((2 * self._reach + 1,) * 2, (self._reach,) * 2)
+
+    def _sampled(self, shape: tuple[int, ...], at: tuple[float, ...], fine: int = 5) -> np.ndarray:
+        rows, columns = (
+            (np.arange(side * fine) + 0.5) / fine - 0.5 - centre
+            for side, centre in zip(shape, at, strict=True)
+        )
+        y, x = np.meshgrid(rows, columns, indexing="ij")
+        along, across = _turned(y, x, self.angle)
+        radius = FWHM * self.core / 2 / np.sqrt(2 ** (1 / self.index) - 1)
+        squared = (along**2 / self.ovality + across**2 * self.ovality) / radius**2
+        values = (1 + squared) ** -self.index * (np.maximum(abs(y), abs(x)) < self._reach + 0.5)
+        return values.reshape(shape[0], fine, shape[1], fine).mean(axis=(1, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A source at the index `(y, x)`, with its image `[y, x]` summed over phases.
+
+    `sigmas` is its significance to someone who knows all the rest of the scene.
+    """
+
+    position: tuple[float, float]
+    flux: float
+    image: np.ndarray
+    sigmas: float
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """`target` is "pulsed", "steady" or "none". Unless there is none, it is the first point."""
+
+    name: str
+    family: str
+    telescope: Telescope
+    nebula: np.ndarray
+    background: float
+    target: str
+    points: tuple[Point, ...]
+    counts: np.ndarray
+
+    def write(self, folder: Path) -> None:
+        """The files that a user would bring."""
+        folder.mkdir(parents=True, exist_ok=True)
+        counts = self.counts if self.target == "pulsed" else self.counts[0]
+        for name, values in (("counts", counts.astype(np.int32)), ("psf", self.telescope.psf)):
+            fits.writeto(folder / f"{name}.fits", values, _header(values.shape), overwrite=True)
+
+
+def draw(seed: int, number: int, data: Path | None = None) -> Scene:
+    """The families take turns. Without `data` there are no real skies, and clouds stand in."""
+    random = np.random.default_rng([seed, number])
+    family = FAMILIES[number % len(FAMILIES)]
+    family = "cloud" if family == "real" and not data else family
+    shape = tuple(random.integers(64, 97, 2).tolist())
+    telescope = Telescope(
+        core=_spread(random, 0.6, 4),
+        index=random.uniform(1.5, 3),
+        ovality=random.uniform(1, 1.3),
+        angle=random.uniform(0, np.pi),
+    )
+    centre = np.divide(shape, 2) + random.uniform(-4, 4, 2)
+    y, x = np.indices(np.add(shape, 2 * MARGIN)) - (centre + MARGIN)[:, None, None]
+    canvas = Canvas(*_turned(y, x, random.uniform(0, 2 * np.pi)), min(shape) / 2, random, data)
+
+    total = _spread(random, 3e3, 2e6)
+    target = str(random.choice(["pulsed", "steady", "none"][: 2 if family == "none" else 3]))
+    of_background = _spread(random, 0.005, 0.4)
+    of_target = 1.0 if family == "none" else _spread(random, 0.03, 0.8) * (target != "none")
+    sky = SKIES[family](canvas)
+    sky = sky * total * (1 - of_background) * (1 - of_target) / (sky.sum() or 1)
+    field = (slice(MARGIN, -MARGIN),) * 2
+    background = total * of_background / np.prod(shape)
+    rate = signal.fftconvolve(sky, telescope.psf, "same")[field].clip(min=0) + background
+
+    places, fluxes = [], []
+    if target != "none":
+        places.append(centre)
+        fluxes.append(total * (1 - of_background) * of_target)
+    for _ in range(random.integers(1, 9) * (random.random() < 0.5)):
+        place = random.uniform(2, np.subtract(shape, 3))
+        if all(np.hypot(*(place - other)) > 2 * FWHM * telescope.core for other in places):
+            places.append(place)
+            unit = telescope.image(shape, tuple(place))
+            fluxes.append(_flux_at(_spread(random, 4, 60), unit, rate))
+    images = [f * telescope.image(shape, tuple(p)) for p, f in zip(places, fluxes, strict=True)]
+    rate = rate + sum(images)
+    points = tuple(
+        Point(tuple(place), flux, image, _sigmas(image, rate - image))
+        for place, flux, image in zip(places, fluxes, images, strict=True)
+    )
+    cube = rate[None]
+    if target == "pulsed":
+        cube = (rate + (_pulse(random) - 1)[:, None, None] * images[0]) / PHASES
+    counts = random.poisson(cube)
+    return Scene(
+        f"{seed}-{number}", family, telescope, sky[field], background, target, points, counts
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """Turned coordinates in pixels about the nebula's centre. `half` is half the field's side."""
+
+    along: np.ndarray
+    across: np.ndarray
+    half: float
+    random: Generator
+    data: Path | None
+
+    def radius(self, squash: float = 1) -> np.ndarray:
+        return np.hypot(self.along, self.across / squash)
+
+    def size(self, low: float, high: float) -> float:
+        """A length between these shares of half the field."""
+        return self.half * self.random.uniform(low, high)
+
+    def blob(self, sigma: float, at: tuple[float, ...] = (0, 0), squash: float = 1) -> np.ndarray:
+        """A Gaussian that sums to 1."""
+        image = _bell(np.hypot(self.along - at[0], (self.across - at[1]) / squash), sigma)
+        return image / image.sum()
+
+    def lumps(self, slope: float, contrast: float) -> np.ndarray:
+        """A log-normal field whose power falls with this slope, down to the pixels."""
+        rows, columns = map(np.fft.fftfreq, self.along.shape)
+        amplitude = (np.hypot(rows[:, None], columns) + 0.5 / self.half) ** (-slope / 2)
+        noise = np.fft.fft2(self.random.normal(size=amplitude.shape))
+        waves = np.fft.ifft2(noise * amplitude).real
+        return np.exp(contrast * (waves - waves.mean()) / waves.std())
+
+
+def torus(canvas: Canvas) -> np.ndarray:
+    """From a compact core to a ring that fills the field, in a fainter nebula."""
+    random = canvas.random
+    radius = _spread(random, 2, 0.5 * canvas.half)
+    width = max(radius * random.uniform(0.15, 0.5), 1)
+    ring = _bell(canvas.radius(random.uniform(0.4, 0.9)) - radius, width)
+    ring *= 1 + random.uniform(0, 0.7) * np.tanh(canvas.across / radius)
+    halo = canvas.blob(canvas.size(0.2, 0.4), squash=random.uniform(0.7, 1))
+    return ring / ring.sum() + _spread(random, 0.3, 8) * halo
+
+
+def jet(canvas: Canvas) -> np.ndarray:
+    """Bent and knotty, with a fainter counter-jet, from a round nebula."""
+    random, length = canvas.random, canvas.size(0.5, 0.9)
+    aside = canvas.across - random.uniform(-0.3, 0.3) * canvas.along**2 / length
+    width = random.uniform(0.8, 2) * (1 + random.uniform(0, 1) * abs(canvas.along) / length)
+    beam = _bell(aside, width) * np.exp(-((canvas.along / length) ** 4))
+    beam *= np.where(canvas.along > 0, 1, random.uniform(0, 0.5))
+    beam *= 1 + random.uniform(0, 0.7) * np.sin(canvas.along / random.uniform(1.5, 4))
+    return beam / beam.sum() + _spread(random, 0.3, 3) * canvas.blob(canvas.size(0.12, 0.35))
+
+
+def cusp(canvas: Canvas) -> np.ndarray:
+    """A cluster or a galaxy, which brightens all the way to a core of a pixel or a few."""
+    random = canvas.random
+    radius = canvas.radius(random.uniform(0.6, 1))
+    profile = (1 + (radius / _spread(random, 1, 4)) ** 2) ** -random.uniform(0.5, 1.2)
+    return profile * np.exp(-((radius / canvas.size(0.5, 0.9)) ** 2))
+
+
+def rim(canvas: Canvas) -> np.ndarray:
+    """A remnant's thin shell in projection, brighter in places."""
+    random, outer = canvas.random, canvas.size(0.4, 0.8)
+    inner, radius = outer * random.uniform(0.7, 0.95), canvas.radius(random.uniform(0.8, 1))
+    depths = [np.sqrt((each**2 - radius**2).clip(min=0)) for each in (outer, inner)]
+    shell = ndimage.gaussian_filter(depths[0] - depths[1], 0.6)
+    return shell * canvas.lumps(4, random.uniform(0.2, 0.7))
+
+
+def knots(canvas: Canvas) -> np.ndarray:
+    """Of 1.2 to 4 pixels, whatever the telescope, on a smooth nebula."""
+    random, size = canvas.random, canvas.size(0.25, 0.4)
+    image = sum(
+        _spread(random, 0.2, 1)
+        * canvas.blob(
+            _spread(random, 1.2, 4), tuple(random.normal(0, 0.8 * size, 2)), random.uniform(1, 1.5)
+        )
+        for _ in range(random.integers(4, 16))
+    )
+    return image / image.sum() + _spread(random, 0.5, 4) * canvas.blob(size)
+
+
+def cloud(canvas: Canvas) -> np.ndarray:
+    random = canvas.random
+    envelope = np.exp(-((canvas.radius(random.uniform(0.6, 1)) / canvas.size(0.5, 0.8)) ** 3))
+    return envelope * canvas.lumps(random.uniform(2.7, 4), random.uniform(0.4, 1))
+
+
+def real(canvas: Canvas) -> np.ndarray:
+    """Chandra's Cas A or Crab, turned and scaled."""
+    assert canvas.data
+    image = fits.getdata(canvas.data / str(canvas.random.choice(REAL_SKIES)), memmap=False)
+    step = len(image) / 2 / canvas.size(0.8, 1.1)
+    places = np.array([canvas.along, canvas.across]) * step + len(image) / 2
+    return ndimage.map_coordinates(image.astype(float), places, order=1)
+
+
+SKIES: dict[str, Callable[[Canvas], np.ndarray]] = {
+    **{sky.__name__: sky for sky in (torus, jet, cusp, rim, knots, cloud, real)},
+    "none": lambda canvas: np.zeros(canvas.along.shape),
+}
+FAMILIES = tuple(SKIES)
+
+
+def _pulse(random: Generator) -> np.ndarray:
+    """The flux in each phase over its mean."""
+    turns = (np.arange(PHASES) + 0.5) / PHASES - random.random()
+    peak = np.exp(random.uniform(1, 4) * np.cos(2 * np.pi * turns))
+    pulsed = random.uniform(0.3, 0.95)
+    return 1 - pulsed + pulsed * peak / peak.mean()
+
+
+def _sigmas(source: np.ndarray, rest: np.ndarray) -> float:
+    return float(np.sqrt(2 * special.kl_div(source + rest, rest).sum()))
+
+
+def _flux_at(sigmas: float, unit: np.ndarray, rest: np.ndarray) -> float:
+    fluxes = np.geomspace(1, 1e6, 40)
+    return float(np.interp(sigmas, [_sigmas(each * unit, rest) for each in fluxes], fluxes))
+
+
+def _spread(random: Generator, low: float, high: float) -> float:
+    """Even in the logarithm."""
+    return float(low * (high / low) ** random.random())
+
+
+def _turned(y: np.ndarray, x: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
+    return x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+
+
+def _bell(offset: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * (offset / sigma) ** 2)
+
+
+def _header(shape: tuple[int, ...]) -> fits.Header:
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [280.0, -10.0]
+    wcs.wcs.crpix = [(shape[-1] + 1) / 2, (shape[-2] + 1) / 2]
+    wcs.wcs.cdelt = [-1 / 3600, 1 / 3600]
+    return wcs.to_header()
