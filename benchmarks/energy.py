@@ -79,7 +79,7 @@ def imprint(case: tuple[np.ndarray, np.ndarray, int]) -> float:
     for sky in (case[0], case[0] + knot):
         soft, config, _ = simulated("soft", case[2], sky)
         band = guided(hard, soft, swept(soft, config)[1])
-        images.append(fitter_for(band, own.recipe()).result(Pair(10, 0, COUPLINGS[-1])).nebula)
+        images.append(fitter_for(band, own.recipe()).result(Pair(3, 0, COUPLINGS[-1])).nebula)
     core = knot[FIELD] > knot.max() / 2
     contrast = knot[FIELD][core].sum() / case[0][FIELD][core].sum()
     return float((images[1] - images[0])[core].sum() / truth[core].sum() / contrast)

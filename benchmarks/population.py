@@ -18,6 +18,8 @@ FWHM = float(np.sqrt(8 * np.log(2)))
 PHASES = 6
 # Pixels of sky beyond the field on each side. Their light is scattered into it.
 MARGIN = 10
+# A star counts as one to be found from this many sigmas.
+CLEAR = 8
 REAL_SKIES = (
     "casa-bands/soft-truth.fits",
     "crab-sim/soft-truth.fits",
@@ -89,6 +91,15 @@ class Scene:
     points: tuple[Point, ...]
     counts: np.ndarray
 
+    def stars_among(self, sources: np.ndarray) -> tuple[int, int, int]:
+        """How many steady sources are clear, how many of those are found, and the false ones."""
+        places = np.reshape([each.position for each in self.points], (-1, 1, 2))
+        is_near = np.linalg.norm(places - sources, axis=2) < 1.5 * self.telescope.core + 0.5
+        is_clear = np.array([each.sigmas >= CLEAR for each in self.points], bool)
+        is_clear[:1] &= self.target != "pulsed"
+        found = is_near.any(axis=1) & is_clear
+        return int(is_clear.sum()), int(found.sum()), int((~is_near.any(axis=0)).sum())
+
     def write(self, folder: Path) -> None:
         """The files that a user would bring."""
         folder.mkdir(parents=True, exist_ok=True)
@@ -97,8 +108,11 @@ class Scene:
             fits.writeto(folder / f"{name}.fits", values, _header(values.shape), overwrite=True)
 
 
-def draw(seed: int, number: int, data: Path | None = None) -> Scene:
-    """The families take turns. Without `data` there are no real skies, and clouds stand in."""
+def draw(seed: int, number: int, data: Path | None = None, starless: bool = False) -> Scene:
+    """The families take turns. Without `data` there are no real skies, and clouds stand in.
+
+    A `starless` scene is the same, but for all its point sources.
+    """
     random = np.random.default_rng([seed, number])
     family = FAMILIES[number % len(FAMILIES)]
     family = "cloud" if family == "real" and not data else family
@@ -133,6 +147,8 @@ def draw(seed: int, number: int, data: Path | None = None) -> Scene:
             places.append(place)
             unit = telescope.image(shape, tuple(place))
             fluxes.append(_flux_at(_spread(random, 4, 60), unit, rate))
+    if starless:
+        target, places, fluxes = "none", [], []
     images = [f * telescope.image(shape, tuple(p)) for p, f in zip(places, fluxes, strict=True)]
     rate = rate + sum(images)
     points = tuple(

@@ -23,7 +23,7 @@ import numpy as np
 import rivals
 from common import print_table
 from matplotlib.figure import Figure
-from population import FAMILIES, Scene, draw
+from population import CLEAR, FAMILIES, Scene, draw
 from threadpoolctl import threadpool_limits
 
 HERE = Path(__file__).resolve().parent
@@ -34,8 +34,6 @@ RIVALS: dict[str, Callable[[Scene], np.ndarray]] = {
     "counts": rivals.raw_counts,
     **({"Jolideco": rivals.jolideco} if find_spec("jolideco") else {}),
 }
-# A star counts as one to be found from this many sigmas.
-CLEAR = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +63,7 @@ class Outcome:
 
     @property
     def stars(self) -> tuple[int, int, int]:
-        """How many steady sources are clear, how many of those are found, and the false ones."""
-        scene = self.scene
-        places = np.reshape([each.position for each in scene.points], (-1, 1, 2))
-        is_near = np.linalg.norm(places - self.sources, axis=2) < 1.5 * scene.telescope.core + 0.5
-        is_clear = np.array([each.sigmas >= CLEAR for each in scene.points], bool)
-        is_clear[:1] &= scene.target != "pulsed"
-        found = is_near.any(axis=1) & is_clear
-        return int(is_clear.sum()), int(found.sum()), int((~is_near.any(axis=0)).sum())
+        return self.scene.stars_among(self.sources)
 
 
 def surveyed(options: argparse.Namespace) -> dict[str, list[Outcome]]:
@@ -134,7 +125,9 @@ def family_rows(outcomes: dict[str, list[Outcome]]) -> Iterator[list[object]]:
     families = np.array([each.scene.family for each in outcomes[OURS]])
     own, *others = (np.array([each.error for each in found]) for found in outcomes.values())
     groups = {family: families == family for family in FAMILIES[:-1]}
-    for name, chosen in (groups | {"all nebulae": families != "none"}).items():
+    groups["all nebulae"] = families != "none"
+    groups["those with no point source"] = np.array([not e.scene.points for e in outcomes[OURS]])
+    for name, chosen in groups.items():
         if chosen.any():
             ratios = (own[chosen] / other[chosen] for other in others)
             cells = (f"{_geometric_mean(each):.2f} ({each.max():.2f})" for each in ratios)
@@ -162,7 +155,8 @@ def gallery(outcomes: dict[str, list[Outcome]]) -> Figure:
         axes.set_axis_off()
     for own, row in zip(outcomes[OURS], panels, strict=False):
         scene = own.scene
-        counts, top = scene.counts.sum(axis=0), scene.nebula.max() or own.nebula.max()
+        counts = scene.counts.sum(axis=0)
+        top = scene.nebula.max() or counts.max() / 100
         images = (counts / counts.max(), scene.nebula / top, own.nebula / top)
         titles = (f"{scene.name} {scene.family}", "truth", f"error {own.error:.2f}")
         for axes, image, title in zip(row, images, titles, strict=True):

@@ -51,16 +51,8 @@ class Checks:
     @cached_property
     def _misplaced(self) -> float:
         """The share of the first source that its PSF clearly puts in the wrong place."""
-        observation = self.band.observation
-        if not observation.sources:
-            return 0
-        chance, share = _source_misfit(self)
-        share = share if chance < CHANCE else 0
-        if 0 in observation.blurs:
-            # The fit has made up for this part, but the nebula's PSF still lacks it.
-            point = replace(observation, blurs={}).source_image(0)
-            share += np.abs(observation.source_image(0) - point).sum() / 2
-        return min(share, 1) if share > PSF_SHARE else 0
+        chance, share = _source_misfit(self) if self.band.observation.sources else (1, 0)
+        return min(share, 1) if chance < CHANCE and share > PSF_SHARE else 0
 
     def residual_flags(self) -> Flags:
         yield from self._poor_fit()
@@ -250,6 +242,10 @@ def _source_misfit(fit: Checks) -> tuple[float, float]:
     observation, expected, flux = fit.band.observation, fit.expected, fit.detected[0]
     counts, weight = observation.counts, observation.weight
     source = observation.source_image(0)
+    if 0 in observation.blurs:
+        # The fit has made up for this much, but the PSF that deconvolves the nebula still lacks it.
+        widened, source = source, replace(observation, blurs={}).source_image(0)
+        expected = expected + (weight * flux)[..., None, None] * (source - widened)[:, None]
     if fit.has_pulse and np.ptp(flux) > 0:
         residual = pulsed_image(counts - expected, weight, flux)[0]
         variance = pulsed_image(expected, weight, flux)[1]

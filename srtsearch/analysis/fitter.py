@@ -8,13 +8,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.bands import Portrait
-from srtsearch.analysis.resolution import passband
+from srtsearch.analysis.resolution import median_stiffness, passband
 from srtsearch.analysis.result import Evidence, Result, make_result
 from srtsearch.environment import available_cores
 from srtsearch.kernels.threads import on_cores
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
+from srtsearch.model.smoothness import Smoothing
 from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
@@ -53,9 +54,10 @@ class Fitter:
         return self._problem.nebula(solution.unknowns)
 
     def portrait(self, pair: Pair, seed: int) -> Portrait:
-        """The fit, its sharpness, and quick refits of its own model with all else held fixed."""
-        problem, observation = self._problem, self.band.observation
+        """An evenly sharp fit, its sharpness, and quick refits of its model with all else fixed."""
+        observation = self.band.observation
         with self._on_all_cores():
+            problem, pair = self._evenly_sharp(pair)
             unknowns = newton.solve(cost := Cost.of(problem, *pair)).unknowns
             expected = problem.expected(unknowns).cube()
             observed, draws = expected * observation.mask[:, None], []
@@ -67,6 +69,23 @@ class Fitter:
                 draws.append(drawn.nebula(refit.unknowns))
             nebula, passed = problem.nebula(unknowns), passband(cost, unknowns, expected)
         return Portrait(nebula, np.array(draws, np.float32), passed)
+
+    def _evenly_sharp(self, pair: Pair) -> tuple[Problem, Pair]:
+        """No one filter describes a steered fit, so none can bring two of them to one resolution.
+
+        Adaptive smoothing stands in for it, as stiff at the nebula's median photon as it is across
+        the ridges there.
+        """
+        own, pilot = self._problem, self._problem.smoothing.first_fit
+        if self._method.smoothing != "steered":
+            return own, pair
+        assert pilot is not None
+        adaptive = replace(self._method, smoothing="adaptive")
+        even = adaptive.problem(own.observation, own.backend, own.optics)
+        across = own.smoothed(Smoothing(own.smoothing.scale, own.smoothing.stiffness))
+        expected = own.expected(pilot).cube()
+        wanted, per_mu = (median_stiffness(each, pilot, expected) for each in (across, even))
+        return even, pair._replace(mu=pair.mu * wanted / per_mu)
 
     @property
     def _roughly(self) -> float:

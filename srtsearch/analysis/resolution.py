@@ -7,6 +7,7 @@ from scipy import fft
 
 from srtsearch.analysis.psf_width import half_maximum_diameter
 from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
 from srtsearch.model.response import typical_psfs
 from srtsearch.model.smoothness import eigenvalues
 
@@ -29,23 +30,9 @@ def passband(
     `data / (data + smoothing)`, whose two parts are the cost's curvatures there.
     `expected` is the fit's cube of counts.
     """
-    problem = cost.problem
-    observation, backend, penalty = problem.observation, problem.backend, problem.penalty
+    observation = cost.problem.observation
     height, width = shape or observation.mask.shape[1:]
-    weight = observation.weight[..., None, None]
-    rate = expected / weight
-    weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
-    data, smoothing = (
-        backend.to_host(each)[observation.window].ravel()
-        for each in (
-            problem.optics.squared.adjoint(weights),
-            2 * cost.mu * penalty.stiffness * penalty.scale**2,
-        )
-    )
-    photons = (problem.split(unknowns)[0][observation.window] * observation.observed).ravel()
-    order = np.argsort(ratio := smoothing / np.maximum(data, 1e-100), kind="stable")
-    median = ratio[order[np.searchsorted(photons[order].cumsum(), photons.sum() / 2)]]
-
+    median = cost.mu * median_stiffness(cost.problem, unknowns, expected)
     psfs = typical_psfs(observation.response)
     y, x = (
         np.exp(-1j * np.pi * np.outer(np.arange(modes), np.arange(size)) / modes)
@@ -55,6 +42,24 @@ def passband(
     power = np.mean([(np.abs(each @ psfs @ x.T) ** 2).sum(axis=0) for each in (y, y.conj())], 0)
     seen = power / (psfs**2).sum() + 1e-300
     return np.asarray(seen / (seen + median * eigenvalues((height, width))))
+
+
+def median_stiffness(problem: Problem, unknowns: np.ndarray, expected: np.ndarray) -> float:
+    """At a mu of 1, the smoothing's curvature over the data's, at the nebula's median photon."""
+    observation, backend, penalty = problem.observation, problem.backend, problem.penalty
+    weight = observation.weight[..., None, None]
+    rate = expected / weight
+    weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
+    data, smoothing = (
+        backend.to_host(each)[observation.window].ravel()
+        for each in (
+            problem.optics.squared.adjoint(weights),
+            2 * penalty.stiffness * penalty.scale**2,
+        )
+    )
+    photons = (problem.split(unknowns)[0][observation.window] * observation.observed).ravel()
+    order = np.argsort(ratio := smoothing / np.maximum(data, 1e-100), kind="stable")
+    return float(ratio[order[np.searchsorted(photons[order].cumsum(), photons.sum() / 2)]])
 
 
 def width_of(passed: np.ndarray) -> float | None:

@@ -26,9 +26,9 @@ from srtsearch.model.psf import shift_and_blur
 
 # Sigmas in pixels: of a usual blur, and of the widest. More could be a nebula that pixels resolve.
 USUAL, WIDEST = 0.5, 0.7
-# The odds by which a blur must beat a point, and a point on a knot must beat the blur.
+# Where the photons cannot tell a blur from a knot, the light is the source's. These odds tell.
 ODDS = 100
-# With fewer photons, no blur reaches them.
+# With fewer photons, no blur shows.
 PHOTONS = 200
 # The PSF's errors are what is measured here, so little is allowed for them.
 DOUBT = 0.05
@@ -81,7 +81,7 @@ def _blur_of(near: Neighbourhood, source: Source) -> float:
 
     widening = near.binned([shift_and_blur(image, (0, 0), USUAL) - image]).T
     evidence, amounts = fit_linear(residual, variance, [widening, *shapes])
-    if amounts[0] < 0 or evidence < fit_linear(residual, variance, shapes)[0] + np.log(ODDS):
+    if amounts[0] < 0 or evidence < fit_linear(residual, variance, shapes)[0]:
         return 0.0
     for width in near.widths[near.widths > 2 * WIDEST]:
         knot = near.blob(KNOT * image, width)

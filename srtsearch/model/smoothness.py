@@ -60,7 +60,7 @@ class Smoothing:
         return Links((each[1:] + each[:-1]) / 2, (each[:, 1:] + each[:, :-1]) / 2)
 
     def typical(self) -> np.ndarray:
-        """Each pixel's stiffness, on average over all directions."""
+        """Each pixel's stiffness, as the geometric mean over two directions."""
         return self.stiffness
 
     def over(self, guide: np.ndarray) -> Self:
@@ -93,7 +93,7 @@ class SteeredSmoothing(Smoothing):
 
     def typical(self) -> np.ndarray:
         added = np.pad((self.along**2).sum(axis=0), 1)
-        return self.stiffness + cell_means(added) / 2
+        return np.sqrt(self.stiffness * (self.stiffness + cell_means(added)))
 
     def over(self, guide: np.ndarray) -> Self:
         return replace(super().over(guide), along=self.along * cell_means(guide))
