@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from common import crab_config, print_parts, print_table, run_here, sweep_here
+from common import crab_config, print_parts, print_table, sweep_here
 from scipy import ndimage, signal, special
 from skimage.restoration import richardson_lucy
 
@@ -27,11 +27,10 @@ from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
 from srtsearch.steps.common import fitter_for
-from srtsearch.steps.conclude import decide
 from srtsearch.steps.load import load_band
 
 FIELD = (slice(crab.MARGIN, -crab.MARGIN),) * 2
-SHARP = {"preset": "sharp"}
+SHARP, ADAPTIVE = {"preset": "sharp"}, {"smoothing": "adaptive"}
 # The part of the paper's grid in which these simulations select; the whole takes five times longer.
 PAPER = {"search.mu": {"min": 1e-7}, "search.gamma": [1e-9, 1e-6]}
 PULSED = {f"detectors.{name}.psf": "pulsed" for name in crab.LIVETIME}
@@ -69,7 +68,7 @@ def crab_row(case: tuple[Path, str]) -> list[float]:
     truth = fits.getdata(path.with_name(f"{name}-truth.fits"))[FIELD]
     refined = {f"detectors.{each}.psf.refine": True for each in crab.LIVETIME}
     errors = []
-    for overrides in ({}, SHARP, SHARP | PULSED):
+    for overrides in ({}, SHARP, SHARP | ADAPTIVE, SHARP | PULSED):
         band, result = sweep_here(load_config(path, overrides), name)
         errors.append(relative_distance(result.nebula, truth))
     for overrides in ({}, refined, PULSED, PULSED | {f"{key}.denoise": False for key in PULSED}):
@@ -86,7 +85,13 @@ def crab_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None
         path = crab_config(arguments.data, Path(scratch))
         columns = list(pool.map(crab_row, [(path, name) for name in crab.BANDS]))
     methods = (
-        *("paper", "sharp", "sharp, pulsed PSF", "paper's cost, best decade of mu"),
+        *(
+            "paper",
+            "sharp",
+            "sharp, adaptive",
+            "sharp, pulsed PSF",
+            "paper's cost, best decade of mu",
+        ),
         *("the same, refine: true", "the same, pulsed PSF", "the same, raw pulsed PSF"),
         "scikit-image, tuned against the truth",
     )
@@ -144,12 +149,8 @@ def deviance_of(sky: np.ndarray, path: Path, fitted: str, scored: str) -> float:
     return float(2 * special.kl_div(seen, model * seen.sum() / model.sum()).sum())
 
 
-def predicted_deviance(
-    path: Path, fitted: str, scored: str, overrides: dict, revision: int
-) -> float:
-    config = sgra_band(path, fitted, overrides)
-    band, recipe = load_band(config, "all"), config.recipe(revision)
-    total = decide(band, recipe, run_here(config, band, recipe), {})[2].total
+def predicted_deviance(path: Path, fitted: str, scored: str, overrides: dict) -> float:
+    total = sweep_here(sgra_band(path, fitted, overrides))[1].total
     return deviance_of(total, path, fitted, scored)
 
 
@@ -158,8 +159,8 @@ def sgra_row(case: tuple[Path, str, str]) -> list[object]:
     ours = load_band(sgra_band(path, fitted, {}), "all").observation
     skies = lucy(ours.counts[0, 0] * 1.0, centred(ours.response.psfs[0]))
     rival = min(deviance_of(sky, *case) for sky in skies)
-    models = (({}, 1), ({}, 2), ({"source": "all"}, 2))
-    found = [*(predicted_deviance(*case, *each) for each in models), rival]
+    models = (ADAPTIVE, {}, {"source": "all"})
+    found = [*(predicted_deviance(*case, each) for each in models), rival]
     return [fitted, scored, *(f"{each:.0f}" for each in found)]
 
 
@@ -170,7 +171,7 @@ def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None
     path, names = arguments.data / "chandra-sgra/sgra.yaml", ("obs4683", "obs4684")
     rows = pool.map(sgra_row, [(path, *names), (path, *names[::-1])])
     print_table(
-        ["Sgr A*: fitted", "Scored", "Counts not kept", "sharp", "source: all", "scikit-image"],
+        ["Sgr A*: fitted", "Scored", "adaptive", "sharp", "source: all", "scikit-image"],
         rows,
     )
     path = arguments.data / "ixpe-cenx3/cenx3-events.yaml"
@@ -235,7 +236,7 @@ def calibration_row(case: tuple[str, str, float, float]) -> list[object]:
 
 def errors_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
     cases = [("paper", psf, 1e-4, 1e-9) for psf in ("true", "pulsed")]
-    cases += [("sharp", psf, 10.0, 0.0) for psf in ("true", "pulsed")]
+    cases += [("sharp", psf, 3.0, 0.0) for psf in ("true", "pulsed")]
     print_table(
         ["Stated error / true scatter", "PSF", "Pixels", "Flux", "FWHM"],
         pool.map(calibration_row, cases),

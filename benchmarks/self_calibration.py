@@ -6,14 +6,13 @@ python benchmarks/self_calibration.py [--data FOLDER] [--only PART...]
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
 from accuracy import FIELD, SHARP, other_sky
 from astropy.io import fits
 from astropy.wcs.utils import pixel_to_pixel
-from common import print_parts, print_table, run_here, sweep_here
+from common import print_parts, print_table, sweep_here
 from scipy import ndimage, signal
 
 from srtsearch.analysis.comparison import relative_distance
@@ -22,10 +21,8 @@ from srtsearch.config.loading import load_config
 from srtsearch.model.profile import King, Profile
 from srtsearch.model.psf import radii
 from srtsearch.simulation import crab
-from srtsearch.steps.conclude import decide
 from srtsearch.steps.load import load_band
 
-DOUBTS = {"poor_fit", "unresolved_emission"}
 KING = Profile((King(1, 2.5, 1.8),))
 
 
@@ -135,46 +132,6 @@ def stars_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> Non
         "False",
     ]
     print_table(header, [["Mean error, and stars", *means]])
-    levels = (5e3, 5e4, 1e6)
-    rows = [
-        [
-            name,
-            *(
-                sum(pool.map(false_sources, [(name, level, seed) for seed in range(10)]))
-                for level in levels
-            ),
-        ]
-        for name in ("flat", "shell", "disc", "torus", "knots")
-    ]
-    print_table(
-        ["False sources in 10 starless fields", *(f"{each:,.0f} counts" for each in levels)], rows
-    )
-
-
-def doubts_case(case: tuple[str, float, int]) -> tuple[float, float, list[str]]:
-    name, scale, seed = case
-    simulation = crab.simulate("soft", seed + 1, sky_of(name, 1), scale)
-    config = load_config(crab.settings(simulation), SHARP)
-    band, errors = load_band(config, "all"), []
-    for revision in (1, 2):
-        recipe = config.recipe(revision)
-        result = decide(band, recipe, run_here(config, band, recipe), {})[2]
-        errors.append(relative_distance(result.nebula, simulation.nebula[FIELD]))
-    return errors[0], errors[1], sorted(DOUBTS & result.flags.keys())
-
-
-def doubts_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
-    def rows():
-        cases = list(product(("torus", "shell", "disc", "flat", "knots"), (1, 0.025, 0.003)))
-        found = pool.map(
-            doubts_case, [(*case, seed) for case in cases for seed in range(arguments.draws)]
-        )
-        for name, scale in cases:
-            lost, kept, flags = zip(*(next(found) for _ in range(arguments.draws)), strict=True)
-            counts = f"{scale * crab.BANDS['soft'].counts:,.0f}"
-            yield [name, counts, np.mean(lost), np.mean(kept), ", ".join(chain(*flags)) or "none"]
-
-    print_table(["Sky", "Counts", "Error, counts not kept", "Error", "False doubts"], rows())
 
 
 def lump_case(offset: float) -> list[object]:
@@ -253,29 +210,10 @@ def pointings_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) ->
     print_table(["Two pointings", *cases], [["Mean error", *errors]])
 
 
-def kept_case(case: tuple[Path, int]) -> list[float]:
-    config = load_config(case[0], SHARP | {"search": {}})
-    band, recipe = load_band(config, "all"), config.recipe(case[1])
-    selection, _, result = decide(band, recipe, run_here(config, band, recipe), {})
-    counts = result.analysis["counts"]
-    return [counts["model"] / counts["observed"], selection.curve.mean.min()]
-
-
 def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
     if not (data := arguments.data):
         print("\nThe real observations need --data.")
         return
-    paths = {
-        "Kes 75": data / "field-cases/lost-flux/c.yaml",
-        "Sgr A*": data / "chandra-sgra/sgra.yaml",
-    }
-    found = pool.map(kept_case, product(paths.values(), (1, 2)))
-    rows = [[name, *next(found), *next(found)] for name in paths]
-    print_table(
-        ["sharp", "Share of counts, not kept", "Held-out deviance", "Kept", "Held-out deviance"],
-        rows,
-    )
-
     band = load_band(load_config(data / "einstein-ctb109/ctb109.yaml"), "all")
     psf = band.observation.response.psfs[0]
     within = replace(psf, image=psf.image * (radii(psf.image.shape, psf.centre) * 24 <= 180))
@@ -287,7 +225,6 @@ PARTS = {
     "crab": crab_table,
     "stars": stars_table,
     "lump": lump_table,
-    "doubts": doubts_table,
     "pointings": pointings_table,
     "real": real_table,
 }

@@ -21,8 +21,8 @@ class Texture(NamedTuple):
     """A nebula's logarithm is a quadratic plus a Gaussian field.
 
     Its power falls with this `slope`, and `size` is its standard deviation. `lumps` is how often,
-    against smooth sky, it mimics a star: real clouds have heavier tails than the middling field,
-    and little of any sky is as rough as the last of each slope.
+    against smooth sky, it mimics a star: real clouds have heavier tails than a Gaussian field, and
+    little of any sky is as rough as the last of each slope. Those weights are the survey's.
     """
 
     slope: float
@@ -34,7 +34,7 @@ TEXTURES = (
     Texture(3, 0.02),
     Texture(3, 0.08),
     Texture(3, 0.25, lumps=20),
-    Texture(3, 0.7),
+    Texture(3, 0.7, lumps=2),
     Texture(3, 1.8, lumps=0.02),
     Texture(7, 0.15),
     Texture(7, 0.7),
@@ -80,6 +80,10 @@ class Field:
         """The counts of a unit flux."""
         return np.tensordot(self._weight, self.observation.stamp(position, box), 1)
 
+    def is_seen_around(self, position: np.ndarray) -> bool:
+        box = box_around(position - self.observation.origin, REACH * self.core / 2, self.good.shape)
+        return bool(self.flat[box].any())
+
     def light(self, sources: Sequence[Source]) -> np.ndarray:
         image = np.zeros(self.counts.shape)
         for position, flux in sources:
@@ -115,7 +119,6 @@ class Neighbourhood:
         doubt: float = 1.0,
     ) -> None:
         self.field, half = field, _half(field.core)
-        self.widths = WIDTHS[2.5 * field.core > WIDTHS]
         # The prior width of a source's place, in pixels.
         self.stride = field.core / 2
         pixel = np.rint(centre - field.observation.origin).astype(int)

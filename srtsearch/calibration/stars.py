@@ -11,6 +11,7 @@ from srtsearch.calibration.neighbourhood import (
     REACH,
     TEXTURES,
     UNKNOWN,
+    WIDTHS,
     Field,
     Neighbourhood,
     Source,
@@ -21,16 +22,18 @@ from srtsearch.model.observation import Observation
 # The test: a star must outweigh the nebula's lumps at one place in every so many squared cores of
 # the field. On the survey, fewer than 1 starless field in 10 then has a false source.
 ONE_TRY = 9.0
-# A star may be wider than its PSF, by a blur of about so many pixels and this share of the core.
-WIDER_PIXELS, WIDER_SHARE = 0.5, 0.2
+# A star may be wider than its PSF, by a blur of about so many pixels.
+WIDER = 0.5
 # Knots are common up to this contrast, and beyond it grow rarer by this power.
-KNOT_CONTRAST, KNOT_POWER = 4.0, 3.0
+KNOT_CONTRAST, KNOT_POWER = 15.0, 4.0
 
 # The rest only bounds the work. Two stars nearer than so many cores are not told apart.
 APART = 2.5
 # A peak that gains less deviance than this cannot pass.
 HOPELESS = 10.0
 MOVES = 3
+# In cores. A wider knot is one of the lumps.
+WIDEST_KNOT = 2.5
 # The peaks around a new star are examined again where it makes this share of the light.
 CHANGED = 0.1
 
@@ -59,12 +62,14 @@ def find_stars(observation: Observation, most: int) -> list[tuple[float, float]]
 
 
 def measured_sources(field: Field) -> list[Source]:
-    """The observation's own, with rough fluxes."""
+    """The observation's own, with rough fluxes; 0 for one that lies deep in a mask."""
     sources, light = [], field.light([])
     floor = field.floor(light)
     for position in map(np.array, field.observation.sources):
-        near = Neighbourhood(field, position, light, floor)
-        sources.append(_settled(near, position, moves=0)[0])
+        source = Source(position, 0.0)
+        if field.is_seen_around(position):
+            source = _settled(Neighbourhood(field, position, light, floor), position, moves=0)[0]
+        sources.append(source)
         light += field.light(sources[-1:])
     return sources
 
@@ -80,14 +85,14 @@ def log_odds(near: Neighbourhood, source: Source, first: Fits) -> float:
     Each is weighed by its evidence, so the lumpier the nebula is here, the more a star must show.
     A knot is the less likely the more it outshines what lies beneath it.
     """
-    field, widths = near.field, near.widths
+    field = near.field
+    widths = WIDTHS[WIDEST_KNOT * field.core > WIDTHS]
     point = source.flux * near.point(source.position)
     lumps = near.fit([], first).evidence + np.log([each.lumps for each in TEXTURES])
     blobs = near.fit([near.blob(point, width) for width in widths], first)
     evidence = blobs.evidence.reshape(len(widths), -1)
 
-    allowed = np.hypot(WIDER_PIXELS, WIDER_SHARE * field.core)
-    star = special.log_softmax(-((widths / allowed) ** 2) / 2)[:, None]
+    star = special.log_softmax(-((widths / WIDER) ** 2) / 2)[:, None]
     fluxes = source.flux * np.exp(UNKNOWN * blobs.unknowns[-1][:, 0]).reshape(evidence.shape)
     # On a grid even a point has an area.
     summits = fluxes / (2 * np.pi * (widths[:, None] ** 2 + 0.5))

@@ -10,11 +10,13 @@ import numpy as np
 from scipy import optimize, special
 
 from srtsearch.calibration.evidence import fit_linear, fit_terms
-from srtsearch.calibration.locate import SourceFit
+from srtsearch.calibration.locate import ODDS, SourceFit
 from srtsearch.calibration.neighbourhood import (
     ALL,
+    REACH,
     SMOOTHEST,
     UNKNOWN,
+    WIDTHS,
     Field,
     Neighbourhood,
     Source,
@@ -26,13 +28,11 @@ from srtsearch.model.psf import shift_and_blur
 
 # Sigmas in pixels: of a usual blur, and of the widest. More could be a nebula that pixels resolve.
 USUAL, WIDEST = 0.5, 0.7
-# Where the photons cannot tell a blur from a knot, the light is the source's. These odds tell.
-ODDS = 100
 # With fewer photons, no blur shows.
 PHOTONS = 200
 # The PSF's errors are what is measured here, so little is allowed for them.
 DOUBT = 0.05
-# The usual flux of that knot, over the source's.
+# The usual flux of a knot under the source, over the source's.
 KNOT = 0.1
 
 
@@ -76,16 +76,17 @@ def _blur_of(near: Neighbourhood, source: Source) -> float:
     smooth = fit_terms(near.counts, [*near.sky(SMOOTHEST), point])
     image *= np.exp(UNKNOWN * smooth.unknowns[-1].item())
     terms, parts = [*near.sky(ALL), point], [each[0] for each in smooth.counts]
-    shapes = [part[:, None] * term.slopes for part, term in zip(parts, terms, strict=True)]
+    nebula, *others = (part[:, None] * term.slopes for part, term in zip(parts, terms, strict=True))
     residual, variance = near.counts - sum(parts), (near.counts + sum(parts)) / 2
 
+    # The nebula may have any texture, and under the source no knot, or one that pixels resolve.
+    widths = WIDTHS[(WIDTHS > 2 * WIDEST) & (REACH * near.field.core / 2 + 1 > WIDTHS)]
+    blobs = (near.blob(KNOT * image, width) for width in widths)
+    knots = [blob.usual[:, None] * blob.slopes for blob in blobs]
+    knots.append(0 * knots[0])
+    shapes = [np.tile(nebula, (len(knots), 1, 1)), np.repeat(knots, len(nebula), axis=0), *others]
     widening = near.binned([shift_and_blur(image, (0, 0), USUAL) - image]).T
     evidence, amounts = fit_linear(residual, variance, [widening, *shapes])
     if amounts[0] < 0 or evidence < fit_linear(residual, variance, shapes)[0]:
         return 0.0
-    for width in near.widths[near.widths > 2 * WIDEST]:
-        knot = near.blob(KNOT * image, width)
-        of_knot = knot.usual[:, None] * knot.slopes
-        if fit_linear(residual, variance, [of_knot, *shapes])[0] > evidence + np.log(ODDS):
-            return 0.0
     return round(min(USUAL * float(np.sqrt(amounts[0])), WIDEST), 2)

@@ -102,8 +102,9 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
     for index, blur in sorted(observation.blurs.items()):
         y, x = np.subtract(observation.sources[index], observation.origin) + 1
         yield (
-            f"source: the one at x={x:.2f}, y={y:.2f} is wider than its PSF by sigma={blur:.2f} "
-            "pixels; that light counts as the source's, though a nebula so small would look alike"
+            f"source: the one at x={x:.2f}, y={y:.2f} is fitted as wider than its PSF by "
+            f"sigma={blur:.2f} pixels; that light counts as the source's, though a nebula "
+            "so small would look alike"
         )
 
 

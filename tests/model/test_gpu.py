@@ -49,6 +49,12 @@ def exercise(backend):
     costs.append(
         newton.solve(Cost(Method("newton", "adaptive", True).problem(small, backend), 10, 0)).cost
     )
+    # A pilot is a rough fit, and so not the same on two back ends. The host's serves both.
+    steered = Method("newton", "steered", True)
+    smoothing = replace(steered.problem(small).smoothing, returns=None)
+    costs.append(newton.solve(Cost(Problem(small, backend, smoothing=smoothing), 3, 0)).cost)
+    own = newton.solve(Cost(steered.problem(small, backend), 3, 0)).cost
+    assert own == pytest.approx(newton.solve(Cost(steered.problem(small), 3, 0)).cost, abs=1)
     evaluator = Evaluator(Workload({"all": scenes.band().observation}, 3, 0), backend)
     _, start = evaluator.run(Task("all", Pair(1e-3, 1e-6), 1), None)
     return [*costs, evaluator.run(Task("all", Pair(1e-4, 1e-6), 1), start)[0].rmse]
@@ -162,7 +168,10 @@ def test_the_estimate_of_a_workers_memory_is_safe_and_close(phases, detectors):
     settings = {"source": scenes.SOURCE, "detectors": dict.fromkeys("abc"[:detectors], detector)}
     observation = load_band(load_config(settings), "all").observation
     work = Workload(
-        dict.fromkeys("ab", observation), 3, 0, dict.fromkeys("ab", Method("newton", "adaptive"))
+        dict.fromkeys("ab", observation),
+        3,
+        0,
+        dict.fromkeys("ab", Method("newton", "steered", True)),
     )
     # Compiling takes memory too, which is counted with the process.
     Evaluator(work, CPU).run(Task("a", Pair(100, 0), 0), None)

@@ -145,7 +145,7 @@ def test_words_may_be_in_any_case():
     config = load_config(scenes.settings(top, psf="Pulsed", background="Auto", livetime="AUTO"))
     assert (config.source, config.smoothing, config.search.method, config.search.rule) == (
         None,
-        "adaptive",
+        "steered",
         "grid",
         "min",
     )

@@ -38,18 +38,19 @@ SHARP = {"preset": "sharp"}
 def test_keys_in_the_file_override_the_preset():
     config = load_config(scenes.settings(SHARP | {"search": {"rule": "min"}}))
     assert (config.smoothing, config.search.rule, config.search.score) == (
-        "adaptive",
+        "steered",
         "min",
         "deviance",
     )
     assert config.search.lattice.is_automatic
     assert load_config(scenes.settings()).smoothing == "paper"
+    assert load_config(scenes.settings(SHARP | {"smoothing": "adaptive"})).smoothing == "adaptive"
 
 
 @given(st.integers(0, 10**6))
 def test_the_weighted_penalty_is_its_formula(seed):
     scale, stiffness, image = np.random.default_rng(seed).uniform(0.1, 2, (3, 4, 5))
-    penalty = Penalty(Smoothing(scale, stiffness), (4, 5), CPU, np.float64)
+    penalty = Penalty(Smoothing(scale, stiffness), CPU, np.float64)
     total = sum(
         ((weights[1:] + weights[:-1]) / 2 * np.diff(values, axis=0) ** 2).sum()
         for weights, values in ((stiffness, scale * image), (stiffness.T, (scale * image).T))

@@ -32,7 +32,7 @@ def test_the_folder_holds_every_trial_and_the_result(swept):
         assert header["CONVERGD"] is True
         assert relative_distance(nebula, scenes.nebula()) < 0.35
     manifest = json.loads((swept.sweep / "sweep.json").read_text())
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == 3
     assert len(manifest["bands"]["soft"]["inputs"]) == 2
 
 

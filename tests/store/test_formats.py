@@ -38,6 +38,10 @@ SWEEPS = {
         )
         for kind in ("sharp", "bayes")
     },
+    "format-2-stars": (
+        STORED / "inputs/stars.yaml",
+        fits.getdata(STORED / "format-2-stars/all/result.fits", memmap=False),
+    ),
 }
 
 
@@ -80,6 +84,51 @@ def test_a_lost_trial_is_run_again_with_the_model_that_it_had(in_this_process, t
     (stored.path / "all/observation.npz").unlink()
     with pytest.raises(srtsearch.InputError, match="missing"):
         srtsearch.run(config, out=tmp_path, name=stored.name)
+
+
+@pytest.mark.parametrize("kind", ["stars", "guided"])
+def test_a_format_2_sweep_keeps_its_smoothing_and_its_stars(
+    in_this_process, tmp_path, kind, caplog
+):
+    stored, config = opened(f"format-2-{kind}", tmp_path), STORED / f"inputs/{kind}.yaml"
+    bands = [path.parent.name for path in stored.path.glob("*/trials.csv")]
+
+    def deviances(band):
+        return {(t["mu"], t["coupling"], t["fold"]): t["deviance"] for t in stored.trials(band)}
+
+    old = {band: deviances(band) for band in bands}
+    for band in bands:
+        record = stored.path / band / "trials.csv"
+        record.write_text(record.read_text().splitlines(keepends=True)[0])
+    results = srtsearch.run(config, out=tmp_path, name=stored.name)
+    for band in bands:
+        assert deviances(band) == pytest.approx(old[band], abs=0.3)
+        nebula = fits.getdata(STORED / stored.name / band / "result.fits", memmap=False)
+        assert_allclose(results[band].nebula, nebula, atol=2e-3 * nebula.max())
+        assert fits.getval(results[band].path, "SMOOTH") == "adaptive"
+    assert "bright cores kept by sharp" in caplog.text
+    assert ("knots no longer taken for stars" in caplog.text) == (kind == "stars")
+    assert "another scale" not in caplog.text
+    with pytest.raises(srtsearch.InputError, match="smoothing changed from adaptive to steered"):
+        srtsearch.run(config, out=tmp_path, name=stored.name, overrides={"smoothing": "steered"})
+
+
+def test_another_name_gets_the_corrections_and_a_word_on_mu(in_this_process, tmp_path, caplog):
+    result = srtsearch.run(STORED / "inputs/guided.yaml", out=tmp_path, band="soft")["soft"]
+    assert fits.getval(result.path, "SMOOTH") == "steered"
+    assert "smoothing: adaptive gives the earlier image" in caplog.text
+    assert "another --name" not in caplog.text
+    earlier = srtsearch.fit(
+        STORED / "inputs/guided.yaml", 10, 0, out=None, overrides={"smoothing": "adaptive"}
+    )
+    nebula = fits.getdata(STORED / "format-2-guided/soft/result.fits", memmap=False)
+    assert_allclose(earlier["soft"].nebula, nebula, atol=2e-3 * nebula.max())
+
+
+def test_the_errors_of_a_format_2_sweep_outlive_a_new_selection(in_this_process, tmp_path):
+    result = srtsearch.select(opened("format-2-stars", tmp_path).path)["all"]
+    errors = fits.getdata(STORED / "format-2-stars/all/result.fits", "ERROR", memmap=False)
+    assert_allclose(result.uncertainty.nebula, errors)
 
 
 def test_stored_errors_and_systematics_reach_the_report(in_this_process, tmp_path):
