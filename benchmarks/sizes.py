@@ -17,7 +17,7 @@ import yaml
 from astropy.io import fits
 from scipy import ndimage, signal
 
-from srtsearch import limits, sweeps
+from srtsearch import init, limits
 from srtsearch.config.loading import load_config
 from srtsearch.model.backend import CPU
 from srtsearch.search.evaluator import Evaluator, Workload
@@ -114,37 +114,21 @@ def in_turns(*commands: Callable[[int], object]) -> np.ndarray:
     return np.median([[command(turn) for command in commands] for turn in range(TURNS)], axis=0)
 
 
-def sgra_rows(data: Path, release: Path, scratch: Path) -> Rows:
-    sets = [f"--set={each}" for each in ("preset=sharp", "search.mu=auto", "search.gamma=0")]
-    run = ("run", data / "chandra-sgra/sgra.yaml", *sets)
-    seconds = in_turns(
-        lambda turn: timed(*run, f"--out={scratch}/now-{turn}"),
-        lambda turn: timed(*run, f"--out={scratch}/then-{turn}", code=release),
-    )
-    cells = []
-    for name, each in zip(("now-0", "then-0"), seconds, strict=True):
-        (sweep,) = sweeps(scratch / name).values()
-        chosen = [t for t in sweep.trials("all") if t["mu"] == sweep.selection("all")["mu"]]
-        cells.append(
-            f"{each:.1f} s, held-out deviance {np.mean([t['deviance'] for t in chosen]):,.0f}"
+def sharp_rows(data: Path, release: Path, scratch: Path) -> Rows:
+    sgra = init(*(data / "chandra-sgra").glob("*.gz"), output=scratch / "sgra.yaml")
+    runs = {
+        "the Crab's three bands": ("run", data / "crab-sim/crab-sim.yaml", "--set=preset=sharp"),
+        "Sgr A*, as init writes it": ("run", sgra),
+    }
+    for name, run in runs.items():
+        now, then = in_turns(
+            lambda turn, run=run: timed(*run, f"--out={scratch}/now-{run[1].stem}{turn}"),
+            lambda turn, run=run: timed(
+                *run, f"--out={scratch}/then-{run[1].stem}{turn}", code=release
+            ),
         )
-    ratio = f"{seconds[1] / seconds[0]:.1f}x faster"
-    yield ["Sharp sweep of Sgr A*", cells[0], f"release 1: {cells[1]}", ratio, ""]
-
-
-def grid_rows(config: Path, release: Path, scratch: Path) -> Rows:
-    run = ("run", config, "--band=soft")
-    now, then = in_turns(
-        lambda turn: timed(*run, f"--out={scratch}/grid-now-{turn}"),
-        lambda turn: timed(*run, f"--out={scratch}/grid-then-{turn}", code=release),
-    )
-    yield [
-        "The grid sweep against release 1",
-        f"{now:.1f} s",
-        f"release 1: {then:.1f} s",
-        f"{then / now:.1f}x faster",
-        "",
-    ]
+        cells = [f"{now:.1f} s", f"release 2: {then:.1f} s", f"{now / then:.2f}x time", ""]
+        yield [f"Sharp sweep of {name}", *cells]
 
 
 def wide_rows(release: Path, scratch: Path) -> Rows:
@@ -156,7 +140,7 @@ def wide_rows(release: Path, scratch: Path) -> Rows:
         lambda _: timed(*fit, "--name=then", code=release),
     )
     for label, baseline, seconds in (
-        ("One sharp fit, 1024 x 1024", "release 1", then),
+        ("One sharp fit, 1024 x 1024", "release 2", then),
         ("The same, on two cores", "one", one),
     ):
         yield [

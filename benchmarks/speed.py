@@ -228,18 +228,15 @@ PARTS = {
     "gpu": gpu_rows,
     "many": lambda config, scratch: sizes.many_rows(scratch),
     "limits": lambda config, scratch: sizes.limit_rows(scratch),
-    "grid": lambda config, scratch: sizes.grid_rows(config, arguments.release, scratch),
     "wide": lambda config, scratch: sizes.wide_rows(arguments.release, scratch),
-    "sgra": lambda config, scratch: sizes.sgra_rows(arguments.data, arguments.release, scratch),
+    "sharp": lambda config, scratch: sizes.sharp_rows(arguments.data, arguments.release, scratch),
 }
 
 if __name__ == "__main__":
     options = parser(__doc__, PARTS)
-    options.add_argument("--release", type=Path, help="a checkout of commit 7941da5")
+    options.add_argument("--release", type=Path, help="a checkout of commit dce91b7")
     arguments = options.parse_args()
-    lacking = (
-        {"grid", "wide", "sgra"} if not arguments.release else set() if arguments.data else {"sgra"}
-    )
+    lacking = {"wide", "sharp"} if not arguments.release else set() if arguments.data else {"sharp"}
     arguments.only = [part for part in arguments.only if part not in lacking]
     if hasattr(os, "sched_setaffinity") and arguments.only != ["gpu"]:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])

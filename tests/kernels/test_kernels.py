@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from srtsearch.kernels import bfgs, threads
 from srtsearch.kernels.convolution import CompiledFilter, Filter
-from srtsearch.kernels.differences import weighted_differences
+from srtsearch.kernels.differences import diagonal_differences, weighted_differences
 from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.kernels.projection import line_sums
 
@@ -85,6 +85,9 @@ def test_differences(seed, dtype, height, width):
     across[width - 1 :: width] = 0
     found, wanted = both(weighted_differences, image, scale, down, across)
     assert_close(found[0], wanted[0], dtype)
+    diagonals = np.array(links)[:, 1:, 1:].copy()
+    found, wanted = both(diagonal_differences, image, scale, diagonals, found[0])
+    assert_close(found[-1], wanted[-1], dtype)
 
 
 @given(SEEDS, st.sampled_from([1, 7, 3000]), st.sampled_from([1e-3, 1, 200]))
