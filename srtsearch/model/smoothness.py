@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from srtsearch.kernels.differences import diagonal_differences, weighted_differences
 from srtsearch.model.backend import Array, Backend
 
+# Steered guides are sharper. To this power, they imprint their knots no more than others do.
+STEERED_GUIDE = 0.6
+
 
 class Links(NamedTuple):
     """The weight of each squared difference: `[Y - 1, X]`, `[Y, X - 1]`, `[2, Y - 1, X - 1]`.
@@ -96,7 +99,8 @@ class SteeredSmoothing(Smoothing):
         return np.sqrt(self.stiffness * (self.stiffness + cell_means(added)))
 
     def over(self, guide: np.ndarray) -> Self:
-        return replace(super().over(guide), along=self.along * cell_means(guide))
+        weakened = guide**STEERED_GUIDE
+        return replace(super().over(weakened), along=self.along * cell_means(weakened))
 
 
 class Penalty:

@@ -22,7 +22,7 @@ from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
-from srtsearch.model.smoothness import Penalty, SteeredSmoothing
+from srtsearch.model.smoothness import STEERED_GUIDE, Penalty, SteeredSmoothing
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.folds import Folds
 from srtsearch.search.trial import Pair, Task
@@ -55,7 +55,7 @@ def test_the_penalty_is_its_formula_and_its_bound_holds(seed, height, width):
     assert_allclose(np.diag(matrix), penalty.diagonal.ravel(), atol=1e-12)
     assert np.linalg.eigvalsh(2 * np.diag(penalty.bound.ravel()) - matrix).min() > -1e-9
     guided = Penalty(smoothing.over(guide), CPU, np.float64)
-    assert_allclose(guided.times(guide / scale), 0, atol=1e-9)
+    assert_allclose(guided.times(guide**STEERED_GUIDE / scale), 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("degrees", [0, 30, 90, 125])
