@@ -147,7 +147,7 @@ def wide_rows(release: Path, scratch: Path) -> Rows:
             label,
             f"{two:.1f} s",
             f"{baseline}: {seconds:.1f} s",
-            f"{seconds / two:.2f}x faster",
+            f"{two / seconds:.2f}x time",
             "",
         ]
 
