@@ -91,6 +91,8 @@ def _settings(address: str, scratch: Path) -> dict[str, str]:
     return OF_A_NODE | {
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
         "RAY_TMPDIR": str(scratch),
+        # After Ctrl-C, Ray would report its lost objects below our own last line.
+        "RAY_BACKEND_LOG_LEVEL": "fatal",
     }
 
 

@@ -44,7 +44,9 @@ def test_a_guide_helps_and_is_kept_and_shown(in_this_process, tmp_path):
     sweep = srtsearch.Sweep(folder := tmp_path / "sweep-grid")
     assert {trial["coupling"] for trial in sweep.trials("hard")} == {0, 0.25, 0.5}
     assert {trial["coupling"] for trial in sweep.trials("soft")} == {0}
-    alone = sweep.fit("hard", **sweep.selection("hard")["unguided"])
+    assert "coupling" not in sweep.selection("hard")["unguided"]
+    # At the same mu: with so few photons, the rule's choice moves by a decade from draw to draw.
+    alone = sweep.fit("hard", result.mu, result.gamma)
     errors = [relative_distance(each.nebula, RING / 15) for each in (result, alone)]
     assert errors[0] < 0.9 * errors[1]
     assert fits.getval(result.path, "COUPLING") == result.coupling > 0

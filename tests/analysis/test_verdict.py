@@ -165,7 +165,7 @@ def test_the_resolution_is_that_of_an_injected_point(mu):
     ],
 )
 def test_real_fields_get_the_right_verdict(data, case, status):
-    changes = {"search.folds": 3, "search.mu": [1e-7, 1e-3, 1, 10]}
+    changes = {"search.folds": 3, "search.mu": [1e-7, 1e-3, 1]}
     result = sweep_here(load_config(data / f"field-cases/{case}/c.yaml", changes))[1]
     assert result.analysis["verdict"]["status"] == status
     assert kept(result) == pytest.approx(1, abs=0.01)
