@@ -32,8 +32,9 @@ RIVALS: dict[str, Callable[[Scene], np.ndarray]] = {
     LUCY: partial(rivals.tuned_lucy, knows_fluxes=False),
     "the same, told the fluxes": partial(rivals.tuned_lucy, knows_fluxes=True),
     "counts": rivals.raw_counts,
-    **({"Jolideco": rivals.jolideco} if find_spec("jolideco") else {}),
 }
+if find_spec("jolideco") and "JOLIDECO_GMM_LIBRARY" in os.environ:
+    RIVALS["Jolideco"] = rivals.jolideco
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,8 +37,8 @@ def fit_terms(
 ) -> Fits:
     """Fit each model, a sum of terms, by Fisher scoring. The evidence is Laplace's approximation.
 
-    `start` holds the unknowns of the first few terms.
-    The models are fitted side by side, because one alone is too small to be worth NumPy's calls.
+    `start` holds the unknowns of the first few terms. The models are fitted side by side, because
+    one alone is too small to be worth NumPy's calls.
     """
     models = max(len(np.atleast_2d(term.usual * term.slopes[..., 0])) for term in terms)
     usual = np.stack([np.broadcast_to(t.usual, (models, len(counts))) for t in terms], axis=2)

@@ -15,7 +15,7 @@ def peaks(field: Field, light: np.ndarray) -> np.ndarray:
     """
     size = 2 * round(field.core) + 1
     found = np.zeros(field.good.shape)
-    # The first measure places a star better, so it has the last word.
+    # Prominence places a star better, so it has the last word.
     for sigmas in (_curvature(field, light), _prominence(field, light)):
         is_top = field.good & (sigmas > SIGMAS) & (sigmas == ndimage.maximum_filter(sigmas, size))
         found[ndimage.maximum_filter(is_top, size)] = 0

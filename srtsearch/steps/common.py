@@ -111,7 +111,10 @@ def manifest_bytes(
         )
         for band in notes
     }
-    return new_manifest(kind, resolved(config), records, earlier).to_bytes()
+    # The preset may stand for an earlier smoothing here.
+    smoothing = config.smoothing_at(min(recipe.revision for recipe in recipes.values()))
+    settings = resolved(config) | {"smoothing": smoothing}
+    return new_manifest(kind, settings, records, earlier).to_bytes()
 
 
 def stored_recipe(record: BandRecord) -> BandRecipe:

@@ -106,6 +106,7 @@ def test_a_format_2_sweep_keeps_its_smoothing_and_its_stars(
         nebula = fits.getdata(STORED / stored.name / band / "result.fits", memmap=False)
         assert_allclose(results[band].nebula, nebula, atol=2e-3 * nebula.max())
         assert fits.getval(results[band].path, "SMOOTH") == "adaptive"
+    assert json.loads((stored.path / "sweep.json").read_text())["config"]["smoothing"] == "adaptive"
     assert "bright cores kept by sharp" in caplog.text
     assert ("knots no longer taken for stars" in caplog.text) == (kind == "stars")
     assert "another scale" not in caplog.text
