@@ -19,7 +19,7 @@ from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.config.recipe import COUPLINGS
-from srtsearch.readers.regions import parse_region
+from srtsearch.readers.regions.text import parse_region
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
 from srtsearch.steps.common import fitter_for

@@ -2,6 +2,10 @@
 
 TEXT_BYTES = 2**20
 YAML_VALUES = 100_000
+# The shapes and the cells of pandas in a region file, and the depth of its brackets.
+REGION_SHAPES, REGION_DEPTH = 10_000, 32
+# Of an ephemeris: glitches and WAVE terms, the spin, and a number's digits and exponent.
+TIMING_TERMS, HERTZ, DIGITS = 1000, 1e5, 150
 PHASES = 256
 SOURCES = 200
 # Pulsed sources x phases x detectors x pixels: each of their fluxes has an image of its own.

@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+from decimal import Decimal
 from numbers import Real
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from srtsearch import limits
 from srtsearch.errors import InputError
 
 UNDECODABLE = "\ufffd"
+LOCALE_CURE = "use a UTF-8 locale, as with LC_ALL=C.UTF-8, or a name in ASCII"
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -52,6 +54,16 @@ def number(value: object) -> float:
     if not math.isfinite(value):
         raise ValueError(f"expected a finite number, got {value}")
     return float(value)
+
+
+def exact_number(value: object) -> Decimal:
+    """With all its digits. Exact arithmetic on a huge exponent would never end."""
+    number(value)
+    text = plain_number(str(value))
+    digits, _, exponent = text.lower().partition("e")
+    if len(digits) > limits.DIGITS or abs(float(exponent or 0)) > limits.DIGITS:
+        raise ValueError(f"{describe(value)} has too many digits or too large an exponent")
+    return Decimal(text)
 
 
 def plain_number(text: str) -> str:

@@ -7,7 +7,7 @@ from astropy import units
 from astropy.wcs import WCS
 
 from srtsearch.kernels.projection import line_sums
-from srtsearch.readers.sky import is_celestial
+from srtsearch.readers.sky import is_celestial, pixel_arcsec
 
 STEP = 0.5
 COMPASS = ("N", "NW", "W", "SW", "S", "SE", "E", "NE")
@@ -29,7 +29,8 @@ class Frame:
     def around(cls, centre: np.ndarray, wcs: WCS | None) -> "Frame":
         """Without sky coordinates, north is up and west is to the right."""
         if wcs is None or not is_celestial(wcs):
-            return cls(centre, np.eye(2), None)
+            size = pixel_arcsec(wcs)
+            return cls(centre, np.eye(2), None if size is None else float(np.sqrt(size.prod())))
         y, x = centre
         points = wcs.pixel_to_world([x, x, x + 1], [y, y + 1, y]).icrs
         east, north = (

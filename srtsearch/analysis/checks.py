@@ -91,7 +91,7 @@ class Checks:
         if matters and close > UNRESOLVED_SHARE * excess.sum():
             cause = (
                 f"{close / excess.sum():.0%} of the nebula lies within the PSF's core, near "
-                f"x={x + 1}, y={y + 1}"
+                f"{self.band.place((y, x))}"
             )
         elif runaway is not None:
             cause = (
@@ -134,10 +134,9 @@ class Checks:
         )
         causes = [f"its deviance is {sigmas:.0f} sigma too high"] * (sigmas > POOR_DEVIANCE)
         if abs(patch.sigmas) > POOR_PATCH and not is_dent:
-            (y, x), kind = patch.place, "excess" if patch.sigmas > 0 else "deficit"
-            causes.append(
-                f"the counts show a {abs(patch.sigmas):.0f} sigma {kind} at x={x + 1}, y={y + 1}"
-            )
+            kind = "excess" if patch.sigmas > 0 else "deficit"
+            place = self.band.place(patch.place)
+            causes.append(f"the counts show a {abs(patch.sigmas):.0f} sigma {kind} at {place}")
         if causes:
             yield (
                 "poor_fit",

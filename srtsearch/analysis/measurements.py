@@ -10,7 +10,7 @@ from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
 from srtsearch.analysis.goodness import goodness_of_fit
 from srtsearch.model.response import typical_psfs
 from srtsearch.readers.band import Band
-from srtsearch.readers.sky import is_celestial
+from srtsearch.readers.sky import ra_and_dec
 
 
 def measure(
@@ -90,26 +90,27 @@ def fades_within(nebula: np.ndarray) -> bool:
 
 def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str, Any]]:
     observation = band.observation
-    y, x = (np.reshape(observation.sources, (-1, 2)) - observation.origin).T
-    ra = dec = [None] * len(x)
-    if band.wcs and is_celestial(band.wcs) and len(x):
-        places = band.wcs.pixel_to_world(x, y).icrs
-        ra, dec = places.ra.deg.tolist(), places.dec.deg.tolist()
-    return [
-        {
-            "x": round(float(x[index]) + 1, 4),
-            "y": round(float(y[index]) + 1, 4),
-            "ra": ra[index],
-            "dec": dec[index],
-            "flux": float(means[index]),
-            "counts": float(
-                stamp.clip(min=0).sum(axis=(1, 2)) @ observation.weight @ fluxes[index]
-            ),
-            "blur": observation.blurs.get(index, 0.0),
-            "pulsed": index not in observation.steady and len(band.phases) > 1,
-        }
-        for index, (_, stamp) in enumerate(observation.footprints)
-    ]
+    records = []
+    for index, (_, stamp) in enumerate(observation.footprints):
+        place = np.subtract(observation.sources[index], observation.origin)
+        (y, x), (input_y, input_x) = place + 1, band.input_index(place) + 1
+        ra, dec = ra_and_dec(band.wcs, place) or (None, None)
+        counts = stamp.clip(min=0).sum(axis=(1, 2)) @ observation.weight @ fluxes[index]
+        records.append(
+            {
+                "x": round(float(x), 4),
+                "y": round(float(y), 4),
+                "input_x": round(float(input_x), 4) if band.cut else None,
+                "input_y": round(float(input_y), 4) if band.cut else None,
+                "ra": ra,
+                "dec": dec,
+                "flux": float(means[index]),
+                "counts": float(counts),
+                "blur": observation.blurs.get(index, 0.0),
+                "pulsed": index not in observation.steady and len(band.phases) > 1,
+            }
+        )
+    return records
 
 
 def _psfs(band: Band, frame: Frame, fluxes: np.ndarray) -> dict[str, dict[str, float | None]]:

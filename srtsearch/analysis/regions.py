@@ -11,7 +11,7 @@ from srtsearch.analysis.result import Result
 from srtsearch.errors import InputError
 from srtsearch.readers.band import Band
 from srtsearch.readers.fits_file import Image
-from srtsearch.readers.regions import Region
+from srtsearch.readers.regions.region import Region
 
 # A pixel on a region's edge counts by the share of so many points a side that lie inside.
 POINTS = 4

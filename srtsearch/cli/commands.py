@@ -63,13 +63,16 @@ def init(
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="FILE...", help="Event lists or count images; PSFs, maps, regions, a .par."
+            metavar="FILE...",
+            help="Event lists or count images; PSFs, maps, regions, a .par; or their folder.",
         ),
     ],
     output: options.Output = options.NEW_CONFIG,
+    set_: Set = None,
 ) -> None:
     """Write a commented configuration for your FITS files."""
-    summary.print_next_step(srtsearch.init(*files, output=output))
+    changes = options.overrides(set_)
+    summary.print_next_step(srtsearch.init(*files, output=output, overrides=changes))
 
 
 @app.command()

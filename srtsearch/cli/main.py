@@ -1,6 +1,7 @@
 """The entry point: messages, signals and exit status."""
 
 import gc
+import io
 import logging
 import os
 import signal
@@ -12,6 +13,7 @@ import typer
 from srtsearch.cli.commands import app
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.text import LOCALE_CURE
 
 
 class _StandardError(logging.Handler):
@@ -29,10 +31,16 @@ def main() -> NoReturn:
     log.setLevel(logging.INFO)
     log.propagate = False
     signal.signal(signal.SIGTERM, _interrupt)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # What the terminal cannot show is no reason to fail once the work is done.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = app(prog_name="srtsearch", standalone_mode=False)
     except InputError as error:
         _fail(2, str(error))
+    except UnicodeEncodeError as error:
+        around = error.object[max(error.start - 20, 0) : error.end + 20]
+        _fail(2, f"{around!a} cannot be written in this locale; {LOCALE_CURE}")
     except (SrtsearchError, OSError, MemoryError) as error:
         _fail(1, str(error) or "out of memory")
     except typer.TyperException as error:

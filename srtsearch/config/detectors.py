@@ -47,7 +47,7 @@ def _equal_phases(given: Any) -> list[Any]:
     return as_list(given)
 
 
-def _disjoint(ranges: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+def disjoint(ranges: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
     """A range may wrap, written as [0.85, 1.1] or as [0.85, 0.1]."""
     ranges = tuple((low, high + 1 if high < low else high) for low, high in ranges)
     for low, high in ranges:
@@ -64,7 +64,7 @@ Phases = Annotated[
     tuple[NumberPair, ...],
     Field(min_length=1, max_length=limits.PHASES),
     BeforeValidator(_equal_phases),
-    AfterValidator(_disjoint),
+    AfterValidator(disjoint),
 ]
 
 

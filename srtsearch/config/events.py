@@ -15,6 +15,7 @@ from pydantic import (
 
 from srtsearch import limits
 from srtsearch.config.values import (
+    Data,
     File,
     Interval,
     Number,
@@ -24,8 +25,9 @@ from srtsearch.config.values import (
     Whole,
     as_list,
     dumped,
+    number_or_data,
 )
-from srtsearch.text import number, plain_number
+from srtsearch.text import exact_number
 
 Side = Annotated[Whole, Field(ge=2, le=limits.FIELD_SIDE)]
 
@@ -54,8 +56,7 @@ class FieldConfig(Position):
 
 
 def _exact(given: Any) -> Decimal:
-    number(given)
-    return Decimal(plain_number(str(given))).normalize()
+    return exact_number(given).normalize()
 
 
 class Ephemeris(Section):
@@ -91,17 +92,24 @@ def _ephemeris(given: Any, info: ValidationInfo) -> Any:
     return ParFile.model_validate(keys, context=info.context)
 
 
+def _gain(given: Any, info: ValidationInfo) -> Any:
+    gain = number_or_data(given, info)
+    if gain in (0, "auto"):
+        raise ValueError("expected keV per channel, above 0, or an RMF")
+    return gain
+
+
 class EventsConfig(Section):
     field: FieldConfig = FieldConfig()
     time: Interval | None = None
     ephemeris: (
         Annotated[Ephemeris | ParFile, PlainValidator(_ephemeris), PlainSerializer(dumped)] | None
     ) = None
-    gain: Positive | None = None
+    gain: Annotated[float | Data, PlainValidator(_gain), PlainSerializer(dumped)] | None = None
     offset: Number = 0.0
 
     @model_validator(mode="after")
     def _offset_with_gain(self) -> Self:
-        if self.offset and self.gain is None:
+        if self.offset and not isinstance(self.gain, float):
             raise ValueError("offset needs gain, in keV per PI channel")
         return self

@@ -37,7 +37,7 @@ def _validated(
     settings: dict[str, Any], overrides: Mapping[str, Any] | None, origin: str, folder: Path
 ) -> Config:
     for key, value in (overrides or {}).items():
-        settings = _with(settings, key.split("."), value, key)
+        settings = with_value(settings, key.split("."), value, key)
     try:
         return Config.model_validate(settings, context={"folder": folder})
     except ValidationError as error:
@@ -80,14 +80,16 @@ def one_line(error: ValidationError) -> str:
     return f"{key}: {message}" if key else message
 
 
-def _with(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
+def with_value(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
     """A copy with one value replaced. Copying keeps the change out of YAML aliases."""
     if not path:
         return value
     parent = key.rsplit(".", len(path))[0]
     if settings is not None and parent.endswith(".psf"):
         settings = long_psf(settings)
+    if isinstance(settings, str | os.PathLike) and parent == "events.ephemeris":
+        settings = {"file": settings}
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(f"cannot set {key}: {parent} is {describe(settings)}; set it as a whole")
     settings = dict(settings or {})
-    return settings | {path[0]: _with(settings.get(path[0]), path[1:], value, key)}
+    return settings | {path[0]: with_value(settings.get(path[0]), path[1:], value, key)}

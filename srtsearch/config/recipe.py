@@ -25,7 +25,8 @@ from srtsearch.text import number
 
 MAX_WEIGHT = 1e12
 # Of the model. From 2 on, adaptive smoothing keeps the counts, and inputs are calibrated otherwise.
-# From 3 on, the sharp preset steers its smoothing, and stars are found by another test.
+# From 3 on, the sharp preset steers its smoothing, stars are found by another test, and more of
+# what files say is read.
 REVISION = 3
 # A stronger one lets a knot that only the guide has show through by more than 15%.
 COUPLINGS = (0.0, 0.25, 0.5)
@@ -150,6 +151,8 @@ class BandRecipe(Recipe):
         since = []
         if self.revision < 2:
             since += ["counts kept by sharp", "live time from event files", "inputs placed by WCS"]
+        if self.revision < 3:
+            since.append("a faint source's live time, and more of what files say of themselves")
         if self.revision < 3 and self.smoothing == "adaptive":
             since.append("bright cores kept by sharp")
         if self.revision < 3 and finds_stars:

@@ -26,9 +26,10 @@ from srtsearch.config.values import (
     Whole,
     as_list,
     dumped,
+    pasted_position,
     word,
 )
-from srtsearch.text import describe, read_text
+from srtsearch.text import describe
 
 # The files that compare a sweep's bands. They lie beside the bands' folders.
 ACROSS_BANDS = ("hardness.fits", "bands.json", "colour.png", "colour.pdf")
@@ -40,7 +41,7 @@ class Source(Position):
 
 def _sources(given: Any) -> Any:
     """None stands for `auto`, and an empty list for `none`."""
-    if given is None or isinstance(given, str):
+    if given is None or (isinstance(given, str) and not pasted_position(given)):
         if word(given) not in (None, "none", "auto", "all"):
             raise ValueError(f"expected auto, all, none or a position, got {describe(given)}")
         return {"auto": None, "all": "all"}.get(word(given) or "none", ())
@@ -174,7 +175,8 @@ class Config(Recipe):
         return self.source if isinstance(self.source, tuple) else None
 
     def recipe(self, revision: int = REVISION, band: str | None = None) -> BandRecipe:
-        own, regions = self.bands[band] if band else BandConfig(), self.analysis.regions
+        """Without the text of its regions, which a reader adds."""
+        own = self.bands[band] if band else BandConfig()
         couplings = (self.search.coupling or COUPLINGS) if own.guide else None
         return BandRecipe.model_construct(
             solver=self.solver,
@@ -184,7 +186,6 @@ class Config(Recipe):
             revision=revision,
             energy=own.energy,
             guide=own.guide,
-            regions=read_text(regions.path) if regions and regions.path else None,
         )
 
     def reference_events(self) -> Data | None:

@@ -27,7 +27,7 @@ from pydantic import (
     model_validator,
 )
 
-from srtsearch.text import describe, number, unreadable
+from srtsearch.text import LOCALE_CURE, describe, number, unreadable
 
 
 class Section(BaseModel):
@@ -95,6 +95,7 @@ def _data(given: Any, info: ValidationInfo) -> Data:
             name, extension = match.groups()
         if "\0" in name:
             raise ValueError("a path cannot hold a NUL character")
+        _check_spelling(name)
         folder = (info.context or {}).get("folder", Path.cwd())
         return Data(_joined(folder, Path(os.path.expanduser(name))), extension)
     header = None
@@ -105,6 +106,13 @@ def _data(given: Any, info: ValidationInfo) -> Data:
             given = np.ma.filled(given.astype(float), np.nan)
         return Data(array=np.asarray(given), header=header)
     raise ValueError(f"expected a file name or a numeric array, got {describe(given)}")
+
+
+def _check_spelling(name: str) -> None:
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        raise ValueError(f"{name!a} cannot name a file here; {LOCALE_CURE}") from None
 
 
 def _joined(folder: Path, path: Path) -> Path:
@@ -177,6 +185,9 @@ def folder_name(name: str) -> str:
         raise ValueError(
             f"{name!r} cannot name a folder: use up to 120 bytes, with no slash or leading dot"
         )
+    _check_spelling(name)
+    if re.search("[\ud800-\udfff]", name):
+        raise ValueError(f"{name!a} is not text in this locale; {LOCALE_CURE}")
     return name
 
 
@@ -216,6 +227,18 @@ def _degrees(key: str, given: Any) -> Any:
     return round(float(angle.deg), 9)
 
 
+def pasted_position(text: str) -> dict[str, str] | None:
+    """From `x=1, y=2 (ra=3, dec=4)`, as notes print it, or from either half.
+
+    The place on the sky comes first, because it holds on any grid.
+    """
+    pair = r"({})=([-+.\d]+), ?({})=([-+.\d]+)"
+    pixel, sky = pair.format("x", "y"), pair.format("ra", "dec")
+    match = re.fullmatch(rf"(?:{pixel})? ?(?:\(?{sky}\)?)?", text.strip())
+    words = [word for word in match.groups() if word][-4:] if match else []
+    return dict(zip(words[::2], words[1::2], strict=True)) or None
+
+
 class Position(Section):
     """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees.
 
@@ -230,6 +253,8 @@ class Position(Section):
     @model_validator(mode="before")
     @classmethod
     def _any_notation(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            given = pasted_position(given) or given
         if not isinstance(given, Mapping):
             return given
         given = {

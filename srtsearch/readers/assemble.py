@@ -1,8 +1,7 @@
 """Joins a band's counts, maps and responses into an observation that is not yet calibrated."""
 
 import math
-import re
-import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +17,7 @@ from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.images.maps import Maps, read_maps
 from srtsearch.readers.matrix import read_matrices
 from srtsearch.readers.psf import PsfReader, StarCleaner
+from srtsearch.readers.units import parse_unit
 
 
 def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -> Band:
@@ -30,10 +30,12 @@ def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -
             f"band {name}: detectors x phases x sky pixels exceed {limits.CUBE_VALUES}; "
             "lower field.size or raise field.bin"
         )
+    energy = config.bands[name].energy
     maps = [
-        read_maps(f"detectors.{key}", cubes.detectors[key], pointing, sky, notes)
+        read_maps(f"detectors.{key}", cubes.detectors[key], pointing, sky, energy, notes)
         for key, pointing in cubes.pointings.items()
     ]
+    maps = _in_one_unit(maps, notes)
     counts, coverage, background, exposure = (
         np.array([getattr(each, part) for each in maps])
         for part in ("counts", "coverage", "background", "exposure")
@@ -46,7 +48,7 @@ def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -
         matrix *= exposure[..., None, None]
         response = DenseResponse(matrix)
     else:
-        shared = (cubes.first, max(sky), config.bands[name].energy, clean_star, notes)
+        shared = (cubes.first, max(sky), energy, clean_star, notes)
         psfs = [
             PsfReader(f"detectors.{key}.psf", cubes.pointings[key], *shared).read(detector.psf)
             for key, detector in cubes.detectors.items()
@@ -65,7 +67,31 @@ def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -
     band = Band(
         name, observation, tuple(cubes.pointings), cubes.phases, cubes.first.wcs, _unit(maps, notes)
     )
-    return replace(band, notes=tuple(dict.fromkeys(notes)))
+    return replace(
+        band, notes=tuple(dict.fromkeys(notes)), cut=(cubes.grid.step, *cubes.grid.corner)
+    )
+
+
+def _in_one_unit(maps: list[Maps], notes: list[str]) -> list[Maps]:
+    """Exposures in seconds beside others in kiloseconds, say, take the first detector's unit."""
+    first, converted = maps[0].exposure_unit, []
+    for each in maps:
+        own, wanted = parse_unit(each.exposure_unit), parse_unit(first)
+        if own is None or wanted is None:
+            converted.append(each)
+        elif own.is_equivalent(wanted):
+            converted.append(
+                replace(each, exposure=each.exposure * own.to(wanted), exposure_unit=first)
+            )
+            if own != wanted:
+                notes.append(f"exposure: a map in {each.exposure_unit} was converted to {first}")
+        else:
+            notes.append(
+                f"exposure: maps in {first} and in {each.exposure_unit} are taken as alike; check "
+                "that they compare"
+            )
+            converted.append(each)
+    return converted
 
 
 def _unit(maps: list[Maps], notes: list[str]) -> str:
@@ -73,12 +99,8 @@ def _unit(maps: list[Maps], notes: list[str]) -> str:
     first, *others = {each.exposure_unit for each in maps}
     if not first or others:
         return "count"
-    spelt = re.sub(r"(?i)\bsec(ond)?s?\b", "s", first.replace("**", "").replace("^", ""))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return str((units.count / units.Unit(spelt)).to_string("fits"))
-    except ValueError:
-        notes.append(
-            f"exposure: its BUNIT, {first!r}, is no unit, so the image's brightness has none"
-        )
-        return ""
+    with suppress(ValueError):
+        if (unit := parse_unit(first)) is not None:
+            return str((units.count / unit).to_string("fits"))
+    notes.append(f"exposure: its BUNIT, {first!r}, is no unit, so the image's brightness has none")
+    return ""

@@ -8,6 +8,8 @@ import numpy as np
 from astropy.wcs import WCS
 
 from srtsearch.model.observation import Observation
+from srtsearch.model.psf import Numbers
+from srtsearch.readers.sky import place_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,8 @@ class Band:
         notes: What was masked, clipped, resampled or found while the input was read.
         flags: Reasons for doubt that the input itself gives, each with its advice.
         calibration: What was given or found of the instrument, as analysis.json has it.
+        cut: The grid's step and its corner's y and x, in the pixels that `source` counts. Sweeps
+            before format 3 did not keep it.
     """
 
     name: str
@@ -34,3 +38,17 @@ class Band:
     notes: tuple[str, ...] = ()
     flags: Mapping[str, str] = field(default_factory=dict)
     calibration: Mapping[str, Any] = field(default_factory=dict)
+    cut: tuple[int, int, int] | None = None
+
+    def input_index(self, index: Numbers) -> np.ndarray:
+        """For an index `(y, x)` on the detector's grid."""
+        step, *corner = self.cut or (1, 0, 0)
+        return np.add(index, 0.5) * step + corner - 0.5
+
+    def place(self, index: Numbers, digits: int = 0) -> str:
+        """The same, as text that can be pasted into the configuration."""
+        if self.cut and self.cut[0] % 2 == 0:
+            # The middle of such a block lies between two pixels.
+            digits = max(digits, 1)
+        text = place_text(self.input_index(index), self.wcs, index, digits)
+        return text if self.cut else f"{text} of result.fits"

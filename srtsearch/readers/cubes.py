@@ -6,20 +6,21 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from srtsearch.config.detectors import Detector
+from srtsearch.config.detectors import Detector, disjoint
 from srtsearch.config.events import ParFile
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.readers.events.binning import LABELS, PHASE_COLUMNS, Binned, Binner
-from srtsearch.readers.events.file import EventFile
+from srtsearch.readers.events.binning import LABELS, Binned, Binner
+from srtsearch.readers.events.file import PHASE_COLUMNS, EventFile
 from srtsearch.readers.events.grid import EventGrid, make_grid
 from srtsearch.readers.events.par_file import read_par
-from srtsearch.readers.fits_file import Image, header_word
+from srtsearch.readers.fits_file import Image, header_number, header_word
 from srtsearch.readers.grid import Grid, Placement, TurnedPlacement, image_grid
-from srtsearch.readers.images.counts import read_counts
+from srtsearch.readers.images.counts import Counts, read_counts
 from srtsearch.readers.livetime import LiveTime, Load, live_time
 from srtsearch.readers.size import check_size
+from srtsearch.readers.spectrum import Spectrum
 
 DEFAULT_PHASES = 10
 
@@ -34,6 +35,7 @@ class Pointing:
         binner: For events, the way to read them again.
         live_share: The sum of its weights.
         wandering: The share of its events that come in bursts at faint places.
+        spectrum: Of its photons in this band, as far as it is known.
     """
 
     native: Image
@@ -42,6 +44,7 @@ class Pointing:
     binner: Binner | None = None
     live_share: float = 1.0
     wandering: float = 0.0
+    spectrum: Spectrum | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +115,11 @@ class CubeReader:
                 raise InputError(
                     f"detectors.{key}: has no counts for band {band}; give 'counts' or 'events'"
                 )
+        given = len(config.phases) if config.phases else None
         read = {
-            key: read_counts(d.counts, energy, notes) for key, d in detectors.items() if d.counts
+            key: read_counts(each.counts, energy, notes, given)
+            for key, each in detectors.items()
+            if each.counts
         }
         lists = {key: self._open(each.events) for key, each in detectors.items() if each.events}
         phases = _phases(config, read, lists)
@@ -122,23 +128,25 @@ class CubeReader:
         grid = (
             Grid.of(next(iter(binned.values())).cube)
             if binned
-            else image_grid(config.field, list(read.values()), notes)
+            else image_grid(config.field, [each.cube for each in read.values()], notes)
         )
         check_size(len(detectors), len(phases), grid.shape, config.margin)
 
         pointings, live, weights = {}, {}, []
         for key, detector in detectors.items():
             events = binned.get(key)
-            native = events.cube if events else read[key]
+            native = events.cube if events else read[key].cube
             if len(native.values) != len(phases):
                 origin = (
-                    "are given" if config.phases else f"are in {next(iter(read.values())).name}"
+                    "are given"
+                    if config.phases
+                    else f"are in {next(iter(read.values())).cube.name}"
                 )
                 raise InputError(
                     f"phases: {len(phases)} {origin}, but the shape of {native.name} has "
                     f"{len(native.values)}"
                 )
-            load = events.load if events else _load(native, phases)
+            load = events.load if events else _load(read[key], phases)
             live[key] = live_time(f"detectors.{key}", detector, native.header, load, notes)
             weights.append(
                 np.diff(phases)[:, 0] * live[key].fractions * (events.coverage if events else 1)
@@ -156,6 +164,7 @@ class CubeReader:
                 binners.get(key),
                 weights[-1].sum(),
                 events.wandering if events else 0.0,
+                (events or read[key]).spectrum,
             )
         detectors = _with_durations(detectors, binned, notes)
         return Cubes(grid, pointings, detectors, live, phases, np.array(weights), tuple(notes))
@@ -187,10 +196,12 @@ def _checked(binner: Binner, binned: Binned) -> Binned:
     return binned
 
 
-def _load(cube: Image, phases: np.ndarray) -> Load:
+def _load(counts: Counts, phases: np.ndarray) -> Load:
     """The image stands for the whole detector."""
-    counts, widths = np.nansum(cube.values, axis=(1, 2)), np.diff(phases)[:, 0]
-    return Load(counts / widths * widths.sum() / (counts.sum() or 1))
+    totals, widths = np.nansum(counts.cube.values, axis=(1, 2)), np.diff(phases)[:, 0]
+    rates = totals / widths * widths.sum() / (totals.sum() or 1)
+    seconds = header_number(counts.cube.header, "ONTIME")
+    return Load(rates, totals.sum() / seconds if seconds else None, stated=counts.live)
 
 
 def _told(placement: Placement, image: Image, as_it_is: bool, notes: list[str]) -> Placement:
@@ -215,12 +226,18 @@ def _told(placement: Placement, image: Image, as_it_is: bool, notes: list[str]) 
 
 
 def _phases(
-    config: Config, read: Mapping[str, Image], lists: Mapping[str, EventFile]
+    config: Config, read: Mapping[str, Counts], lists: Mapping[str, EventFile]
 ) -> np.ndarray:
     if config.phases:
         return np.array(config.phases)
+    for listed in read.values():
+        if listed.phases is not None:
+            try:
+                return np.array(disjoint(tuple(map(tuple, listed.phases.round(7).tolist()))))
+            except ValueError as error:
+                raise InputError(f"{listed.cube.name}: in its phases, {error}") from None
     if read:
-        count = len(next(iter(read.values())).values)
+        count = len(next(iter(read.values())).cube.values)
     else:
         pulsed = config.events.ephemeris or any(
             each.find(*PHASE_COLUMNS) for each in lists.values()

@@ -4,10 +4,11 @@ import math
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,10 @@ from srtsearch.config.values import Data
 from srtsearch.errors import InputError
 from srtsearch.text import number, unreadable
 
-_INHERITED = ("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID")
+_INHERITED = (
+    *("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID", "DATAMODE", "READMODE"),
+    *("DEADC", "DTCOR", "LIVETIME", "ONTIME", "EXPOSURE"),
+)
 _FITS_ERRORS = (AstropyWarning, fits.VerifyError)
 
 
@@ -39,7 +43,8 @@ class Image:
         """The coordinates of the first two axes, if the header has any."""
         if "CRPIX1" not in self.header or not self.header.get("CTYPE1"):
             return None
-        return wcs_from(self.header, f"{self.name}: its WCS")
+        wcs = wcs_from(self.header, f"{self.name}: its WCS")
+        return _unwrapped(wcs, self.values.shape[-2:])
 
     @property
     def physical(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -87,6 +92,10 @@ def wcs_from(header: fits.Header, what: str) -> WCS:
                 r"\1",
                 header_word(header, key).lower(),
             )
+    if header_word(header, "CTYPE1") in ("DETX", "X"):
+        # Such coordinates have a size on the sky, which the instrument's name gives.
+        own = " ".join(header_word(header, key) for key in ("TELESCOP", "INSTRUME")).strip()
+        keys["WCSNAME"] = own or header_word(header, "WCSNAME")
     for key in ("EQUINOX", "EPOCH", "MJD-OBS"):
         if (value := header_number(header, key)) is not None:
             keys[key] = value
@@ -98,6 +107,62 @@ def wcs_from(header: fits.Header, what: str) -> WCS:
         raise InputError(f"{what} is broken ({reason}); mend or remove it") from error
 
 
+def _unwrapped(wcs: WCS, shape: tuple[int, ...]) -> WCS:
+    """wcslib has no sky beyond 180 degrees from a cylindrical projection's reference point. The
+    same grid can have that point nearer: anywhere on the equator, or else whole turns away."""
+    if not wcs.has_celestial or wcs.wcs.ctype[0][-3:] not in ("CAR", "CEA", "MER"):
+        return wcs
+    matrix, axis = wcs.pixel_scale_matrix, wcs.wcs.lng
+    ends = np.array(list(product((0.5, shape[1] + 0.5), (0.5, shape[0] + 0.5))))
+    longitudes = (ends - wcs.wcs.crpix) @ matrix[axis]
+    if np.abs(longitudes).max() <= 180 or np.ptp(longitudes) > 359:
+        return wcs
+    shift = longitudes.mean()
+    if wcs.wcs.crval[wcs.wcs.lat] != 0:
+        shift = 360 * round(shift / 360)
+    wcs.wcs.crpix += np.linalg.inv(matrix)[:, axis] * shift
+    wcs.wcs.crval[axis] = (wcs.wcs.crval[axis] + shift) % 360
+    wcs.wcs.set()
+    return wcs
+
+
+def frame_name(header: fits.Header) -> str:
+    unnamed = "FK4" if (header_number(header, "EQUINOX") or 2000) < 1984 else "ICRS"
+    return header_word(header, "RADESYS") or header_word(header, "RADECSYS") or unnamed
+
+
+def column_wcs(table: fits.Header, columns: Sequence[int], name: str) -> WCS | None:
+    """From the values in two columns, less 1, to the sky; None if the table does not say."""
+    header = fits.Header()
+    for axis, column in enumerate(columns, 1):
+        keys = {f"{theirs}{column}": f"{ours}{axis}" for theirs, ours in _COLUMN_KEYS.items()}
+        for (other, second), (theirs, ours) in product(enumerate(columns, 1), _MATRIX_KEYS.items()):
+            keys[f"{theirs}{column}_{second}"] = f"{ours}{axis}_{other}"
+        header.update({ours: table[key] for key, ours in keys.items() if key in table})
+    needed = (
+        ["CRPIX", "CRVAL"]
+        if "CD1_1" in header or "CD1_2" in header
+        else ["CRPIX", "CRVAL", "CDELT"]
+    )
+    if not all(f"{key}{axis}" in header for key in needed for axis in "12"):
+        return None
+    header.setdefault("CTYPE1", "RA---TAN")
+    header.setdefault("CTYPE2", "DEC--TAN")
+    header["RADESYS"] = frame_name(table)
+    if frame_name(table).startswith("FK") and "EQUINOX" in table:
+        header["EQUINOX"] = table["EQUINOX"]
+    return wcs_from(header, f"{name}: the WCS of its X and Y columns")
+
+
+_COLUMN_KEYS = {
+    "TCTYP": "CTYPE",
+    "TCRPX": "CRPIX",
+    "TCRVL": "CRVAL",
+    "TCDLT": "CDELT",
+    "TCUNI": "CUNIT",
+    "TCROT": "CROTA",
+}
+_MATRIX_KEYS = {"TP": "PC", "TPC": "PC", "TC": "CD", "TCD": "CD"}
 _WCS_NUMBERS = (
     r"(CRPIX|CRVAL|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|L(ON|AT)POLE|"
     r"[AB]P?_(ORDER|\d+_\d+)"

@@ -15,7 +15,14 @@ from srtsearch.config.events import FieldConfig
 from srtsearch.errors import InputError
 from srtsearch.model.psf import Numbers, cut
 from srtsearch.readers.fits_file import Image
-from srtsearch.readers.sky import check_same_size, is_celestial, pixel_arcsec, pixel_of, scaled
+from srtsearch.readers.sky import (
+    check_same_size,
+    is_celestial,
+    pixel_arcsec,
+    pixel_of,
+    place_text,
+    scaled,
+)
 
 # From indices `[2, ...]`, as `(y, x)`, on one grid to those on another.
 PixelMap = Callable[[np.ndarray], np.ndarray]
@@ -229,6 +236,6 @@ def _step(field: FieldConfig | None, first: Image, notes: list[str]) -> int:
 
 def _densest(image: Image, step: int, notes: list[str]) -> np.ndarray:
     smooth = ndimage.gaussian_filter(np.nan_to_num(image.values).sum(axis=0), 1.5 * step)
-    y, x = np.unravel_index(smooth.argmax(), smooth.shape)
-    notes.append(f"field: centred on the densest spot, x={x + 1}, y={y + 1}")
-    return np.array([y, x])
+    spot = np.array(np.unravel_index(smooth.argmax(), smooth.shape))
+    notes.append(f"field: centred on the densest spot, {place_text(spot, image.wcs, spot, 0)}")
+    return spot

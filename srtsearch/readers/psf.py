@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from astropy import units
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
@@ -24,9 +23,10 @@ from srtsearch.readers.fits_file import (
     tell_choice,
 )
 from srtsearch.readers.grid import corners
-from srtsearch.readers.images.planes import axis_kind, energies
+from srtsearch.readers.images.planes import planes_of
 from srtsearch.readers.missions import MISSIONS, mission_of
 from srtsearch.readers.sky import is_celestial, pixel_arcsec, turn_between
+from srtsearch.readers.units import size_in
 
 # Pixel sizes that agree this well are the same size, written with fewer digits.
 SAME_SCALE = 1e-3
@@ -115,7 +115,8 @@ class PsfReader:
             values, star = self.clean_star(values)
             centre = centre if given.center else star
             self.notes.append(
-                f"{image.name}: denoised as a star at x={centre[1] + 1:.2f}, y={centre[0] + 1:.2f}"
+                f"{image.name}: denoised as a star with "
+                f"center: [{centre[1] + 1:.2f}, {centre[0] + 1:.2f}]"
             )
         zoom = self._zoom(image)
         # A PSF that says nothing of its axes has those of its counts.
@@ -140,12 +141,13 @@ class PsfReader:
         tell_choice(image, self.notes)
         planes = image.values.reshape(-1, *image.values.shape[-2:])
         if wanted is None and len(planes) > 1:
-            kev = energies(file, image)
+            axis = planes_of(file, image)
+            kev = axis.kev
             if kev is None or self.energy is None:
                 remedy = "" if kev is None else ", or give the band's energy"
                 raise InputError(
                     f"{image.name}: holds {len(planes)} PSFs along its "
-                    f"{axis_kind(file, image).replace('phase', 'third')} axis; choose one with "
+                    f"{axis.kind or 'third'} axis; choose one with "
                     f"psf: {{file: ..., plane: N}}, counted from 1{remedy}"
                 )
             # Spectra fall, so a band's photons lie nearer to its geometric middle than to its mean.
@@ -277,7 +279,7 @@ def _centre(
         # CRPIX is often left over from a larger image, so the core must bear it out.
         if np.abs(stated - centroid).max() < min(0.2, np.abs(peak - centroid).max() / 2):
             notes += [
-                f"{name}: centred on its CRPIX, x={stated[1] + 1:g}, y={stated[0] + 1:g}"
+                f"{name}: centred on its CRPIX, as center: [{stated[1] + 1:g}, {stated[0] + 1:g}]"
             ] * bool((stated != peak).any())
             return stated
         if np.abs(peak - centroid).max() > 0.3:
@@ -298,8 +300,8 @@ def _centre(
 
 def _pixel_size(image: Image) -> np.ndarray | None:
     """Arcseconds `(height, width)`, from a WCS, PIXELSCL or bare CDELT keys."""
-    if is_celestial(image.wcs):
-        return pixel_arcsec(image.wcs)
+    if (size := pixel_arcsec(image.wcs)) is not None:
+        return size
     if scale := header_number(image.header, "PIXELSCL") or header_number(image.header, "PIXSCALE"):
         return np.full(2, abs(scale))
     step = image.header.get("CDELT1", image.header.get("CD1_1"))
@@ -307,9 +309,7 @@ def _pixel_size(image: Image) -> np.ndarray | None:
     # CDELT = 1 with no unit is the FITS default, and says nothing.
     if not isinstance(step, int | float) or not step or (abs(step) == 1 and not unit):
         return None
-    try:
-        arcsec = units.Unit(unit.removesuffix("s").replace("degree", "deg") or "deg").to("arcsec")
-    except (ValueError, units.UnitsError):
+    if (arcsec := size_in("arcsec", unit or "deg")) is None:
         return None
     return np.abs([image.header.get("CDELT2", image.header.get("CD2_2", step)), step]) * arcsec
 

@@ -3,12 +3,16 @@
 import numpy as np
 from astropy import units
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from srtsearch.config.values import Position
 from srtsearch.errors import InputError
+from srtsearch.model.psf import Numbers
 from srtsearch.readers.fits_file import Image, size_text
+from srtsearch.readers.missions import mission_of
+from srtsearch.readers.units import size_in
 
 
 def is_celestial(wcs: WCS | None) -> bool:
@@ -16,8 +20,38 @@ def is_celestial(wcs: WCS | None) -> bool:
 
 
 def pixel_arcsec(wcs: WCS | None) -> np.ndarray | None:
-    """A pixel's `(height, width)` in arcseconds, if the coordinates are celestial."""
-    return proj_plane_pixel_scales(wcs)[::-1] * 3600 if is_celestial(wcs) else None
+    """A pixel's `(height, width)` in arcseconds, if the coordinates' unit is known."""
+    if wcs is None:
+        return None
+    unit = 3600 if is_celestial(wcs) else size_in("arcsec", wcs.wcs.cunit[0])
+    if not unit and wcs.wcs.name and (mission := mission_of(fits.Header(), wcs.wcs.name)):
+        unit = mission.unit
+    return proj_plane_pixel_scales(wcs)[::-1] * unit if unit else None
+
+
+def ra_and_dec(wcs: WCS | None, index: Numbers) -> tuple[float, float] | None:
+    """ICRS, in degrees, of an index `(y, x)`."""
+    if wcs is None or not is_celestial(wcs):
+        return None
+    place = wcs.pixel_to_world(index[1], index[0]).icrs
+    return (float(place.ra.deg), float(place.dec.deg)) if np.isfinite(place.ra.deg) else None
+
+
+def place_text(given: Numbers, wcs: WCS | None, index: Numbers, digits: int) -> str:
+    """A position as the configuration takes it. `given` is its index in the pixels that `x` and
+    `y` count there, and `index` that on the grid of `wcs`."""
+    text = f"x={given[1] + 1:.{digits}f}, y={given[0] + 1:.{digits}f}"
+    if sky := ra_and_dec(wcs, index):
+        text += f" (ra={sky[0]:.6f}, dec={sky[1]:.6f})"
+    return text
+
+
+def check_on_sky(image: Image) -> None:
+    middle = (np.array(image.values.shape[-2:]) - 1) / 2
+    if is_celestial(image.wcs) and ra_and_dec(image.wcs, middle) is None:
+        raise InputError(
+            f"{image.name}: its WCS is broken (its middle is off the sky); mend or remove it"
+        )
 
 
 def scaled(wcs: WCS, step: float) -> WCS:

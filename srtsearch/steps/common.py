@@ -13,13 +13,13 @@ from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.analysis.result import Result
 from srtsearch.config.identity import band_identity, input_hashes, resolved
-from srtsearch.config.recipe import BandRecipe
+from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.config.values import folder_name
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.readers.band import Band
-from srtsearch.readers.regions import parse_region
+from srtsearch.readers.regions.text import parse_region, region_text
 from srtsearch.report.files import figure_files
 from srtsearch.report.images import before_and_after
 from srtsearch.store.folder import SWEEP_KINDS, BandRecord, Manifest, SweepFolder, new_manifest
@@ -123,9 +123,11 @@ def stored_recipe(record: BandRecord) -> BandRecipe:
 
 def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecipe:
     """A band that has been swept keeps the revision of the model that its trials have."""
+    revision, regions = REVISION, config.analysis.regions
     if earlier and earlier.kind in SWEEP_KINDS and band in earlier.bands:
-        return config.recipe(stored_recipe(earlier.bands[band]).revision, band)
-    return config.recipe(band=band)
+        revision = stored_recipe(earlier.bands[band]).revision
+    text = region_text(regions) if regions else None
+    return config.recipe(revision, band).model_copy(update={"regions": text})
 
 
 def fitter_for(band: Band, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:

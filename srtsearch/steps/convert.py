@@ -40,7 +40,7 @@ def convert(
             f"{data_list}: has {len(table.files)} detector(s); give --response for each"
         )
     position = np.array(authors.read_point_source(Path(source)))
-    cubes = [read_counts([Data(file) for file in files], None, []) for files in table.files]
+    cubes = [read_counts([Data(file) for file in files], None, []).cube for files in table.files]
     field = cubes[0].values.shape[1:]
     scale = None if efficiency is None else Path(efficiency)
     matrices = [authors.read_response(Path(each), scale, field) for each in responses]

@@ -16,7 +16,7 @@ from srtsearch.model.observation import Observation
 from srtsearch.model.psf import radii
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import Cubes
-from srtsearch.readers.events.folding import frequencies_of
+from srtsearch.readers.events.timing import frequencies_of
 
 # A frequency nearby is named as the pulse from this many sigmas.
 LIKELY = 3.5
@@ -91,21 +91,23 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
         if index in plan.exposures:
             yield f"{key}.exposure: {findings.exposures[index]:.4g}, from its counts"
     if plan.locate and observation.sources:
-        y, x = np.subtract(observation.sources[0], observation.origin) + 1
         others = f", and {len(observation.sources) - 1} other point source(s)" * (
             plan.stars is not None
         )
         full = ", which is the limit" * (len(observation.sources) == limits.SOURCES)
-        yield f"source: found at x={x:.2f}, y={y:.2f}{others}{full}"
+        yield f"source: found at {_source_place(band, 0)}{others}{full}"
     elif plan.locate:
         yield "source: no significant point source was found"
     for index, blur in sorted(observation.blurs.items()):
-        y, x = np.subtract(observation.sources[index], observation.origin) + 1
         yield (
-            f"source: the one at x={x:.2f}, y={y:.2f} is fitted as wider than its PSF by "
+            f"source: the one at {_source_place(band, index)} is fitted as wider than its PSF by "
             f"sigma={blur:.2f} pixels; that light counts as the source's, though a nebula "
             "so small would look alike"
         )
+
+
+def _source_place(band: Band, index: int) -> str:
+    return band.place(np.subtract(band.observation.sources[index], band.observation.origin), 2)
 
 
 def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, str]]:

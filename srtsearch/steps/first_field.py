@@ -1,20 +1,21 @@
 """The field that `init` proposes: around the emission, in pixels that suit the PSF."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.wcs import WCS
 from scipy import ndimage
 
 from srtsearch.calibration.extent import emission_box, source_width
 from srtsearch.config.loading import load_config
 from srtsearch.config.values import Data
+from srtsearch.errors import InputError
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.events.grid import densest_spot, position_columns, position_range
 from srtsearch.readers.missions import mission_of
-from srtsearch.readers.sky import pixel_arcsec
+from srtsearch.readers.sky import pixel_arcsec, ra_and_dec
 
 # The sides of a field in pixels. Beyond the larger it is binned, so that a sweep takes minutes.
 SMALLEST, LARGEST = 48, 256
@@ -23,11 +24,15 @@ OVERVIEW = 512
 PIXELS_PER_FWHM = 3
 
 
-def event_field(lists: Sequence[Path], band: list[float] | None) -> dict[str, Any]:
-    events = EventFile(Data(lists[0]))
+# The value of `field`, and a comment on it.
+Proposal = tuple[dict[str, Any], str]
+
+
+def event_field(lists: Sequence[Data], band: list[float] | None) -> Proposal:
+    events = EventFile(lists[0])
     mission, scale = mission_of(events.header), pixel_arcsec(events.wcs)
 
-    def binned(field: Mapping[str, Any], paths: Sequence[Path] = lists[:1]) -> Cubes:
+    def binned(field: Mapping[str, Any], paths: Sequence[Data] = lists[:1]) -> Cubes:
         detectors = {f"det{n}": {"events": path, "livetime": 1} for n, path in enumerate(paths)}
         return _read(
             {
@@ -41,13 +46,13 @@ def event_field(lists: Sequence[Path], band: list[float] | None) -> dict[str, An
     if position_columns(events)[0] == "RA":
         arcsec = mission.pixel if mission else 360.0
         ra, dec = densest_spot(events, 3 * arcsec / 3600).round(4).tolist()
-        return {"ra": ra, "dec": dec, "size": SMALLEST, "pixel_arcsec": arcsec}
+        return {"ra": ra, "dec": dec, "size": SMALLEST, "pixel_arcsec": arcsec}, "the densest spot"
     step = max(round(mission.pixel / scale[1]), 1) if mission and scale is not None else 1
     spot = densest_spot(events, 3 * step).round()
     if not mission:
         near = binned({"x": spot[0], "y": spot[1], "size": 128}).first.values[0]
         step = max(int((source_width(near) or 0) / PIXELS_PER_FWHM + 0.5), 1)
-    ends = np.array([position_range(EventFile(Data(path)), events) for path in lists])
+    ends = np.array([position_range(EventFile(path), events) for path in lists])
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
     coarse = max(int(np.ceil((high - low).max() / OVERVIEW)), step)
     (x, y), size = ((low + high) / 2).tolist(), (np.ceil((high - low) / coarse) + 2).astype(int)
@@ -57,20 +62,27 @@ def event_field(lists: Sequence[Path], band: list[float] | None) -> dict[str, An
     corners = [
         (each + 1) * factor + zero for each in _emission(cubes, (spot[::-1] - zero) / factor - 1)
     ]
-    return _field(corners, step)
+    return _field(corners, step, events.wcs)
 
 
-def image_field(files: Sequence[Path]) -> dict[str, Any] | None:
+def image_field(files: Sequence[Data]) -> Proposal | None:
     """None if the images are best used whole."""
     detectors = {f"det{n}": {"counts": path} for n, path in enumerate(files)}
-    cubes = _read({"detectors": detectors})
+    try:
+        cubes = _read({"detectors": detectors})
+    except InputError:
+        if len(files) == 1:
+            raise
+        # Which of them go together is for the user to mend.
+        return image_field(files[:1])
     if max(cubes.grid.shape) <= LARGEST:
         return None
     corner = np.add(cubes.grid.corner, 1)
     if coarse := max(cubes.grid.shape) // OVERVIEW:
         cubes = _read({"detectors": detectors, "field": {"bin": coarse + 1}})
     step = cubes.grid.step
-    return _field([(each + 0.5) * step - 0.5 + corner for each in _emission(cubes, None)], 1)
+    corners = [(each + 0.5) * step - 0.5 + corner for each in _emission(cubes, None)]
+    return _field(corners, 1, cubes.grid.reference.wcs)
 
 
 def _read(settings: Mapping[str, Any]) -> Cubes:
@@ -110,7 +122,7 @@ def _emission(cubes: Cubes, seed: np.ndarray | None) -> tuple[np.ndarray, np.nda
     )
 
 
-def _field(corners: Sequence[np.ndarray], step: int) -> dict[str, Any]:
+def _field(corners: Sequence[np.ndarray], step: int, wcs: WCS | None) -> Proposal:
     """From corners `(y, x)` in the units of `field.x`, and the finest useful `bin`."""
     low, high = corners
     step *= int(np.ceil((high - low + 1).max() / step / LARGEST))
@@ -118,4 +130,6 @@ def _field(corners: Sequence[np.ndarray], step: int) -> dict[str, Any]:
         np.rint((low + high) / 2),
         np.maximum(np.ceil((high - low + 1) / step / 8) * 8, SMALLEST),
     )
-    return {"x": int(x), "y": int(y), "size": size[::-1].astype(int).tolist(), "bin": step}
+    field = {"x": int(x), "y": int(y), "size": size[::-1].astype(int).tolist(), "bin": step}
+    sky = ra_and_dec(wcs, (y - 1, x - 1))
+    return field, "around the emission" + (f", at ra={sky[0]:.6f}, dec={sky[1]:.6f}" if sky else "")

@@ -41,13 +41,15 @@ def fit(
     folder = None if out is None else common.output_folder(out, name, f"{settings.name}-fit")
     earlier = earlier_manifest(folder, "fit") if folder else None
     bands = load_bands(settings, chosen_bands(list(settings.bands), band))
+    recipes = {each.name: common.recipe_for(settings, each.name, None) for each in bands}
     results = {}
     for each in map(common.announce, bands):
-        common.tell_of_given_mu(settings, each.name, settings.recipe())
+        recipe = recipes[each.name]
+        common.tell_of_given_mu(settings, each.name, recipe)
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
-            results[each.name] = common.fitter_for(each, settings.recipe(), backend).result(pair)
-        results[each.name] = common.with_regions(each, results[each.name], settings.recipe())
+            results[each.name] = common.fitter_for(each, recipe, backend).result(pair)
+        results[each.name] = common.with_regions(each, results[each.name], recipe)
         if settings.bands[each.name].guide:
             common.tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
     if folder:
@@ -56,7 +58,7 @@ def fit(
         for each in bands:
             results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
             files |= common.fit_files(
-                folder.path / each.name, each, results[each.name], settings.recipe()
+                folder.path / each.name, each, results[each.name], recipes[each.name]
             )
         with folder.locked():
             write_files(files)

@@ -1,173 +1,196 @@
 """`init`: a first configuration for the given files."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from srtsearch.calibration.extent import source_width
-from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse
+from srtsearch.config.events import EventsConfig
 from srtsearch.config.loading import load_text
-from srtsearch.config.values import Data
-from srtsearch.config.writing import commented, inline, new_config_path, relative
+from srtsearch.config.writing import Draft, Keys, data_name, new_config_path
+from srtsearch.errors import InputError
 from srtsearch.readers.cubes import CubeReader, Cubes
-from srtsearch.readers.events.binning import PHASE_COLUMNS
-from srtsearch.readers.events.file import EventFile
+from srtsearch.readers.events.energy import energy_scale
+from srtsearch.readers.events.file import PHASE_COLUMNS, EventFile
 from srtsearch.readers.fits_file import read_image
+from srtsearch.readers.images.planes import planes_of
 from srtsearch.readers.missions import mission_of
-from srtsearch.readers.psf import peak_and_middle
-from srtsearch.readers.sky import pixel_arcsec
-from srtsearch.readers.survey import detectors_among
-from srtsearch.steps.common import PathLike, announce, tell_notes
+from srtsearch.readers.products.found import Found
+from srtsearch.readers.products.sorting import Sorted, sort_files
+from srtsearch.steps.common import Overrides, PathLike, announce, log, tell_notes
 from srtsearch.steps.first_field import event_field, image_field
-from srtsearch.steps.load import load_band
+from srtsearch.steps.first_psf import PsfProposer
+from srtsearch.steps.load import load_bands
 from srtsearch.store.atomic import write_files
 
-Files = Mapping[str, Path]
-# In pixels, for a field with no point source; and a usual half-power diameter over the FWHM.
-STAND_IN_FWHM, STAND_IN_WINGS = 2.5, 1.5
-# A pulse of fewer sigmas in a detector gives it no PSF of its own.
-CLEAR_PULSE = 1.5 * SIGNIFICANT
-OFF_CENTRE = 0.2
 
+def init(
+    *files: PathLike, output: PathLike = "srtsearch.yaml", overrides: Overrides = None
+) -> Path:
+    """Write a commented configuration for the files and folders, and return its path.
 
-def init(*files: PathLike, output: PathLike = "srtsearch.yaml") -> Path:
-    """Write a commented configuration for the files, and return its path.
+    Each event list or counts image becomes a detector, unless another has the same photons. PSFs,
+    exposures, backgrounds, masks and a `.par` file go where they belong. Every file's role is
+    logged with the evidence for it, or the reason why it is left out. If the configuration cannot
+    run as it is, its first line says what to mend.
 
-    Each event list or counts image becomes a detector. PSFs, exposures, backgrounds and masks go
-    to the detectors by pointing, else in the order of their names, or to all if there is only one.
-    A DS9 region file is a mask, and a `.par` file the ephemeris.
+    Args:
+        output: The file to write, which must be new.
+        overrides: Values for dotted keys, as in `run`. They are written into the file.
     """
-    path, notes = new_config_path(output), list[str]()
-    detectors, par = detectors_among([Path(file).expanduser() for file in files], notes)
-    tell_notes("init", notes)
+    path = new_config_path(output)
+    given = sort_files([Path(file).expanduser() for file in files])
+    draft = Draft(path)
+    draft.set(("preset",), "sharp", "or paper, for the analysis of Morii et al. (2024)")
+    draft.set(("source",), "all", "or auto, none, {x: , y: } from 1, or {ra: , dec: }")
+    detectors = list(next(iter(given.bands.values())).values())
+    overrides, may_pulse = dict(overrides or {}), False
     if "events" in detectors[0]:
-        lists = [each["events"] for each in detectors]
-        preamble, may_pulse = _events_lines(lists, relative(par, path) if par else None)
-    else:
-        field, may_pulse = image_field([each["counts"] for each in detectors]), False
-        preamble = [commented(f"field: {inline(field)}", "around the emission")] if field else []
-
-    def text(psfs: Sequence[str]) -> str:
-        return "\n".join([*_HEAD, *preamble, *_detector_lines(detectors, psfs, path), ""])
-
-    cubes = CubeReader(load_text(text(["psf: pulsed"] * len(detectors)), path)).read("all")
-    psfs = list(_psf_lines(detectors, cubes, may_pulse, path))
-    config = load_text(text(psfs), path)
-    chosen = {
-        name: each.model_copy(update={"psf": config.detectors[name].psf})
-        for name, each in cubes.detectors.items()
-    }
-    announce(load_band(config, "all", replace(cubes, detectors=chosen)))
-    write_files({path: text(psfs).encode()})
+        may_pulse = _add_events(draft, [each["events"] for each in detectors], given.ephemeris)
+        # Both keys mean the same, and only one may be given.
+        overrides = {
+            f"events.{k}" if k.split(".")[0] == "field" else k: v for k, v in overrides.items()
+        }
+    elif field := image_field([each["counts"].data for each in detectors]):
+        draft.set(("field",), *field)
+    _add_detectors(draft, given)
+    _add_psfs(draft, given, overrides, may_pulse)
+    text = draft.changed(overrides).text()
+    config = load_text(text, path)
+    _tell_roles(given)
+    try:
+        for band in load_bands(config, list(config.bands)):
+            announce(band)
+    except InputError as error:
+        log.warning("%s cannot run until this is mended: %s", path, error)
+        problem = "".join(each if each.isprintable() else " " for each in str(error))
+        text = f"# TO MEND: {problem}\n{text}"
+    write_files({path: text.encode()})
     return path
 
 
-_HEAD = (
-    commented("preset: sharp", "or paper, for the analysis of Morii et al. (2024)"),
-    commented("source: all", "or auto, none, {x: , y: } from 1, or {ra: , dec: }"),
-)
+def _tell_roles(given: Sorted) -> None:
+    users = defaultdict(list)
+    for detectors in given.bands.values():
+        for name, files in detectors.items():
+            for each in files.values():
+                users[str(each.data), each.role, each.why].append(name)
+    for (file, role, why), names in users.items():
+        log.info("%s: %s of %s; %s", file, role, ", ".join(dict.fromkeys(names)), why)
+    if given.ephemeris:
+        log.info("%s: ephemeris; %s", given.ephemeris.data, given.ephemeris.why)
+    reasons = defaultdict(list)
+    for each in given.left_out:
+        reasons[each.why].append(str(each.data))
+    tell_notes("init", [f"{', '.join(files)}: left out; {why}" for why, files in reasons.items()])
 
 
-def _events_lines(lists: Sequence[Path], par: str | None) -> tuple[list[str], bool]:
-    """And whether an ephemeris that is added later could show a pulse."""
-    events = EventFile(Data(lists[0]))
-    mission, has_phases = mission_of(events.header), bool(par or events.find(*PHASE_COLUMNS))
-    band = list(mission.band) if mission and mission.band and events.find("PI", "ENERGY") else None
-    lines = [
-        "events:",
-        commented(f"  field: {inline(event_field(lists, band))}", "around the emission"),
-    ]
-    if par:
-        lines.append(f"  ephemeris: {inline(par)}")
+def _add_events(draft: Draft, lists: list[Found], par: Found | None) -> bool:
+    """Returns whether an ephemeris that is added later could show a pulse."""
+    files = [EventFile(each.data) for each in lists]
+    events, mission, band = files[0], mission_of(files[0].header), None
+    if mission and mission.band and all(energy_scale(each, EventsConfig()) for each in files):
+        band = list(mission.band)
+    draft.set(("events", "field"), *event_field([each.data for each in lists], band))
+    has_phases = bool(events.find(*PHASE_COLUMNS))
+    if par and all(each.is_barycentred for each in files):
+        draft.set(("events", "ephemeris"), data_name(par.data, draft.path))
+    elif par:
+        draft.set(("events", "ephemeris", "file"), data_name(par.data, draft.path))
+        comment = "CONFIRM: the times are not; false if the ephemeris is for them as they are"
+        draft.set(("events", "ephemeris", "barycentred"), True, comment)
     elif has_phases:
-        lines.append(commented("phases: 10", "from the files' phase column"))
+        draft.set(("phases",), 10, "from the files' phase column")
     else:
-        example = "  # ephemeris: {period: 0.0337, epoch_mjd: 57472.5}"
-        lines.append(commented(example, "or a .par file; without it the source is steady"))
-    if band:
-        lines += [
-            "bands:",
-            commented(f"  all: {inline({'energy': band})}", "keV; add bands as you like"),
-        ]
-    return lines, bool(events.find("TIME")) and not has_phases and events.frame_seconds < 0.1
-
-
-def _psf_lines(
-    detectors: Sequence[Files], cubes: Cubes, may_pulse: bool, config: Path
-) -> Iterator[str]:
-    curve = find_pulse(cubes.counts, cubes.weight)
-    refine: dict[str, Any] = (
-        {"refine": True} if curve.sigmas >= SIGNIFICANT else {"refine": "auto"} if may_pulse else {}
-    )
-    why = {True: "; the pulse mends it", "auto": "; a pulse, if one shows, mends it"}.get(
-        refine.get("refine", ""), ""
-    )
-    for index, (files, image) in enumerate(zip(detectors, cubes.images.values(), strict=True)):
-        mission, scale = mission_of(image.header), pixel_arcsec(image.wcs)
-        own = LightCurve.of(cubes.counts[[index]], cubes.weight[[index]], curve.focus)
-        psf: Any
-        if "psf" in files:
-            psf, comment = (
-                {"file": relative(files["psf"], config), **_psf_keys(files["psf"]), **refine},
-                f"as calibrated{why}",
-            )
-        elif own.sigmas >= CLEAR_PULSE:
-            psf, comment = "pulsed", "the pulsar's ON image minus its OFF image"
-        elif mission and mission.psf and scale is not None:
-            psf, comment = (
-                {"mission": True, **refine} if refine else "mission",
-                f"the on-axis shape{why}",
-            )
-        else:
-            measured = source_width(image.values.sum(axis=0))
-            unit, fwhm = (
-                "" if scale is None else "_arcsec",
-                (measured or STAND_IN_FWHM) * (1 if scale is None else scale[1]),
-            )
-            psf = {
-                f"{key}{unit}": float(f"{fwhm * factor:.3g}")
-                for key, factor in (("fwhm", 1), ("hpd", STAND_IN_WINGS))
-            } | refine
-            comment = (
-                f"{'from the brightest source' if measured else 'a guess'}: REPLACE it with a "
-                f"file{why}"
-            )
-        yield commented(f"psf: {inline(psf)}", comment)
-
-
-def _psf_keys(file: Path) -> dict[str, Any]:
-    """The core's middle, where the brightest pixel misses it, so that detectors line up."""
-    values = np.nan_to_num(read_image(Data(file)).values)
-    if values.ndim > 2:
-        return {}
-    peak, middle = peak_and_middle(values)
-    return (
-        {"center": (middle[::-1] + 1).round(2).tolist()}
-        if np.abs(peak - middle).max() > OFF_CENTRE
-        else {}
-    )
-
-
-def _detector_lines(detectors: Sequence[Files], psfs: Sequence[str], config: Path) -> Iterator[str]:
-    yield "detectors:"
-    for index, (files, psf) in enumerate(zip(detectors, psfs, strict=True)):
-        yield f"  det{index + 1}:"
-        yield from (
-            f"    {role}: {inline(relative(file, config))}"
-            for role, file in files.items()
-            if role != "psf"
+        draft.hints["events", "ephemeris"] = (
+            "{period: 0.0337, epoch_mjd: 57472.5} # or a .par file; without it the source is steady"
         )
-        yield f"    {psf}"
-        if "events" not in files:
-            yield commented("    # livetime: {mean: 0.8}", "or auto, or a live fraction per phase")
-        if index and "exposure" not in files:
-            yield commented(
-                "    exposure: auto", "its sensitivity against det1's; or a number or a map"
+    if band:
+        draft.set(("bands", "all"), {"energy": band}, "keV; add bands as you like")
+    return bool(events.find("TIME")) and not (par or has_phases) and events.frame_seconds < 0.1
+
+
+def _section(given: Sorted, band: str, detector: str) -> Keys:
+    """Where a detector's keys for one band go."""
+    if len(given.bands) > 1:
+        return "bands", band, "detectors", detector
+    return "detectors", detector
+
+
+def _add_detectors(draft: Draft, given: Sorted) -> None:
+    for band, detectors in given.bands.items():
+        if band in given.energies:
+            draft.set(("bands", band, "energy"), list(given.energies[band]), "keV")
+        first = next(iter(detectors))
+        for name, files in detectors.items():
+            draft.settings.setdefault("detectors", {}).setdefault(name, {})
+            section = _section(given, band, name)
+            for role, file in files.items():
+                if role == "background region":
+                    draft.set(
+                        (*section, "background"), {"region": data_name(file.data, draft.path)}
+                    )
+                elif role != "psf":
+                    draft.set(
+                        (*section, role), data_name(file.data, draft.path), _CAUTIONS.get(role, "")
+                    )
+            if "counts" in files and _lists_live_time(files["counts"]):
+                draft.set((*section, "livetime"), "auto", "from the file's table of phases")
+            elif "counts" in files:
+                draft.hints[*section, "livetime"] = (
+                    "{mean: 0.8} # or auto, or a live fraction per phase"
+                )
+            if name != first and "exposure" not in files:
+                comment = f"its sensitivity against {first}'s; or a number or a map"
+                draft.set((*section, "exposure"), "auto", comment)
+            if not files.keys() & {"background", "background region"}:
+                comment = "or counts per pixel, a map, or {region: sky.reg}"
+                draft.set((*section, "background"), "auto", comment)
+
+
+_CAUTIONS = {"background": "or auto, if this map was fitted to the sky and holds the nebula"}
+
+
+def _lists_live_time(counts: Found) -> bool:
+    is_cube = counts.look is not None and len(counts.look.shape) > 2
+    return is_cube and planes_of(counts.data, read_image(counts.data)).live is not None
+
+
+def _add_psfs(draft: Draft, given: Sorted, overrides: Mapping[str, Any], may_pulse: bool) -> None:
+    """A detector's PSF is that of its first band. Another band says so only if its file differs."""
+    first_files: dict[str, object] = {}
+    for band, detectors in given.bands.items():
+        cubes = _first_look(draft, overrides, band)
+        proposer = cubes and PsfProposer(cubes, may_pulse, draft.path)
+        for name, files in detectors.items():
+            file = files["psf"].data if "psf" in files else None
+            section: Keys = ("detectors", name)
+            if name in first_files:
+                if file in (None, first_files[name]):
+                    continue
+                section = _section(given, band, name)
+            first_files.setdefault(name, file)
+            if cubes and proposer and name in cubes.images:
+                draft.set((*section, "psf"), *proposer.propose(name, file))
+            elif file:
+                draft.set((*section, "psf"), {"file": data_name(file, draft.path)}, "as calibrated")
+            else:
+                draft.set((*section, "psf"), "mission", "or a file, or {fwhm: , hpd: } in pixels")
+
+
+def _first_look(draft: Draft, overrides: Mapping[str, Any], band: str) -> Cubes | None:
+    """The band's counts, folded if that can be done. What fails here is told later."""
+    early = {key: value for key, value in overrides.items() if "psf" not in key.split(".")}
+    # With that PSF, a cube's live time is read as its pulse needs it.
+    pulsed = {f"detectors.{name}.psf": "pulsed" for name in draft.settings["detectors"]}
+    attempts = [early]
+    if "events" in draft.settings:
+        attempts += [early | {"events.ephemeris.barycentred": False}, {"events.ephemeris": None}]
+    for attempt in attempts:
+        with suppress(InputError):
+            config = load_text(draft.changed(pulsed | attempt).text(), draft.path)
+            return CubeReader(config).read(
+                band if band in config.bands else next(iter(config.bands))
             )
-        if "background" not in files:
-            yield commented(
-                "    background: auto", "or counts per pixel, a map, or {region: sky.reg}"
-            )
+    return None

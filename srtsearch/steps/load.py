@@ -22,7 +22,6 @@ from srtsearch.readers.assemble import assemble
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.folding import phase_bins
-from srtsearch.readers.fits_file import size_text
 from srtsearch.readers.sky import pixel_of
 from srtsearch.steps.findings import described, pulse_advice
 
@@ -66,11 +65,14 @@ def _source_pixels(config: Config, cubes: Cubes) -> list[tuple[float, float]]:
     """On the band's grid. For images, `x` and `y` are pixels of the first file."""
     pixels = []
     for position in config.named_sources or ():
-        y, x = cubes.grid.index_of(pixel_of(position, cubes.grid.reference.wcs, "source")).tolist()
+        given = pixel_of(position, cubes.grid.reference.wcs, "source")
+        y, x = cubes.grid.index_of(given).tolist()
         if not (-0.5 <= y < cubes.grid.shape[0] - 0.5 and -0.5 <= x < cubes.grid.shape[1] - 0.5):
+            low = np.add(cubes.grid.corner, 1)
+            high = low + np.multiply(cubes.grid.shape, cubes.grid.step) - 1
             raise InputError(
-                f"source: x={x + 1:.6g}, y={y + 1:.6g} is outside the field of "
-                f"{size_text(cubes.grid.shape)}, counted from 1"
+                f"source: x={given[1] + 1:.6g}, y={given[0] + 1:.6g} is outside the field, "
+                f"in which x runs from {low[1]} to {high[1]} and y from {low[0]} to {high[0]}"
             )
         pixels.append((y, x))
     return pixels

@@ -39,6 +39,7 @@ def band_bytes(band: Band) -> bytes:
         "free_backgrounds": observation.free_backgrounds,
         "flags": band.flags,
         "calibration": band.calibration,
+        "cut": band.cut,
     }
     arrays = {name: getattr(observation, name) for name in ("weight", "background", "mask")}
     # Compressing the unused bytes would take seconds.
@@ -99,6 +100,7 @@ def read_band(path: Path) -> Band:
         notes,
         labels.get("flags", {}),
         labels.get("calibration", {}),
+        tuple(labels["cut"]) if labels.get("cut") else None,
     )
 
 

@@ -14,7 +14,7 @@ import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.config.loading import load_config
-from srtsearch.readers.regions import parse_region
+from srtsearch.readers.regions.text import parse_region
 from srtsearch.search.bayes import BayesSearch
 from srtsearch.search.grid import Lattice
 from srtsearch.search.trial import Trial

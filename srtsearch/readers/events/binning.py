@@ -9,18 +9,19 @@ import numpy as np
 
 from srtsearch.config.events import Ephemeris, EventsConfig
 from srtsearch.errors import InputError
-from srtsearch.readers.events.file import DAY, EventFile
-from srtsearch.readers.events.folding import Spin, phase_bins, spin_for
+from srtsearch.readers.events.energy import EnergyScale, energy_scale, no_scale
+from srtsearch.readers.events.file import DAY, PHASE_COLUMNS, EventFile
+from srtsearch.readers.events.folding import Spin, frequency_from, phase_bins, seconds_in, spin_for
 from srtsearch.readers.events.good_time import TimeFilter
 from srtsearch.readers.events.grid import EventGrid, position_columns
-from srtsearch.readers.events.par_file import Timing
 from srtsearch.readers.events.screening import Repeats, observed_part
+from srtsearch.readers.events.timing import Timing
 from srtsearch.readers.events.wander import wandering_share
 from srtsearch.readers.fits_file import Image, header_word
 from srtsearch.readers.livetime import Load
 from srtsearch.readers.missions import Mission, mission_of
+from srtsearch.readers.spectrum import EDGES, Spectrum
 
-PHASE_COLUMNS = ("PULSE_PHASE", "PHASE")
 # What a cube inherits of its event list.
 LABELS = ("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID", "DEADC", "DTCOR", "LIVETIME", "ONTIME")
 # Enough photons to find a frequency with.
@@ -37,6 +38,7 @@ class Binned:
         seconds: The good time; 0 if it is unknown.
         load: What the live time is found from.
         wandering: The share of the photons that the source shed while it was out of place.
+        spectrum: Of the band's photons in the field, if their energies are known.
     """
 
     cube: Image
@@ -45,6 +47,7 @@ class Binned:
     seconds: float
     load: Load
     wandering: float
+    spectrum: Spectrum | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,7 @@ class Block:
 
     columns: Mapping[str, np.ndarray]
     pixel: np.ndarray
+    turns: np.ndarray
     plane: np.ndarray
     whole: np.ndarray
     timely: np.ndarray
@@ -80,6 +84,23 @@ class Binner:
             spin_for(self.ephemeris, self.events, self._clock_offset()) if self.ephemeris else None
         )
 
+    @cached_property
+    def _scale(self) -> EnergyScale | None:
+        scale = energy_scale(self.events, self.config)
+        if self.energy and scale is None:
+            raise no_scale(self.events)
+        return scale
+
+    @cached_property
+    def _frequency(self) -> float | None:
+        """Of the ephemeris, or else of the phase column; None if it cannot be told."""
+        if self.spin:
+            return self.spin.frequency
+        if not (column := self._phase_column()) or not self.events.find("TIME"):
+            return None
+        first = next(self.events.blocks(["TIME", column]), None)
+        return frequency_from(first["TIME"], first[column]) if first else None
+
     def bin(self, notes: list[str], originals: np.ndarray | None = None) -> Binned:
         events, times, (width, height) = self.events, self._time_filter(), self.grid.size
         repeats, mission = Repeats(events, position_columns(events)), mission_of(events.header)
@@ -88,7 +109,7 @@ class Binner:
             for name in ("FLAG", "PATTERN")
             if events.find(name) and mission and mission.patterns
         ]
-        prior = [name for name in ("PRIOR",) if events.find(name) and self.spin]
+        prior = [name for name in ("PRIOR",) if events.find(name) and self._frequency]
         cube, image = np.zeros(len(self.phases) * height * width), np.zeros(height * width)
         recorded, live, tally = (
             np.zeros(len(self.phases) + 1),
@@ -96,7 +117,13 @@ class Binner:
             Counter[str](),
         )
         clock, sample = [name for name in ("TIME",) if events.find(name)], np.zeros((2, 0))
-        for block in self._blocks(times, [*repeats.columns, *quality, *prior, *clock], originals):
+        scale, spectrum = self._scale, np.zeros(len(EDGES) - 1)
+        extra = [*repeats.columns, *quality, *prior, *clock, *([scale.column] if scale else [])]
+        for block in self._blocks(times, extra, originals):
+            if scale:
+                spectrum += np.histogram(
+                    scale.kev(block.columns[scale.column][block.chosen]), EDGES
+                )[0]
             if clock and sample.shape[1] < MOST_TIMES:
                 sample = np.hstack(
                     [sample, np.array([block.columns["TIME"], block.pixel])[:, block.chosen]]
@@ -130,6 +157,7 @@ class Binner:
         shares = np.maximum(np.diff(self.phases)[:, 0] * coverage, 1e-300)
         load = Load(
             recorded[1:] / shares / max(recorded.sum(), 1),
+            recorded.sum() / seconds if seconds else None,
             live / shares / seconds if prior and seconds else None,
         )
         header.update(
@@ -143,7 +171,9 @@ class Binner:
         wandering = wandering_share(
             sample[0], sample[1].astype(int), (height, width), events.frame_seconds
         )
-        return Binned(counts, observed, coverage, seconds * times.has_good_time, load, wandering)
+        photons = Spectrum.of(np.sqrt(EDGES[:-1] * EDGES[1:]), spectrum)
+        good_seconds = seconds * times.has_good_time
+        return Binned(counts, observed, coverage, good_seconds, load, wandering, photons)
 
     def arrivals(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times and the turns of the band's first photons in the pixels that `near` marks."""
@@ -170,8 +200,9 @@ class Binner:
     ) -> Iterator[Block]:
         events, spin, (width, height) = self.events, self.spin, self.grid.size
         project, position = self.grid.projection(events), position_columns(events)
-        phase = None if spin else self._phase_column(events)
-        energy, gain, offset = self._energy_column(events)
+        phase = None if spin else self._phase_column()
+        scale = self._scale if self.energy else None
+        energy = scale.column if scale else None
         needed, done = [*position, *times.columns, *filter(None, (phase, energy))], 0
         for columns in events.blocks(list(dict.fromkeys([*needed, *extra]))):
             if originals is not None:
@@ -186,37 +217,24 @@ class Binner:
             )
             chosen = (x >= 0) & (x < width) & (y >= 0) & (y < height)
             pixel = np.where(chosen, y * width + x, -1).astype(int)
-            if energy and self.energy:
-                # Rounding keeps a channel on a band's edge from falling to the wrong side.
-                kev = np.round(offset + gain * columns[energy], 9)
+            if scale and self.energy:
+                kev = scale.kev(columns[scale.column])
                 chosen &= (kev >= self.energy[0]) & (kev < self.energy[1])
             times.note(columns, chosen & whole)
             timely = whole & times.accepts(columns)
-            turns = (
-                spin.turns(columns["TIME"] + events.stamp_offset)
-                if spin
-                else columns[phase]
-                if phase
-                else np.zeros(len(x))
-            )
-            yield Block(
-                columns,
-                pixel,
-                phase_bins(np.nan_to_num(turns), self.phases),
-                whole,
-                timely,
-                chosen & timely,
-            )
+            turns = columns[phase] if phase else np.zeros(len(x))
+            if spin:
+                turns = spin.turns(columns["TIME"] + events.stamp_offset)
+            plane = phase_bins(np.nan_to_num(turns), self.phases)
+            yield Block(columns, pixel, turns, plane, whole, timely, chosen & timely)
 
     def _live_seconds(self, block: Block) -> np.ndarray:
         """PRIOR is the live time that led up to each event, which may span several phases."""
-        assert self.spin
-        ends, spans = (
-            np.nan_to_num(block.columns[name][block.timely]) for name in ("TIME", "PRIOR")
-        )
-        intervals = np.column_stack([ends - spans.clip(min=0), ends]) + self.events.stamp_offset
-        parts = np.array_split(intervals, len(intervals) * len(self.phases) // 10**6 + 1)
-        return np.sum([self.spin.seconds_in(part, self.phases) for part in parts], axis=0)
+        assert self._frequency
+        spans = np.nan_to_num(block.columns["PRIOR"][block.timely]).clip(min=0)[:, None]
+        turns = block.turns[block.timely, None] % 1 - spans * [self._frequency, 0]
+        parts = np.array_split(np.arange(len(spans)), len(spans) * len(self.phases) // 10**6 + 1)
+        return np.sum([seconds_in(turns[rows], spans[rows], self.phases) for rows in parts], axis=0)
 
     def _tell(self, tally: Counter[str], mission: Mission | None, notes: list[str]) -> None:
         name = self.events.name
@@ -258,34 +276,11 @@ class Binner:
         ours, theirs = self.reference.reference_mjd, self.events.reference_mjd
         return 0.0 if ours is None or theirs is None else float((ours - theirs) * DAY)
 
-    def _phase_column(self, events: EventFile) -> str | None:
+    def _phase_column(self) -> str | None:
         if len(self.phases) == 1 and np.diff(self.phases[0]) >= 1:
             return None
-        if column := events.find(*PHASE_COLUMNS):
+        if column := self.events.find(*PHASE_COLUMNS):
             return column
         raise InputError(
-            f"{events.name}: has no PULSE_PHASE column; give events.ephemeris, or phases: 1"
+            f"{self.events.name}: has no PULSE_PHASE column; give events.ephemeris, or phases: 1"
         )
-
-    def _energy_column(self, events: EventFile) -> tuple[str | None, float, float]:
-        """The column, and the gain and offset that turn it into keV."""
-        if self.energy is None:
-            return None, 1, 0
-        mission = mission_of(events.header)
-        if self.config.gain and events.find("PI"):
-            return "PI", self.config.gain, self.config.offset
-        if events.find("ENERGY") and (unit := _KEV.get(events.unit("ENERGY").lower())):
-            return "ENERGY", unit, 0
-        if mission and mission.gain and events.find("PI"):
-            return "PI", mission.gain, mission.offset
-        remedy = (
-            "give events.gain in keV per PI channel, and events.offset"
-            if events.find("PI")
-            else "leave out the band's energy"
-        )
-        raise InputError(
-            f"{events.name}: has no ENERGY column with a unit, and no known PI scale; {remedy}"
-        )
-
-
-_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "tev": 1e9}

@@ -2,34 +2,41 @@
 
 import bz2
 import gzip
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from itertools import product
 from typing import IO, Any
 
 import numpy as np
-from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
 
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.readers.fits_file import header_number, header_word, named_hdu, open_fits, wcs_from
+from srtsearch.readers.fits_file import column_wcs, header_number, header_word, named_hdu, open_fits
+from srtsearch.readers.missions import check_imaging
+from srtsearch.readers.regions.table import is_region_table, table_text
+from srtsearch.readers.units import size_in
 
 BLOCK_BYTES = 2**22
 DAY = 86400
+MJD_ZERO = Fraction("2400000.5")
+PHASE_COLUMNS = ("PULSE_PHASE", "PHASE")
 
 
 @dataclass(frozen=True, eq=False)
 class GoodTime:
-    """One extension's `[start, stop]` rows in seconds, and the CCD they apply to, if it says."""
+    """One extension's `[start, stop]` rows in seconds, and the CCD they apply to, if it says.
+
+    It `is_filter` if it narrows that CCD's earlier extensions, as in SAS. CIAO's add to them.
+    """
 
     name: str
     ccd: int | None
     intervals: np.ndarray
+    is_filter: bool
 
 
 class EventFile:
@@ -47,8 +54,12 @@ class EventFile:
             self._numbers = {name: index for index, name in enumerate(self._columns, 1)}
             self._layout = table.columns.dtype.newbyteorder(">")
             self._start, self.rows = table.fileinfo()["datLoc"], table.header["NAXIS2"]
-            self.good_times = [self._good_time(hdu) for hdu in hdus if _is_good_time(hdu)]
-            self.region_rows = [row for hdu in hdus for row in _region_rows(hdu)]
+            self.extensions = [hdu.name for hdu in hdus]
+            self.good_times = [self._good_time(hdu) for hdu in hdus if _is_applied_time(hdu)]
+            # The shapes in X and Y that the events were cut to.
+            tables = (hdu for hdu in hdus if hdu.name.startswith("REG") and is_region_table(hdu))
+            self.cuts = [table_text(hdu, on_sky=False) for hdu in tables]
+        check_imaging(self.header, self.name)
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that the file has."""
@@ -61,7 +72,8 @@ class EventFile:
         return self._layout[self._columns[name].name].kind in "iu"
 
     def blocks(self, names: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
-        """Columns as floats, scaled, with NaN for nulls. TIME is in seconds, with TIMEZERO."""
+        """Columns as floats, scaled, with NaN for nulls. TIME is in seconds, with TIMEZERO;
+        RA and DEC are in degrees, and phases in turns."""
         size = self._layout.itemsize
         step = max(BLOCK_BYTES // size, 1)
         with open_fits(self.data), self._open() as file:
@@ -77,34 +89,7 @@ class EventFile:
         """From the pixel values in X and Y, less 1, to the sky; None if the file does not say."""
         if not (self.find("X") and self.find("Y")):
             return None
-        header, numbers = fits.Header(), [self._numbers[name] for name in "XY"]
-        for axis, column in enumerate(numbers, 1):
-            keys = {f"{theirs}{column}": f"{ours}{axis}" for theirs, ours in _WCS_KEYS.items()}
-            for (other, second), (theirs, ours) in product(
-                enumerate(numbers, 1), _MATRIX_KEYS.items()
-            ):
-                keys[f"{theirs}{column}_{second}"] = f"{ours}{axis}_{other}"
-            header.update(
-                {ours: self.header[key] for key, ours in keys.items() if key in self.header}
-            )
-        needed = [f"{key}{axis}" for key in ("CRPIX", "CRVAL", "CDELT") for axis in "12"]
-        if not all(
-            key in header for key in needed[: 4 if "CD1_1" in header or "CD1_2" in header else 6]
-        ):
-            return None
-        header.setdefault("CTYPE1", "RA---TAN")
-        header.setdefault("CTYPE2", "DEC--TAN")
-        header["RADESYS"] = self.frame
-        if self.frame.startswith("FK") and "EQUINOX" in self.header:
-            header["EQUINOX"] = self.header["EQUINOX"]
-        return wcs_from(header, f"{self.name}: the WCS of its X and Y columns")
-
-    @property
-    def frame(self) -> str:
-        unnamed = "FK4" if (header_number(self.header, "EQUINOX") or 2000) < 1984 else "ICRS"
-        return (
-            header_word(self.header, "RADESYS") or header_word(self.header, "RADECSYS") or unnamed
-        )
+        return column_wcs(self.header, [self._numbers[name] for name in "XY"], self.name)
 
     @property
     def frame_seconds(self) -> float:
@@ -120,17 +105,17 @@ class EventFile:
     @property
     def reference_mjd(self) -> Fraction | None:
         """Exact, because a float's MJD is only good to a microsecond."""
-        keys = ("MJDREFI", "MJDREFF") if "MJDREFI" in self.header else ("MJDREF",)
-        if keys[0] not in self.header:
-            return None
-        return sum((Fraction(str(self._number(self.header, key))) for key in keys), Fraction())
+        for stem, zero in (("MJDREF", Fraction()), ("JDREF", MJD_ZERO)):
+            keys = (f"{stem}I", f"{stem}F") if f"{stem}I" in self.header else (stem,)
+            if keys[0] in self.header:
+                return sum((Fraction(str(self._number(self.header, key))) for key in keys), -zero)
+        return None
 
     @property
     def is_barycentred(self) -> bool:
-        place = str(self.header.get("TIMEREF", self.header.get("TREFPOS", ""))).upper()
-        return (
-            place in ("SOLARSYSTEM", "BARYCENTER") if place else self.header.get("TIMESYS") == "TDB"
-        )
+        if place := header_word(self.header, "TIMEREF") or header_word(self.header, "TREFPOS"):
+            return place.startswith(("SOLARSYSTEM", "BAR"))
+        return header_word(self.header, "TIMESYS") == "TDB"
 
     def _open(self) -> IO[bytes] | gzip.GzipFile:
         assert self.data.path is not None
@@ -149,7 +134,15 @@ class EventFile:
         values = stored.astype(float) * (column.bscale or 1) + (column.bzero or 0)
         if column.null is not None and stored.dtype.kind != "f":
             values[stored == column.null] = np.nan
-        return self._seconds(values, self.header, column.unit) if name == "TIME" else values
+        if name == "TIME":
+            return self._seconds(values, self.header, column.unit)
+        if name in ("RA", "DEC"):
+            return values * (size_in("deg", column.unit) or 1)
+        if name in PHASE_COLUMNS:
+            return values * (size_in("cycle", column.unit) or 1)
+        if name == "PRIOR":
+            return values * (size_in("s", column.unit) or 1)
+        return values
 
     def _seconds(
         self, times: np.ndarray, header: fits.Header, column_unit: str | None
@@ -165,14 +158,9 @@ class EventFile:
     def _time_unit(self, header: fits.Header, column_unit: str | None = None) -> float:
         """In seconds. A column's own unit comes before the header's."""
         stated = header_word(header, "TIMEUNIT") or header_word(self.header, "TIMEUNIT") or "s"
-        for name in (str(column_unit or "").strip().lower(), stated.lower()):
-            for spelling in (
-                name,
-                name.removesuffix("s"),
-                name.removesuffix("s").replace("sec", "s"),
-            ):
-                with suppress(ValueError):
-                    return float(units.Unit(spelling).to("s"))
+        for name in (column_unit, stated):
+            if seconds := size_in("s", str(name).lower()):
+                return seconds
         raise InputError(
             f"{self.name}: its TIMEUNIT, {stated!r}, is not a unit of time; correct it"
         )
@@ -186,24 +174,13 @@ class EventFile:
     def _good_time(self, hdu: Any) -> GoodTime:
         intervals = np.column_stack([hdu.data["START"], hdu.data["STOP"]]).astype(float)
         ccd = hdu.header.get("CCD_ID", hdu.header.get("CCDID"))
-        if ccd is None and hdu.name.removeprefix("STDGTI").isdigit():
-            ccd = hdu.name.removeprefix("STDGTI")
-        return GoodTime(
-            hdu.name,
-            ccd and int(ccd),
-            self._seconds(intervals, hdu.header, hdu.columns["START"].unit),
-        )
-
-
-_WCS_KEYS = {
-    "TCTYP": "CTYPE",
-    "TCRPX": "CRPIX",
-    "TCRVL": "CRVAL",
-    "TCDLT": "CDELT",
-    "TCUNI": "CUNIT",
-    "TCROT": "CROTA",
-}
-_MATRIX_KEYS = {"TP": "PC", "TPC": "PC", "TC": "CD", "TCD": "CD"}
+        # XMM numbers its CCDs in the name, and eROSITA its cameras.
+        numbered = re.fullmatch(r"GTI(\d)" if self.find("TM_NR") else r"STDGTI(\d+)", hdu.name)
+        if ccd is None and numbered:
+            ccd = numbered[1]
+        seconds = self._seconds(intervals, hdu.header, hdu.columns["START"].unit)
+        is_filter = "CCDID" in hdu.header or header_word(self.header, "TELESCOP") == "XMM"
+        return GoodTime(hdu.name, ccd and int(ccd), seconds, is_filter)
 
 
 def _event_table(hdus: fits.HDUList, data: Data) -> Any:
@@ -211,7 +188,14 @@ def _event_table(hdus: fits.HDUList, data: Data) -> Any:
     tables = [hdu for hdu in candidates if type(hdu) is fits.BinTableHDU and not _is_good_time(hdu)]
     if not tables:
         raise InputError(f"{data}: holds no event table; an image goes under the key 'counts'")
-    return next((table for table in tables if table.name == "EVENTS"), tables[0])
+    return next(filter(is_event_table, tables), tables[0])
+
+
+def is_event_table(hdu: Any) -> bool:
+    """Whether it calls itself one."""
+    if type(hdu) is not fits.BinTableHDU or _is_good_time(hdu):
+        return False
+    return bool(re.search("EVENT|EVT", hdu.name + header_word(hdu.header, "HDUCLAS1")))
 
 
 def _is_good_time(hdu: Any) -> bool:
@@ -221,13 +205,6 @@ def _is_good_time(hdu: Any) -> bool:
     return named and {"START", "STOP"} <= {name.upper() for name in hdu.columns.names}
 
 
-def _region_rows(hdu: Any) -> list[dict[str, Any]]:
-    """The shapes in X and Y that the events were cut to."""
-    if not isinstance(hdu, fits.BinTableHDU) or not hdu.name.startswith("REG"):
-        return []
-    names = [name.upper() for name in hdu.columns.names]
-    if not {"SHAPE", "X", "Y"} <= set(names):
-        return []
-    return [
-        {name: np.array(value) for name, value in zip(names, row, strict=True)} for row in hdu.data
-    ]
+def _is_applied_time(hdu: Any) -> bool:
+    """eROSITA only proposes its FLAREGTI, and ROSAT's ALLGTI holds the rejected time too."""
+    return _is_good_time(hdu) and not hdu.name.startswith(("FLAREGTI", "ALLGTI"))

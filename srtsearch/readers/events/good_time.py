@@ -17,7 +17,7 @@ class TimeFilter:
     def __init__(self, events: EventFile, window: np.ndarray | None, folded: bool) -> None:
         self._events, self._window = events, window
         self._good = _by_ccd(events) if events.find("TIME") else {}
-        self._ccd = events.find("CCD_ID", "CCDNR") if len(self._good) > 1 else None
+        self._ccd = events.find("CCD_ID", "CCDNR", "TM_NR") if len(self._good) > 1 else None
         self._timed = bool(folded or self._good or window is not None)
         self._per_ccd: Counter[int] = Counter()
         self._first, self._last = np.inf, -np.inf
@@ -75,13 +75,15 @@ class TimeFilter:
 def _by_ccd(events: EventFile) -> dict[int | None, np.ndarray]:
     """Each CCD's good time, and under None the time in which any CCD was good.
 
-    Extensions of one CCD are successive filters, as XMM writes them, so they intersect.
+    Successive filters intersect. Two that share no time are of observations that were merged.
     """
     good: dict[int | None, np.ndarray] = {}
     for extension in events.good_times:
         own, ccd = union([extension.intervals]), extension.ccd
         if ccd in good:
-            own = union([good[ccd], own]) if ccd is None else intersection(good[ccd], own)
+            shared = intersection(good[ccd], own)
+            narrows = extension.is_filter and ccd is not None and (len(shared) or not len(own))
+            own = shared if narrows else union([good[ccd], own])
         good[ccd] = own
     return good and good | {None: union(list(good.values()))}
 

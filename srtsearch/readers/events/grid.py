@@ -13,7 +13,8 @@ from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 from srtsearch.config.events import FieldConfig
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import EventFile
-from srtsearch.readers.sky import pixel_arcsec, pixel_of, scaled
+from srtsearch.readers.fits_file import frame_name
+from srtsearch.readers.sky import pixel_arcsec, pixel_of, place_text, scaled
 
 # From two position columns to fractional indices `(x, y)` on the grid; NaN if far outside.
 Projection = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -121,7 +122,8 @@ def make_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> EventG
         centre = np.array(pixel_of(field, events.wcs, "field"))[::-1] + 1
     else:
         centre = np.rint(densest_spot(events, 3 * step))
-        notes.append(f"field: centred on the densest spot, x={centre[0]:g}, y={centre[1]:g}")
+        spot = centre[::-1] - 1
+        notes.append(f"field: centred on the densest spot, {place_text(spot, events.wcs, spot, 0)}")
     if not np.isfinite(centre).all():
         raise InputError(f"field: ra and dec lie on the far side of the sky from {events.name}")
     if whole:
@@ -187,7 +189,7 @@ def _tangent_grid(field: FieldConfig, events: EventFile, notes: list[str]) -> Ev
 
 def _degrees(events: EventFile) -> WCS:
     wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], events.frame
+    wcs.wcs.ctype, wcs.wcs.radesys = ["RA---TAN", "DEC--TAN"], frame_name(events.header)
     wcs.wcs.set()
     return wcs
 

@@ -1,116 +1,223 @@
-"""TEMPO, TEMPO2 and PINT `.par` files, as far as they describe an isolated, smooth spin."""
+"""TEMPO, TEMPO2 and PINT `.par` files of isolated pulsars."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
+from srtsearch import limits
 from srtsearch.config.events import ParFile
 from srtsearch.errors import InputError
-from srtsearch.text import number, plain_number, read_text
+from srtsearch.readers.events.file import DAY
+from srtsearch.readers.events.timing import Glitch, Timing, Wave
+from srtsearch.text import describe, exact_number, read_text
 
-SPIN = r"F\d{1,2}|P0|P1|PEPOCH"
+GLITCH = r"GL(EP|PH|F[012]|F0D[23]?|TD[23]?)_(\d{1,4})"
+APPLIED = rf"F\d{{1,2}}|P0|P1|PEPOCH|{GLITCH}|WAVE[1-9]\d{{0,3}}|WAVE_OM|WAVEEPOCH"
 ALIASES = {"F": "F0", "P": "P0", "PDOT": "P1"}
 # These would move the phase of barycentred X-rays.
 UNSUPPORTED = {
     "an orbit": r"BINARY|PB(_\d+)?|FB\d+|A1(_\d+)?|T0|TASC",
-    "a glitch": r"GL(EP|PH|F[012]|F0D2?|TD2?)_?\d*|EXP(EP|PH|TAU)_\d+",
-    "timing noise": r"WAVE\d+|S?IFUNC\d*|WX(SIN|COS)_\d+|PW(EP|PH|F\d)_\d+|P2",
+    "a dip in the arrival times": r"EXP(EP|PH|TAU)_\d+",
+    "timing noise": r"S?IFUNC\d*|WX(SIN|COS)_\d+|PW(EP|PH|F\d)_\d+",
+    "the period's second derivative": "P2",
 }
 # These concern barycentring, radio waves or the fit itself.
 HARMLESS = (
-    r"PSR[JB]?|RAJ?|DECJ?|E(LONG|LAT)|LAMBDA|BETA|PM\w*|PX|POSEPOCH|ECL|DM\w*|FD\w*|CM\w*|NE_?SW\w*|SOLARN0|SW\w+|"
-    r"EPHEM|EPHVER|CLK|CLOCK|UNITS|TIMEEPH|T2CMETHOD|CORRECT_TROPOSPHERE|PLANET_SHAPIRO|DILATEFREQ|"
-    r"START|FINISH|TRES|NTOA|NITS|CHI2R?|MODE|INFO|TRACK|TZR\w+|JUMP\w*|PHOFF|RM|T2E\w+|TN\w+|RN\w+|EFAC|EQUAD|ECORR|"
-    r"WAVE_OM|WAVEEPOCH|WXEPOCH|WXFREQ_\d+"
+    r"PSR[JB]?|RAJ?|DECJ?|E(LONG|LAT)|LAMBDA|BETA|PM\w*|PX|POSEPOCH|ECL|DM\w*|FD\w*|CM\w*|"
+    r"NE_?SW\w*|NE1AU|SOLARN0|SW\w+|IPM|EPHEM|EPHVER|TEMPO1|CLK\w*|CLOCK|UNITS|TIMEEPH|T2CMETHOD|"
+    r"CORRECT_TROPOSPHERE|PLANET_SHAPIRO|NO_SS_SHAPIRO|DILATEFREQ|START|FINISH|TRES|NTOA|NITS|"
+    r"NPRNT|IBOOT|CHI2R?|MODE|WEIGHT|INFO|(NO)?TRACK|TZR\w+|JUMP\w*|PHOFF|RM|T2E\w+|TN\w+|RN\w+|"
+    r"EFAC|EQUAD|ECORR|WXEPOCH|WXFREQ_\d+"
+)
+# Lines that show which program wrote a file, the surest first. TEMPO's own settings mean TDB.
+HANDS = (
+    (r"EPHVER (5|TEMPO2)", "TCB"),
+    (r"EPHVER (2|TEMPO1?)|TEMPO1|TIMEEPH FB90|T2CMETHOD TEMPO", "TDB"),
+    (
+        r"(TIMEEPH|T2CMETHOD|DILATEFREQ|PLANET_SHAPIRO|CORRECT_TROPOSPHERE|CHI2R|NE_SW|DM_SERIES|"
+        r"TN\w+) .*|CLK TT\(TAI\)",
+        "TCB",
+    ),
 )
 # TCB runs faster than TDB by this share, and the two agreed at this MJD (IAU 2006, resolution B3).
 TCB_RATE, TCB_ORIGIN = Fraction("1.550519768e-8"), Fraction("43144.0003725")
+CURE = "give the events a PULSE_PHASE column (PINT's photonphase writes one)"
 
 
 @dataclass(frozen=True)
-class Timing:
-    """The frequency and its derivatives at an epoch in TDB, and the MJDs that they cover."""
+class Terms:
+    """Each term's line number and the words that follow it."""
 
-    frequencies: tuple[Fraction, ...]
-    epoch_mjd: Fraction
-    barycentred: bool
-    valid: tuple[float, float] | None
+    name: str
+    lines: dict[str, tuple[int, list[str]]]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.lines
+
+    def named(self, pattern: str) -> list[str]:
+        return [key for key in self.lines if re.fullmatch(pattern, key)]
+
+    def word(self, key: str, index: int = 0) -> str:
+        return "".join(self.lines[key][1][index : index + 1])
+
+    def value(self, key: str, index: int = 0) -> Fraction:
+        """0 for a term that the file lacks."""
+        if key not in self:
+            return Fraction()
+        try:
+            return Fraction(exact_number(self.word(key, index)))
+        except ValueError as error:
+            raise self.error(key, f"{key}: {error}") from None
+
+    def error(self, key: str, problem: str) -> InputError:
+        return InputError(f"{self.name}, line {self.lines[key][0]}: {problem}")
 
 
-def from_period(period: Fraction, pdot: Fraction) -> tuple[Fraction, ...]:
-    return 1 / period, -pdot / period**2, 2 * pdot**2 / period**3
+@dataclass(frozen=True)
+class Clock:
+    """From the file's time scale to TDB, in which one of its seconds lasts `second`."""
+
+    second: Fraction
+
+    def mjd(self, given: Fraction) -> Fraction:
+        return TCB_ORIGIN + (given - TCB_ORIGIN) * self.second
+
+    def per_second(self, given: Fraction, power: int) -> Fraction:
+        return given / self.second**power
 
 
 def read_par(given: ParFile, notes: list[str]) -> Timing:
-    name = str(given.file)
-    words = _words(given, name)
-    for what, pattern in UNSUPPORTED.items():
-        if terms := [
-            key
-            for key in words
-            if re.fullmatch(pattern, key) and not re.fullmatch(r"[-+]?[0.]+", words[key][1])
-        ]:
-            raise InputError(
-                f"{name}: {', '.join(terms[:6])} describe(s) {what}, which is not applied; give "
-                "the events a PULSE_PHASE column (PINT's photonphase writes one), and leave out "
-                "events.ephemeris"
-            )
-    known = "|".join([SPIN, HARMLESS, *UNSUPPORTED.values()])
-    if unknown := [key for key in words if not re.fullmatch(known, key)]:
-        raise InputError(
-            f"{name}, line {words[unknown[0]][0]}: {unknown[0][:30]!r} is not a term that is known "
-            "to leave the phase alone; remove it, or give the events a PULSE_PHASE column"
-        )
+    if given.file.path is None:
+        raise InputError("events.ephemeris: expected a .par file or keys such as f0, not an array")
+    return parse_par(read_text(given.file.path), str(given.file), given.barycentred, notes)
 
-    def value(key: str) -> Fraction:
-        line, text = words.get(key, (0, "0"))
-        try:
-            number(text)
-            return Fraction(plain_number(text))
-        except ValueError as error:
-            raise InputError(f"{name}, line {line}: {key}: {error}") from None
 
-    if "PEPOCH" not in words or not (value("F0") > 0 or value("P0") > 0):
+def parse_par(text: str, name: str, barycentred: bool, notes: list[str]) -> Timing:
+    terms = _terms(text, name)
+    _refuse_unapplied(terms)
+    if "PEPOCH" not in terms or not (terms.value("F0") > 0 or terms.value("P0") > 0):
         raise InputError(f"{name}: needs PEPOCH, and F0 or P0 above 0")
-    last = max((int(key[1:]) for key in words if re.fullmatch(r"F\d+", key)), default=0)
-    frequencies = tuple(value(f"F{order}") for order in range(last + 1))
-    if "F0" not in words:
-        # TEMPO gives the period's derivative in units of 1e-15, and TEMPO2 may give it plainly.
-        frequencies = from_period(
-            value("P0"), value("P1") / (10**15 if abs(value("P1")) > 1e-7 else 1)
-        )
-    epoch = value("PEPOCH")
-    scale = words.get("UNITS", (0, "TCB" if value("EPHVER") >= 5 else "TDB"))[1].upper()
-    if scale not in ("TDB", "TCB", "SI"):
-        raise InputError(f"{name}: UNITS must be TDB or TCB, got {scale[:30]!r}")
-    if scale != "TDB":
-        epoch -= TCB_RATE * (epoch - TCB_ORIGIN)
-        frequencies = tuple(each / (1 - TCB_RATE) ** n for n, each in enumerate(frequencies, 1))
-        notes.append(f"{name}: converted from TCB to TDB")
-    if "TZRMJD" in words:
+    clock, spin = _clock(terms, notes), _frequencies(terms, notes)
+    frequencies = tuple(clock.per_second(each, n) for n, each in enumerate(spin, 1))
+    glitches, waves = list(_glitches(terms, clock)), list(_waves(terms, clock, spin[0]))
+    if len(glitches) + len(waves) > limits.TIMING_TERMS:
+        raise InputError(f"{name}: has over {limits.TIMING_TERMS} glitches and WAVE terms; {CURE}")
+    if glitches or waves:
+        notes.append(f"{name}: applied {len(glitches)} glitch(es) and {len(waves)} WAVE term(s)")
+    if "TZRMJD" in terms:
         notes.append(
             f"{name}: phase 0 is at PEPOCH; TZRMJD, which only shifts all phases, is not used"
         )
-    valid = (
-        (float(value("START")), float(value("FINISH")))
-        if {"START", "FINISH"} <= words.keys()
-        else None
-    )
-    return Timing(frequencies, epoch, given.barycentred, valid)
+    valid = None
+    if "START" in terms and "FINISH" in terms:
+        valid = float(terms.value("START")), float(terms.value("FINISH"))
+    epoch = clock.mjd(terms.value("PEPOCH"))
+    return Timing(frequencies, epoch, barycentred, valid, (*glitches, *waves))
 
 
-def _words(given: ParFile, name: str) -> dict[str, tuple[int, str]]:
-    """Each term's line and value."""
-    if given.file.path is None:
-        raise InputError("events.ephemeris: expected a .par file or keys such as f0, not an array")
-    words: dict[str, tuple[int, str]] = {}
-    for line, text in enumerate(read_text(given.file.path).split("\n"), 1):
-        key, value, *_ = [*text.partition("#")[0].split(), "", ""]
+def _terms(text: str, name: str) -> Terms:
+    lines: dict[str, tuple[int, list[str]]] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        key, *words = line.partition("#")[0].split() or ["C"]
         key = ALIASES.get(key.upper(), key.upper())
-        if key in words and re.fullmatch(SPIN, key):
+        # TEMPO may leave out the number of an only glitch, and PINT may pad it.
+        if glitch := re.fullmatch(GLITCH, key) or re.fullmatch(GLITCH, f"{key}_1"):
+            key = f"GL{glitch[1]}_{int(glitch[2])}"
+        if key in lines and re.fullmatch(APPLIED, key):
             raise InputError(
-                f"{name}, line {line}: {key} is given twice, first on line {words[key][0]}"
+                f"{name}, line {number}: {key} is given twice, first on line {lines[key][0]}"
             )
-        if key not in ("", "C"):
-            words[key] = line, value
-    return words
+        if key != "C":
+            lines[key] = number, words
+    return Terms(name, lines)
+
+
+def _refuse_unapplied(terms: Terms) -> None:
+    for what, pattern in UNSUPPORTED.items():
+        zero = r"[-+]?[0.]+([eEdD][-+]?\d+)?"
+        if keys := [key for key in terms.named(pattern) if not re.fullmatch(zero, terms.word(key))]:
+            raise InputError(
+                f"{terms.name}: {', '.join(key[:12] for key in keys[:6])} describe(s) {what}, "
+                f"which is not applied; {CURE}, and leave out events.ephemeris"
+            )
+    known = "|".join([APPLIED, HARMLESS, *UNSUPPORTED.values()])
+    for key in terms.lines:
+        if not re.fullmatch(known, key):
+            raise terms.error(
+                key,
+                f"{describe(key)} is not a term that is known to leave the phase alone; remove "
+                f"it, or {CURE}",
+            )
+
+
+def _clock(terms: Terms, notes: list[str]) -> Clock:
+    if "UNITS" in terms:
+        scale = terms.word("UNITS").upper()
+        if scale not in ("TDB", "TCB", "SI"):
+            raise terms.error("UNITS", f"UNITS must be TDB or TCB, got {describe(scale)}")
+    else:
+        scale, reason = _unstated_scale(terms)
+        notes.append(f"{terms.name}: has no UNITS; taken as {scale}, {reason}")
+    if scale == "TDB":
+        return Clock(Fraction(1))
+    notes.append(f"{terms.name}: converted from TCB to TDB")
+    return Clock(1 - TCB_RATE)
+
+
+def _unstated_scale(terms: Terms) -> tuple[str, str]:
+    for pattern, scale in HANDS:
+        for key in terms.lines:
+            if re.fullmatch(pattern, f"{key} {terms.word(key).upper()}".strip()):
+                author = "TEMPO2" if scale == "TCB" else "TEMPO"
+                return scale, f"since its {key[:20]} shows {author}'s hand"
+    return "TDB", "as PINT and TEMPO do; add UNITS TCB if TEMPO2 made it"
+
+
+def _frequencies(terms: Terms, notes: list[str]) -> list[Fraction]:
+    """As in TEMPO2, P0 and P1 each stand for the frequency's term alone."""
+    values = {int(key[1:]): terms.value(key) for key in terms.named(r"F\d+")}
+    if not values.get(0, 0) > 0:
+        values[0] = 1 / terms.value("P0")
+    if 1 not in values and "P1" in terms:
+        pdot = terms.value("P1")
+        # The timing programs count it in 1e-15, and the catalogues give it plainly.
+        if abs(pdot) > 1e-7:
+            pdot /= 10**15
+        values[1] = -pdot * values[0] ** 2
+        notes.append(f"{terms.name}: P1 is taken as {float(pdot):.6g} seconds per second")
+    return [values.get(order, Fraction()) for order in range(max(values) + 1)]
+
+
+def _glitches(terms: Terms, clock: Clock) -> Iterator[Glitch]:
+    first_keys: dict[str, str] = {}
+    for key in terms.named(GLITCH):
+        if not key.startswith("GLEP") and terms.value(key):
+            first_keys.setdefault(key.partition("_")[2], key)
+    for index, first in first_keys.items():
+        if f"GLEP_{index}" not in terms:
+            raise terms.error(first, f"{first} needs its glitch's epoch, GLEP_{index}")
+        phase, f0, f1, f2 = (
+            float(clock.per_second(terms.value(f"GL{part}_{index}"), power))
+            for power, part in enumerate(("PH", "F0", "F1", "F2"))
+        )
+        decays = []
+        for which in ("", "2", "3"):
+            step, days = f"GLF0D{which}_{index}", f"GLTD{which}_{index}"
+            if not terms.value(step):
+                continue
+            if terms.value(days) <= 0:
+                raise terms.error(step, f"{step} needs a time constant, {days}, above 0")
+            seconds = float(terms.value(days) * clock.second) * DAY
+            decays.append((float(clock.per_second(terms.value(step), 1)), seconds))
+        yield Glitch(clock.mjd(terms.value(f"GLEP_{index}")), (phase, f0, f1, f2), tuple(decays))
+
+
+def _waves(terms: Terms, clock: Clock, frequency: Fraction) -> Iterator[Wave]:
+    epoch = clock.mjd(terms.value("WAVEEPOCH" if "WAVEEPOCH" in terms else "PEPOCH"))
+    omega = float(clock.per_second(terms.value("WAVE_OM"), 1)) / DAY
+    for key in terms.named(r"WAVE\d+"):
+        if not omega:
+            raise terms.error(key, f"{key} needs WAVE_OM, in radians per day")
+        sine, cosine = (float(terms.value(key, index) * frequency) for index in (0, 1))
+        yield Wave(epoch, int(key.removeprefix("WAVE")) * omega, sine, cosine)

@@ -10,7 +10,7 @@ from scipy import ndimage, spatial
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.fits_file import Image, header_word
-from srtsearch.readers.regions import parse_region
+from srtsearch.readers.regions.text import parse_region
 
 SAMPLE = 50_000
 # An edge needs this many events in its outer band, and this share of the next band's density.
@@ -64,6 +64,21 @@ def _hashed(columns: Sequence[np.ndarray]) -> np.ndarray:
     return result ^ (result >> np.uint64(29))
 
 
+def fingerprints(events: EventFile, position: Sequence[str]) -> list[np.ndarray]:
+    """The lowest hashes of the photons: by time, which outlasts a reprojection, and by the step
+    from one place to the next, which outlasts barycentring."""
+    energy = events.find("PI", "ENERGY", "PHA")
+    timed = ["TIME", energy or position[0]] if events.find("TIME") else []
+    by_time = by_step = np.zeros(0, np.uint64)
+    for block in events.blocks(list(dict.fromkeys([*timed, *position]))):
+        if timed:
+            by_time = np.union1d(by_time, _hashed([block[name] for name in timed]))[:SAMPLE]
+        # Four in a row, since two whole-number places follow one another by chance too.
+        runs = [block[name][lag : lag - 4] for name in position for lag in range(4)]
+        by_step = np.union1d(by_step, _hashed(runs))[:SAMPLE]
+    return [by_time, by_step]
+
+
 def _pairs(keys: np.ndarray) -> float:
     counts = np.unique(keys, return_counts=True)[1]
     return float((counts * (counts - 1) / 2).sum())
@@ -89,7 +104,7 @@ def observed_part(
 
 
 def _stated_part(events: EventFile, image: Image, on_its_pixels: bool) -> np.ndarray | None:
-    lines = [f"physical;{_as_ds9(row)}" for row in events.region_rows]
+    lines = list(events.cuts)
     for key in (key for key in events.header if re.fullmatch(r"DSTYP\d+", key)):
         kind, shapes = (
             header_word(events.header, each) for each in (key, key.replace("TYP", "VAL"))
@@ -101,9 +116,8 @@ def _stated_part(events: EventFile, image: Image, on_its_pixels: bool) -> np.nda
             if re.fullmatch(r"SKY.*|POS\(X,Y\)", kind)
             else ""
         )
-        lines += [
-            f"{frame};{each}" for each in re.findall(r"[-!]?[A-Z]+\([^)]*\)", shapes) if frame
-        ]
+        if frame and (algebra := re.search(r"[-!]?[A-Z]+\(.*\)", shapes)):
+            lines.append(f"{frame};{algebra[0]}")
 
     def physical(pixels: np.ndarray) -> np.ndarray:
         assert events.wcs and image.wcs
@@ -133,17 +147,6 @@ def _stated_part(events: EventFile, image: Image, on_its_pixels: bool) -> np.nda
         if inside.any() and image.values[~touched].sum() <= 0.01 * image.values.sum():
             return inside
     return None
-
-
-def _as_ds9(row: Mapping[str, np.ndarray]) -> str:
-    shape = str(row["SHAPE"]).strip().lower()
-    x, y, radii, angle = (np.atleast_1d(row.get(key, 0)) for key in ("X", "Y", "R", "ROTANG"))
-    numbers = [x[0], y[0], *radii[: 1 if shape.endswith("circle") else 2]]
-    if shape.endswith("polygon"):
-        numbers = np.column_stack([x, y]).ravel().tolist()
-    elif shape.endswith(("box", "ellipse")):
-        numbers.append(angle[0])
-    return f"{shape}({','.join(str(float(each)) for each in numbers)})"
 
 
 def _within_sharp_edge(counts: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,69 +11,111 @@ from srtsearch.config.values import Data
 from srtsearch.errors import InputError
 from srtsearch.readers.fits_file import Image, read_image, read_plane, tell_choice
 from srtsearch.readers.grid import corners, mapping
-from srtsearch.readers.images.planes import axis_kind, energies
-from srtsearch.readers.sky import check_same_size
+from srtsearch.readers.images.planes import Planes, planes_of
+from srtsearch.readers.missions import check_imaging
+from srtsearch.readers.sky import check_on_sky, check_same_size
+from srtsearch.readers.spectrum import Spectrum
+from srtsearch.readers.subspace import stated_energy
+from srtsearch.readers.units import powers_of
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """
+    Attributes:
+        cube: Whole numbers or NaN, `[p, y, x]`.
+        spectrum: Of its photons, as far as it is known.
+        phases, live: Each plane's edges and live fraction, if the file lists them.
+    """
+
+    cube: Image
+    spectrum: Spectrum | None = None
+    phases: np.ndarray | None = None
+    live: np.ndarray | None = None
 
 
 def read_counts(
-    files: Sequence[Data], energy: tuple[float, float] | None, notes: list[str]
-) -> Image:
-    """A cube `[p, y, x]` of whole numbers or NaN, from a cube, an image, or an image per phase."""
+    files: Sequence[Data],
+    energy: tuple[float, float] | None,
+    notes: list[str],
+    given_phases: int | None = None,
+) -> Counts:
+    """From a cube, an image, or an image per phase."""
     first = read_plane(files[0]) if len(files) > 1 else read_image(files[0])
     tell_choice(first, notes)
-    if (kind := axis_kind(files[0], first)) != "phase":
-        first = _summed(files[0], first, kind, energy, notes)
-    elif energy:
-        notes.append(
-            f"{first.name}: has no energy axis, so the band's energy selects nothing in it"
-        )
-    shape = first.values.shape
-    if sum(length > 1 for length in shape[:-2]) > 1:
+    check_imaging(first.header, first.name)
+    check_on_sky(first)
+    planes, shape = planes_of(files[0], first), first.values.shape
+    if (
+        sum(length > 1 for length in shape[:-2]) > 1
+        and planes.phases is None
+        and planes.kev is None
+    ):
         raise InputError(f"{first.name}: expected [phase, y, x] or one image, got shape {shape}")
-    phases = len(files) * math.prod(shape[:-2])
-    if phases > limits.PHASES or len(files) * first.values.size > limits.CUBE_VALUES:
+    if len(files) * first.values.size > limits.CUBE_VALUES:
         raise InputError(
-            f"{first.name}: {phases} phases of this size exceed the limits "
-            f"({limits.PHASES} phases, {limits.CUBE_VALUES} values); the axes must be [phase, y, x]"
+            f"{first.name}: {len(files)} such images exceed {limits.CUBE_VALUES} values"
         )
-    planes = [_photons(first)]
-    for image in map(read_plane, files[1:]):
-        check_same_size(image, first)
-        ends = corners(shape)
-        if not (offset := np.abs(mapping(image, first)(ends) - ends).max()) < 1:
-            raise InputError(
-                f"{image.name}: offset by {offset:.2f} pixels on the sky from {first.name}; "
-                "the phases of one detector must share a grid"
+    cube = np.concatenate([_photons(first), *(_another_phase(each, first) for each in files[1:])])
+    is_named_phase = planes.kind not in ("energy", "time") and given_phases == len(cube)
+    if planes.kev is not None or not (planes.kind in ("", "phase") or is_named_phase):
+        counts = _summed(replace(first, values=cube), planes, energy, notes)
+    else:
+        stated = stated_energy(first.header)
+        if energy and stated != energy:
+            notes.append(
+                f"{first.name}: has no energy axis, so the band's energy selects nothing in it"
             )
-        planes.append(_photons(image))
-    return Image(np.reshape(planes, (phases, *shape[-2:])), first.header, first.name)
+        if len(shape) > 2 and len(cube) > 1 and files[0].path and not (planes.kind or given_phases):
+            notes.append(f"{first.name}: nothing says what its planes are; taken as equal phases")
+        known = stated or energy
+        spectrum = Spectrum.falling(*known) if known else None
+        counts = Counts(Image(cube, first.header, first.name), spectrum, planes.phases, planes.live)
+    if len(counts.cube.values) > limits.PHASES:
+        raise InputError(
+            f"{first.name}: {len(cube)} phases exceed the limits ({limits.PHASES} phases); "
+            "the axes must be [phase, y, x]"
+        )
+    return counts
+
+
+def _another_phase(data: Data, first: Image) -> np.ndarray:
+    image, ends = read_plane(data), corners(first.values.shape)
+    check_same_size(image, first)
+    if not (offset := np.abs(mapping(image, first)(ends) - ends).max()) < 1:
+        raise InputError(
+            f"{image.name}: offset by {offset:.2f} pixels on the sky from {first.name}; "
+            "the phases of one detector must share a grid"
+        )
+    return _photons(image)
 
 
 def _summed(
-    data: Data, cube: Image, kind: str, energy: tuple[float, float] | None, notes: list[str]
-) -> Image:
-    """A plane belongs to the band that holds its middle."""
-    planes = _photons(cube).reshape(-1, *cube.values.shape[-2:])
-    chosen = np.ones(len(planes), bool)
-    if energy and kind == "energy":
-        if (kev := energies(data, cube)) is None:
-            raise InputError(
-                f"{cube.name}: does not say its planes' energies; leave out the band's energy"
-            )
-        chosen = (kev >= energy[0]) & (kev < energy[1])
-        if not chosen.any():
-            raise InputError(
-                f"{cube.name}: no plane is in the band; their middles are {kev.min():.4g} to "
-                f"{kev.max():.4g} keV"
-            )
-    notes.append(
-        f"{cube.name}: its third axis is {kind}, not phase; summed {chosen.sum()} of {len(planes)} "
-        "planes"
-    )
-    return Image(planes[chosen].sum(axis=0), cube.header, cube.name)
+    cube: Image, planes: Planes, energy: tuple[float, float] | None, notes: list[str]
+) -> Counts:
+    """The planes within the band, for each phase that the file lists."""
+    if planes.kind == "stokes":
+        raise InputError(f"{cube.name}: its planes are Stokes parameters; give the counts alone")
+    chosen = np.ones(len(cube.values), bool)
+    if energy and (planes.kind == "energy" or planes.kev is not None):
+        chosen = planes.within(energy, cube.name)
+    values, spectrum = cube.values[chosen], None
+    if planes.kev is not None:
+        spectrum = Spectrum.of(planes.kev[chosen], np.nansum(values, axis=(1, 2)))
+    summed = f"summed {chosen.sum()} of {len(chosen)} planes"
+    if planes.phases is None:
+        if planes.kind not in ("energy", "time"):
+            summed += f", which phases: {len(chosen)} would take as phases"
+        notes.append(f"{cube.name}: its third axis is {planes.kind}, not phase; {summed}")
+        return Counts(Image(values.sum(axis=0, keepdims=True), cube.header, cube.name), spectrum)
+    phases, which = np.unique(planes.phases[chosen], axis=0, return_inverse=True)
+    notes.append(f"{cube.name}: has axes of phase and energy; {summed} into {len(phases)} phases")
+    values = np.array([values[which.ravel() == index].sum(axis=0) for index in range(len(phases))])
+    return Counts(Image(values, cube.header, cube.name), spectrum, phases)
 
 
 def _photons(image: Image) -> np.ndarray:
+    """`[planes, y, x]`"""
     values, whole = image.values, np.rint(image.values)
     if np.isinf(values).any() or (whole > 2**53).any():
         raise InputError(f"{image.name}: has infinite or huge values; photon counts are needed")
@@ -81,9 +124,11 @@ def _photons(image: Image) -> np.ndarray:
             f"{image.name}: has negative values; photon counts are needed, with no background "
             "subtracted"
         )
-    if (np.abs(values - whole) > 1e-6).any():
+    # A flux may be so small that it would pass for a rounding error.
+    slack = 0 if powers_of(image.header.get("BUNIT")) else 1e-6
+    if (np.abs(values - whole) > slack).any():
         raise InputError(
             f"{image.name}: has fractional values, like a rate or fluxed image; photon counts "
             "are needed"
         )
-    return whole
+    return whole.reshape(math.prod(values.shape[:-2]), *values.shape[-2:])

@@ -11,9 +11,10 @@ from srtsearch.config.values import Data
 from srtsearch.errors import InputError
 from srtsearch.model.psf import cut, filled
 from srtsearch.readers.cubes import Pointing
-from srtsearch.readers.fits_file import Image, is_fits, read_plane, tell_choice
+from srtsearch.readers.fits_file import Image
 from srtsearch.readers.grid import Grid, corners, mapping
-from srtsearch.readers.regions import read_region
+from srtsearch.readers.images.map_files import MapReader
+from srtsearch.readers.regions.text import is_region, read_region
 from srtsearch.readers.sky import check_same_size, is_celestial
 
 # A map that is off by less than this many pixels is used as it is.
@@ -35,18 +36,21 @@ class Maps:
 
 
 def read_maps(
-    key: str, detector: Detector, pointing: Pointing, sky: tuple[int, int], notes: list[str]
+    key: str,
+    detector: Detector,
+    pointing: Pointing,
+    sky: tuple[int, int],
+    energy: tuple[float, float] | None,
+    notes: list[str],
 ) -> Maps:
     """Maps come onto the counts' own pixels first, so that a bad one costs no more than itself."""
     native, placement = pointing.native, pointing.placement
-    exposure, whole_sky, unit = _exposure(detector.exposure, pointing, sky, notes)
-    background = detector.background
-    own = (
-        on_pixels_of(native, background, "total", notes)
-        if isinstance(background, Data)
-        else np.zeros(exposure.shape)
-    )
-    good = _good(key, detector, native, pointing.observed, notes)
+    reader = MapReader(native, energy, pointing.spectrum, notes)
+    exposure, whole_sky, unit = _exposure(detector.exposure, pointing, sky, reader)
+    background, own = detector.background, np.zeros(exposure.shape)
+    if isinstance(background, Data):
+        own = on_pixels_of(native, reader.background(background), "total", notes)
+    good = _good(key, detector, pointing.observed, reader)
     for reason, bad in (
         ("NaN counts", np.isnan(native.values).any(axis=0)),
         ("no exposure", ~(exposure > 0)),
@@ -75,17 +79,13 @@ def read_maps(
 
 def exposure_on_sky(data: Data, counts: Image, sky: tuple[int, int]) -> np.ndarray:
     pointing = Pointing(counts, Grid.of(counts).placement(counts))
-    exposure, whole_sky, _ = _exposure(data, pointing, sky, [])
+    exposure, whole_sky, _ = _exposure(data, pointing, sky, MapReader(counts, None, None, []))
     return _on_sky(exposure, pointing, sky) if whole_sky is None else whole_sky
 
 
-def on_pixels_of(counts: Image, data: Data | Image, kind: str, notes: list[str]) -> np.ndarray:
-    """A map on the counts' pixels; NaN where it does not reach.
-
-    A pixel gets the map's "mean" or its "total", or for a "mask" the share that is good.
-    """
-    image = data if isinstance(data, Image) else _read(data, notes)
-    values = 1.0 * (np.nan_to_num(image.values) != 0) if kind == "mask" else image.values
+def on_pixels_of(counts: Image, image: Image, kind: str, notes: list[str]) -> np.ndarray:
+    """A map on the counts' pixels, each with its "mean" or "total"; NaN where it does not reach."""
+    values = image.values
     grid, ends = Grid.of(counts), corners(counts.values.shape)
     if not (is_celestial(image.wcs) and is_celestial(counts.wcs)):
         check_same_size(image, counts)
@@ -104,7 +104,7 @@ def on_pixels_of(counts: Image, data: Data | Image, kind: str, notes: list[str])
         )
     else:
         result, how = (
-            _reprojected(replace(image, values=values), counts, reached, kind == "total"),
+            _reprojected(image, counts, reached, kind == "total"),
             "reprojected",
         )
     if np.isnan(result).all():
@@ -114,14 +114,6 @@ def on_pixels_of(counts: Image, data: Data | Image, kind: str, notes: list[str])
         )
     notes.append(f"{image.name}: {how} to the pixels of {counts.name} by its WCS")
     return result
-
-
-def _read(data: Data, notes: list[str]) -> Image:
-    image = read_plane(data)
-    tell_choice(image, notes)
-    if np.isinf(image.values).any() or (image.values < 0).any():
-        raise InputError(f"{image.name}: has negative or infinite values; use 0 or NaN to mask")
-    return image
 
 
 def _reprojected(image: Image, counts: Image, reached: np.ndarray, total: bool) -> np.ndarray:
@@ -146,7 +138,7 @@ def _reprojected(image: Image, counts: Image, reached: np.ndarray, total: bool) 
 
 
 def _exposure(
-    given: float | Data | str, pointing: Pointing, sky: tuple[int, int], notes: list[str]
+    given: float | Data | str, pointing: Pointing, sky: tuple[int, int], reader: MapReader
 ) -> tuple[np.ndarray, np.ndarray | None, str]:
     """On the counts' own pixels; on the sky's grid too if that is what was given; and its unit."""
     native = pointing.native
@@ -154,7 +146,7 @@ def _exposure(
     if not isinstance(given, Data):
         level = 1.0 if isinstance(given, str) else given
         return np.full(shape, level), np.full(sky, level), ""
-    image = _read(given, notes)
+    image = reader.exposure(given)
     unit, origin = str(image.header.get("BUNIT", "")).strip(), np.subtract(sky, shape) // 2
     if image.values.shape == sky != shape and pointing.placement.is_identity(native):
         aligned = is_celestial(image.wcs) and is_celestial(native.wcs)
@@ -166,7 +158,7 @@ def _exposure(
             < SAME_PIXELS
         ):
             return cut(image.values, origin, shape), np.nan_to_num(image.values), unit
-    return on_pixels_of(native, image, "mean", notes), None, unit
+    return on_pixels_of(native, image, "mean", reader.notes), None, unit
 
 
 def _on_sky(exposure: np.ndarray, pointing: Pointing, sky: tuple[int, int]) -> np.ndarray:
@@ -182,27 +174,26 @@ def _on_sky(exposure: np.ndarray, pointing: Pointing, sky: tuple[int, int]) -> n
 
 
 def _good(
-    key: str, detector: Detector, counts: Image, observed: np.ndarray | None, notes: list[str]
+    key: str, detector: Detector, observed: np.ndarray | None, reader: MapReader
 ) -> np.ndarray:
+    counts, notes = reader.counts, reader.notes
     good = np.ones(counts.values.shape[-2:], bool) if observed is None else observed.copy()
     if detector.mask is None:
         return good
-    if is_fits(detector.mask):
-        return good & (on_pixels_of(counts, detector.mask, "mask", notes) > 0.99)
+    if not is_region(detector.mask):
+        return good & (on_pixels_of(counts, reader.mask(detector.mask), "mean", notes) > 0.99)
     region = read_region(detector.mask)
     inside = region.contains(counts)
-    how = (
-        "outside its shapes; a shape to hide needs a minus sign"
-        if region.includes
-        else "inside its shapes"
-    )
-    notes.append(f"{key}.mask: {region.name} hides {(~inside).sum()} pixels, {how}")
+    note = f"{key}.mask: {region.name} hides {(~inside).sum()} pixels, and keeps {inside.sum()}"
+    if all(shape.included for shape in region.shapes) and inside.mean() < 0.5:
+        note += "; a shape to hide needs a minus sign"
+    notes.append(note)
     return good & inside
 
 
 def _level(key: str, data: Data, pointing: Pointing, good: np.ndarray, notes: list[str]) -> float:
     """The fully live counts per grid pixel in a region, which may lie outside the field."""
-    region, image = read_region(data), pointing.native
+    region, image = read_region(data).empty_sky(), pointing.native
     if pointing.binner and region.includes:
         low, high = region.extent(image)
         # The list's edge only shows on a grid that reaches beyond the region.

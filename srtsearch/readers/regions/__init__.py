@@ -1,0 +1,1 @@
+"""Region files, as DS9 and CIAO write them."""
