@@ -43,7 +43,7 @@ SEEDS = {
         'fk5;ellipse(83.6,22.0,9",4",30) # background\n-annulus(5:34:24,+22:00:00,0",3",6")',
         "field()-circle(116,218,6)*!(pie(116,218,0,20,0,90)+rect(110,210,120,220))|sector(1,2,3,4)",
         "physical\npanda(116,218,0,90,2,0,20,3)\nepanda(116,218,0,90,2,1,2,8,9,2,10) ||\npoint(1,2)",
-        "galactic\npolygon(184.5,-5.8,184.6,-5.8,184.6,-5.7)\nbpanda(184.5,-5.8,0,9,1,1',1',2',2',1)",
+        "galactic\npolygon(184.5,-5.8,184.6,-5.8,184.6,-5.7)\nbpanda(184.5,-5.8,0,9,1,0,0,2',2',1)",
         "circle(83.6d,22.0d,8)&\n!elliptannulus(116,218,1,2,3,4,5,6)\nrotbox(116,218,0.1',3p,1r)",
     ],
     "par": [
@@ -79,7 +79,9 @@ def text_for(kind, seed):
         if how < 0.45 and numbers:
             parts[draw.choice(numbers)] = draw.choice(NUMBERS)
         elif how < 0.6:
-            parts.insert(at, draw.choice(MARKS) * draw.choices([1, 2, 40, 20_000], [40, 5, 5, 1])[0])
+            parts.insert(
+                at, draw.choice(MARKS) * draw.choices([1, 2, 40, 20_000], [40, 5, 5, 1])[0]
+            )
         elif how < 0.75:
             other = split(draw.choice(SEEDS[kind]))
             parts[span] = other[draw.randrange(len(other)) :][: draw.choice([1, 2, 5, 30])]
@@ -152,7 +154,12 @@ def main():
 
     resource.setrlimit(resource.RLIMIT_AS, (BYTES, BYTES))
     signal.signal(signal.SIGALRM, too_slow)
-    end, seed, slowest, tally = time.monotonic() + 60 * arguments.minutes, arguments.seed, 0, Counter()
+    end, seed, slowest, tally = (
+        time.monotonic() + 60 * arguments.minutes,
+        arguments.seed,
+        0,
+        Counter(),
+    )
     with tempfile.TemporaryDirectory() as folder:
         while (start := time.monotonic()) < end:
             signal.alarm(SECONDS)

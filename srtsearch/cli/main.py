@@ -3,7 +3,6 @@
 import gc
 import io
 import logging
-import os
 import signal
 import sys
 from typing import Any, NoReturn
@@ -60,6 +59,4 @@ def _fail(status: int, message: str) -> NoReturn:
 
 def _interrupt(*_: Any) -> NoReturn:
     """A batch system's SIGTERM gets the same clean stop as Ctrl-C."""
-    # Said at once: the signal may also end Ray's node, and Ray then ends this process unasked.
-    os.write(2, b"interrupted; stopping\n")
     raise KeyboardInterrupt

@@ -74,14 +74,28 @@ def ray_session(
                 stack.enter_context(private.quiet_nodes())
                 stack.enter_context(private.lean_node())
             stack.callback(_shut_down, scratch)
-            if address == LOCAL:
-                _start(scratch, data_bytes, resources)
-            else:
-                _join(address)
+            with _deaf_to_sigterm(handler):
+                if address == LOCAL:
+                    _start(scratch, data_bytes, resources)
+                else:
+                    _join(address)
+        yield scratch
+
+
+@contextmanager
+def _deaf_to_sigterm(handler: Any) -> Iterator[None]:
+    """Processes that start within this block stay so, and this one gets its handler back.
+
+    A batch system signals the whole group, and Ray would end this process once its node is gone.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    try:
+        yield
+    finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             # Ray installs its own, which ends the process with a native stack dump.
             signal.signal(signal.SIGTERM, handler)
-        yield scratch
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _settings(address: str, scratch: Path) -> dict[str, str]:

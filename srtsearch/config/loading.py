@@ -50,7 +50,8 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not equals or not key.strip():
-            raise InputError(f"--set takes KEY=VALUE, such as search.folds=3, got {assignment!r}")
+            got = describe(assignment)
+            raise InputError(f"--set takes KEY=VALUE, such as search.folds=3, got {got}")
         overrides[key.strip()] = parse_yaml(value, f"--set {key}")
     return overrides
 

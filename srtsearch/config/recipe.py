@@ -35,8 +35,8 @@ Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
 
 
 class LogRange(Section):
-    min: Positive = 1e-10
-    max: Positive = 1.0
+    min: Annotated[Positive, Field(ge=1e-200)] = 1e-10
+    max: Annotated[Positive, Field(le=1e100)] = 1.0
     per_decade: Positive = 1.0
 
     def values(self) -> list[float]:

@@ -50,7 +50,7 @@ class Section(BaseModel):
                 hint = (
                     f"did you mean {near[0]!r}?" if near else f"use {', '.join(cls.model_fields)}"
                 )
-                raise ValueError(f"unknown key {key!r}; {hint}")
+                raise ValueError(f"unknown key {describe(key)}; {hint}")
         words = {key for key in given if get_origin(cls.model_fields[key].annotation) is Literal}
         return {key: (word(each) or each) if key in words else each for key, each in given.items()}
 
@@ -219,7 +219,7 @@ def _degrees(key: str, given: Any) -> Any:
             angle = Angle(
                 text, "hourangle" if key == "ra" and not re.search("[d°]", text) else "deg"
             )
-    except (ValueError, Warning):
+    except (ValueError, OverflowError, Warning):
         raise ValueError(
             f"{key}: expected degrees, or a form like 05:34:31.97 or +22d00m52.1s, got "
             f"{describe(given)}"

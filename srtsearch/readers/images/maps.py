@@ -185,7 +185,7 @@ def _good(
     region = read_region(detector.mask)
     inside = region.contains(counts)
     note = f"{key}.mask: {region.name} hides {(~inside).sum()} pixels, and keeps {inside.sum()}"
-    if all(shape.included for shape in region.shapes) and inside.mean() < 0.5:
+    if not region.has_holes and inside.mean() < 0.5:
         note += "; a shape to hide needs a minus sign"
     notes.append(note)
     return good & inside

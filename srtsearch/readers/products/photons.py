@@ -24,18 +24,21 @@ def distinct_images(images: Sequence[Found]) -> list[Found]:
     """Each image again, as counts or as left out.
 
     The parts of a merged image come before it, as each has its own exposure and PSF. Then cubes,
-    CIAO's clipped images, and the widest band.
+    and the widest band. Of CIAO's two copies, the one that is clipped to its exposure is taken.
     """
 
     def rank(each: Found) -> tuple:
         assert each.look
-        is_flat, is_clipped = len(each.look.shape) < 3, "thresh" in each.name
-        return each.is_merged, is_flat, not is_clipped, not each.energies.is_broad, -each.look.total
+        is_flat = len(each.look.shape) < 3
+        return each.is_merged, is_flat, not each.energies.is_broad, -each.look.total
 
     kept, others = list[Found](), []
+    clipped = {str(each.data).replace("_thresh", "") for each in images if "_thresh" in each.name}
     for image in sorted(images, key=rank):
         reasons = ((_image_overlap(image, other), other) for other in kept)
-        if shared := next(((why, other) for why, other in reasons if why), None):
+        if str(image.data) in clipped:
+            others.append(image.left_out("its copy with _thresh in the name has the same photons"))
+        elif shared := next(((why, other) for why, other in reasons if why), None):
             others.append(image.left_out(f"it shares photons with {shared[1].data}, {shared[0]}"))
         else:
             kept.append(image)

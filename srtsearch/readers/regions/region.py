@@ -32,6 +32,12 @@ class Region:
         return any(shape.included for shape in self.shapes)
 
     @property
+    def has_holes(self) -> bool:
+        """Whether it takes anything away, by a minus or in its algebra."""
+        factors = (part for s in self.shapes if isinstance(s.area, All) for part in s.area.parts)
+        return not all(s.included for s in self.shapes) or any(isinstance(f, Not) for f in factors)
+
+    @property
     def marks_background(self) -> bool:
         return any(shape.included and shape.is_background for shape in self.shapes)
 

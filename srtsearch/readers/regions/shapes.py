@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -52,6 +52,8 @@ class Canvas:
     image: Image
     name: str
     physical: Physical | None = None
+    # The sky's trigonometry is slow, and the cells of a shape share their centre.
+    _compasses: dict[Place, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def _wcs(self) -> WCS:
@@ -76,7 +78,7 @@ class Canvas:
         if place.frame == "physical":
             matrix, offset = self._physical
             return matrix @ (place.y, place.x) + offset
-        return np.array(self._wcs.world_to_pixel(_on_sky(place))[::-1])
+        return self._compass(place)[:, 0]
 
     def axes(self, place: Place, frame: str) -> np.ndarray:
         """As columns, a step along the frame's y and along its x. On the sky, x points west."""
@@ -84,8 +86,16 @@ class Canvas:
             return np.eye(2)
         if frame == "physical":
             return self._physical[0]
-        steps = _on_sky(place).directional_offset_by([0, 270] * units.deg, 1 * units.arcsec)
-        return 3600 * (np.array(self._wcs.world_to_pixel(steps)[::-1]) - self.index(place)[:, None])
+        points = self._compass(place)
+        return 3600 * (points[:, 1:] - points[:, :1])
+
+    def _compass(self, place: Place) -> np.ndarray:
+        """The indices `[2, 3]` of a place on the sky, and of an arcsecond north and west of it."""
+        if place not in self._compasses:
+            centre = SkyCoord(place.x, place.y, unit="deg", frame=SKY_FRAMES[place.frame])
+            points = centre.directional_offset_by([0, 0, 270] * units.deg, [0, 1, 1] * units.arcsec)
+            self._compasses[place] = np.array(self._wcs.world_to_pixel(points)[::-1])
+        return self._compasses[place]
 
     def size(self, length: Length, frame: str) -> float:
         """In the frame's own unit."""
@@ -102,10 +112,6 @@ class Canvas:
         if (arcsec := pixel_arcsec(self.image.wcs)) is None:
             raise InputError(f"{self.name}: has a size on the sky, but {self.image.name} has none")
         return float(3600 / np.sqrt(arcsec.prod()))
-
-
-def _on_sky(place: Place) -> SkyCoord:
-    return SkyCoord(place.x, place.y, unit="deg", frame=SKY_FRAMES[place.frame])
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,28 @@
+"""PINT's phases at barycentric times. A program of its own, as PINT changes astropy's settings.
+
+It reads `[[text of a .par file, [seconds since MJDREF, ...]], ...]` and writes the phases.
+"""
+
+import io
+import json
+import sys
+
+from astropy.time import Time
+from astropy.utils import iers
+from pint import toa
+from pint.models import get_model
+
+MJDREF = 50000
+
+
+def phases(text, seconds):
+    model = get_model(io.StringIO(text), allow_tcb=True)
+    days, rest = zip(*(divmod(each, 86400) for each in seconds), strict=True)
+    times = Time([MJDREF + d for d in days], [r / 86400 for r in rest], format="mjd", scale="tdb")
+    toas = toa.get_TOAs_array(times, "@", ephem="builtin", include_bipm=False, planets=False)
+    return model.phase(toas, abs_phase=False).frac.value.astype(float).tolist()
+
+
+if __name__ == "__main__":
+    iers.conf.auto_download = False
+    print(json.dumps([phases(*each) for each in json.load(sys.stdin)]))
