@@ -42,7 +42,7 @@ SEEDS = {
         "global color=green include=0\nimage\ncircle(8,9,3) # include=1 text={a;b}\nbox 5 5 4 2 30",
         'fk5;ellipse(83.6,22.0,9",4",30) # background\n-annulus(5:34:24,+22:00:00,0",3",6")',
         "field()-circle(116,218,6)*!(pie(116,218,0,20,0,90)+rect(110,210,120,220))|sector(1,2,3,4)",
-        "physical\npanda(116,218,0,90,2,0,20,3)\nepanda(116,218,0,90,2,1,2,8,9,2,10) ||\npoint(1,2)",
+        "physical\npanda(116,218,0,90,2,0,20,3)\nepanda(116,218,0,90,2,1,2,8,9,2,1) ||\npoint(1,2)",
         "galactic\npolygon(184.5,-5.8,184.6,-5.8,184.6,-5.7)\nbpanda(184.5,-5.8,0,9,1,0,0,2',2',1)",
         "circle(83.6d,22.0d,8)&\n!elliptannulus(116,218,1,2,3,4,5,6)\nrotbox(116,218,0.1',3p,1r)",
     ],

@@ -8,6 +8,7 @@ REGION_SHAPES, REGION_DEPTH = 10_000, 32
 TIMING_TERMS, HERTZ, DIGITS = 1000, 1e5, 150
 PHASES = 256
 SOURCES = 200
+PSF_FILES = 400
 # Pulsed sources x phases x detectors x pixels: each of their fluxes has an image of its own.
 PULSED_VALUES = 1_000_000_000
 FOLDS = 100

@@ -226,7 +226,11 @@ class Checks:
             return "Check the response and the source's position."
         if detectors <= plan.pulsed.keys():
             return "Check the live time, and mask the core if it is piled up."
-        if self.has_pulse and observation.sources and not detectors <= {*plan.pulsed, *plan.refine}:
+        if (
+            self.has_pulse
+            and observation.sources
+            and not detectors <= {*plan.pulsed, *plan.from_source}
+        ):
             return "Set the PSF's refine: true, and the pulse will mend it."
         position = "Give" if plan.locate else "Check the source's position, give"
         return f"{position} a PSF made for this observation, and mask the core if it is piled up."

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.bands import Portrait
-from srtsearch.analysis.resolution import median_stiffness, passband
+from srtsearch.analysis.resolution import median_photon, passband
 from srtsearch.analysis.result import Evidence, Result, make_result
 from srtsearch.environment import available_cores
 from srtsearch.kernels.threads import on_cores
@@ -84,7 +84,7 @@ class Fitter:
         even = adaptive.problem(own.observation, own.backend, own.optics)
         across = own.smoothed(Smoothing(own.smoothing.scale, own.smoothing.stiffness))
         expected = own.expected(pilot).cube()
-        wanted, per_mu = (median_stiffness(each, pilot, expected) for each in (across, even))
+        wanted, per_mu = (median_photon(each, pilot, expected)[0] for each in (across, even))
         return even, pair._replace(mu=pair.mu * wanted / per_mu)
 
     @property

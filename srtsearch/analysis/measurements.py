@@ -8,7 +8,6 @@ from scipy import ndimage
 from srtsearch.analysis import psf_width
 from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
 from srtsearch.analysis.goodness import goodness_of_fit
-from srtsearch.model.response import typical_psfs
 from srtsearch.readers.band import Band
 from srtsearch.readers.sky import ra_and_dec
 
@@ -115,9 +114,8 @@ def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str
 
 def _psfs(band: Band, frame: Frame, fluxes: np.ndarray) -> dict[str, dict[str, float | None]]:
     observation, records = band.observation, {}
-    for index, (name, psf) in enumerate(
-        zip(band.detectors, typical_psfs(observation.response), strict=True)
-    ):
+    psfs = observation.response.typical_psfs(next(iter(observation.sources), None))
+    for index, (name, psf) in enumerate(zip(band.detectors, psfs, strict=True)):
         if not psf.any():
             continue
         y, x = np.unravel_index(psf.argmax(), psf.shape)

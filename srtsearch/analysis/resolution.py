@@ -8,7 +8,6 @@ from scipy import fft
 from srtsearch.analysis.psf_width import half_maximum_diameter
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import typical_psfs
 from srtsearch.model.smoothness import eigenvalues
 
 LARGEST_PATCH = 256
@@ -32,8 +31,8 @@ def passband(
     """
     observation = cost.problem.observation
     height, width = shape or observation.mask.shape[1:]
-    median = cost.mu * median_stiffness(cost.problem, unknowns, expected)
-    psfs = typical_psfs(observation.response)
+    stiffness, place = median_photon(cost.problem, unknowns, expected)
+    median, psfs = cost.mu * stiffness, observation.response.typical_psfs(place)
     y, x = (
         np.exp(-1j * np.pi * np.outer(np.arange(modes), np.arange(size)) / modes)
         for modes, size in zip((height, width), psfs.shape[1:], strict=True)
@@ -44,8 +43,11 @@ def passband(
     return np.asarray(seen / (seen + median * eigenvalues((height, width))))
 
 
-def median_stiffness(problem: Problem, unknowns: np.ndarray, expected: np.ndarray) -> float:
-    """At a mu of 1, the smoothing's curvature over the data's, at the nebula's median photon."""
+def median_photon(
+    problem: Problem, unknowns: np.ndarray, expected: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """At a mu of 1, the smoothing's curvature over the data's: its median over the nebula's
+    photons, and the sky index of that photon."""
     observation, backend, penalty = problem.observation, problem.backend, problem.penalty
     weight = observation.weight[..., None, None]
     rate = expected / weight
@@ -59,7 +61,9 @@ def median_stiffness(problem: Problem, unknowns: np.ndarray, expected: np.ndarra
     )
     photons = (problem.split(unknowns)[0][observation.window] * observation.observed).ravel()
     order = np.argsort(ratio := smoothing / np.maximum(data, 1e-100), kind="stable")
-    return float(ratio[order[np.searchsorted(photons[order].cumsum(), photons.sum() / 2)]])
+    median = order[np.searchsorted(photons[order].cumsum(), photons.sum() / 2)]
+    place = np.add(np.unravel_index(median, observation.observed.shape), observation.origin)
+    return float(ratio[median]), place
 
 
 def width_of(passed: np.ndarray) -> float | None:

@@ -91,6 +91,15 @@ def fit_terms(
     )
 
 
+def covariance(terms: Sequence[Term], fit: Fits) -> np.ndarray:
+    """Of all the unknowns of a single model."""
+    parts = np.array([each[0] for each in fit.counts])
+    slopes = [term.slopes.reshape(parts.shape[1], -1) for term in terms]
+    changes = np.hstack([part[:, None] * each for part, each in zip(parts, slopes, strict=True)])
+    curvature = changes.T @ (changes / parts.sum(axis=0)[:, None])
+    return np.linalg.inv(curvature + np.eye(len(curvature)))
+
+
 def fit_linear(
     residual: np.ndarray, variance: np.ndarray, shapes: Sequence[np.ndarray]
 ) -> tuple[float, np.ndarray]:

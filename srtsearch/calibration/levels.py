@@ -31,7 +31,7 @@ def fit_levels(
     free, coverage = list(observation.free_backgrounds), observation.coverage
     counts, weight = observation.counts.sum(axis=1), observation.weight.sum(axis=1)[:, None, None]
     known = observation.background.copy()
-    known[free] = 0
+    known[free] = 0 if observation.streak is None else observation.streak[free]
     problem = Problem(
         replace(observation, counts=counts[:, None], weight=weight[..., 0], background=0 * known)
     )
@@ -43,7 +43,8 @@ def fit_levels(
         if np.array_equal(observation.mask.all(axis=0), observation.observed):
             empty[:] = _empty_sky(chooser.sum(axis=0), coverage.mean(axis=0))
         rates, area = (
-            (each * empty).sum(axis=(1, 2)) for each in (2 * (counts - chooser) / weight, coverage)
+            (each * empty).sum(axis=(1, 2))
+            for each in (2 * (counts - chooser) / weight - known, coverage)
         )
         problem.split(unknowns)[0][
             _on_sky(observation, (empty | ~observation.mask)[free].all(axis=0))

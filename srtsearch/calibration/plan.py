@@ -12,11 +12,14 @@ from srtsearch.calibration.locate import locate_pulsar, locate_source
 from srtsearch.calibration.pulse import SIGNIFICANT, STRONG, Focus, LightCurve
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.refine import Refinement, needs_wings, refine_psfs
+from srtsearch.calibration.star_psf import fit_to_stars
 from srtsearch.calibration.stars import find_stars
+from srtsearch.calibration.streak import Streak, with_streaks
 from srtsearch.calibration.widths import find_blurs, pulsar_blur
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse
+from srtsearch.model.varying import convolution_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class Plan:
         exposures: The detectors whose exposure is to be found.
         widens: Whether a source may be a little wider than its PSF.
         has_earlier_stars: Whether stars are found as in the sweeps of format 2.
+        from_stars: The PSFs in `refine` that the field's stars refine, and not the first source.
+        streaks: How the CCDs of those detectors that show a streak are read out.
     """
 
     focus: Focus | None = None
@@ -53,12 +58,20 @@ class Plan:
     exposures: tuple[int, ...] = ()
     widens: bool = False
     has_earlier_stars: bool = False
+    from_stars: tuple[int, ...] = ()
+    streaks: Mapping[int, Streak] = field(default_factory=dict)
+
+    @property
+    def from_source(self) -> list[int]:
+        """The PSFs that the first source refines."""
+        return [index for index in self.refine if index not in self.from_stars]
 
     def curve(self, observation: Observation) -> LightCurve:
         return LightCurve.of(observation.counts, observation.weight, self.focus)
 
     def measured(self, observation: Observation) -> Observation:
-        """With what has many degrees of freedom derived anew: pulsed PSFs, and the sources."""
+        """With what has many degrees of freedom derived anew: streaks, pulsed PSFs and sources."""
+        observation = with_streaks(observation, self.streaks)
         return self._with_blurs(self._with_stars(self._with_pulsed_psfs(observation)))
 
     def calibrated(self, observation: Observation) -> tuple[Observation, Findings]:
@@ -69,14 +82,24 @@ class Plan:
         observation = replace(
             self._without_stars(_with_psfs(observation, given)), measured_images={}, blurs={}
         )
+        observation = with_streaks(observation, self.streaks)
         if self.locate:
             observation = plan._located(observation, curve)
+        observation, refinements = plan._with_pulsed_psfs(observation), dict[int, Refinement]()
+        if self.from_stars:
+            refinements = fit_to_stars(observation, self.from_stars)
+            changed = {i: each.of(given[i]) for i, each in refinements.items() if each.is_made}
+            observation = _with_psfs(observation, changed)
+            if changed and self.locate:
+                observation = plan._located(observation, curve)
         if self.stars is not None:
             plan = replace(plan, stars=len(observation.sources))
-        observation, refinements = plan._with_pulsed_psfs(observation), dict[int, Refinement]()
-        if given and observation.sources:
-            observation, refinements = refine_psfs(observation, list(given), curve)
-            mended = _wing_recipes(observation, refinements, curve, self.formulas)
+        if (
+            chosen := [index for index in self.from_source if index in given]
+        ) and observation.sources:
+            observation, changes = refine_psfs(observation, chosen, curve)
+            refinements |= changes
+            mended = _wing_recipes(observation, changes, curve, self.formulas)
             observation = Plan(pulsed=mended)._with_pulsed_psfs(observation)
             plan = replace(plan, pulsed={**plan.pulsed, **mended})
         observation = plan._with_blurs(plan._with_stars(observation))
@@ -136,7 +159,7 @@ class Plan:
         is_pulsar = curve.sigmas >= SIGNIFICANT and 0 not in observation.steady
         blurs = find_blurs(observation, range(is_pulsar, len(observation.sources)))
         # A PSF that the pulsar has measured or mended is as wide as the pulsar.
-        if is_pulsar and not (self.pulsed or self.refine):
+        if is_pulsar and not (self.pulsed or self.from_source):
             blurs[0] = pulsar_blur(observation, curve)
         return replace(observation, blurs={index: each for index, each in blurs.items() if each})
 
@@ -167,7 +190,7 @@ def _wing_recipes(
         index: PulsedPsf(
             focus=curve.focus,
             faint=is_faint(observation, index, curve),
-            template=observation.response.psfs[index],
+            template=observation.response.psfs[index].at(observation.sources[0]),
             extends=index not in formulas,
             offset=(change.y, change.x),
         )
@@ -183,4 +206,4 @@ def _with_psfs(observation: Observation, changed: Mapping[int, Psf]) -> Observat
     response = observation.response
     assert isinstance(response, ConvolutionResponse)
     psfs = [changed.get(index, psf) for index, psf in enumerate(response.psfs)]
-    return replace(observation, response=replace(response, psfs=psfs))
+    return replace(observation, response=convolution_by(psfs, response.mask, response.exposure))

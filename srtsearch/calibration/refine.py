@@ -25,12 +25,27 @@ BARE_SHARE = 0.04
 
 
 class Refinement(NamedTuple):
-    """What was done to a PSF. `withheld` is a blur that may as well be a compact nebula."""
+    """What was done to a PSF.
+
+    Attributes:
+        withheld: A blur that was not made, as it may not be the PSF's.
+        oval: How the blur departs from a circle, as in `blur_variances`.
+        stars: How many stars it was fitted to; None if to the first source.
+    """
 
     y: float
     x: float
     blur: float
     withheld: float = 0.0
+    oval: tuple[float, float] = (0.0, 0.0)
+    stars: int | None = None
+
+    @property
+    def is_made(self) -> bool:
+        return bool(self.y or self.x or self.blur)
+
+    def of(self, psf: Psf) -> Psf:
+        return psf.moved((self.y, self.x), self.blur, self.oval)
 
 
 def refine_psfs(
@@ -47,7 +62,8 @@ def refine_psfs(
     fit = SourceFit(observation, curve)
     centre = np.subtract(observation.sources[0], observation.origin)
     limit = max(4.0, 3 * fit.core)
-    renders = {i: _renderer(response.psfs[i], centre, observation.coverage[i]) for i in chosen}
+    local = [psf.at(observation.sources[0]) for psf in response.psfs]
+    renders = {i: _renderer(local[i], centre, observation.coverage[i]) for i in chosen}
     blind = {i: _composed(fit.misfit(i, centre), renders[i]) for i in chosen}
     bare = {i: _composed(_bare_source_misfit(observation, i), renders[i]) for i in chosen}
     careful, precise = ({i: _best(each[i], limit) for i in chosen} for each in (blind, bare))
@@ -61,7 +77,7 @@ def refine_psfs(
         source = renders[index](np.array(change[:3]))
         if change.blur and not (fit.is_pulsed or _is_alone(observation, index, source)):
             change = change._replace(blur=0.0, withheld=change.blur)
-        psfs[index], changes[index] = psfs[index].moved(change[:2], change.blur), change
+        psfs[index], changes[index] = change.of(psfs[index]), change
     return replace(observation, response=replace(response, psfs=psfs)), changes
 
 

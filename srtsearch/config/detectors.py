@@ -25,6 +25,7 @@ from srtsearch.config.values import (
     Number,
     NumberOrFile,
     NumberPair,
+    Position,
     Positive,
     Section,
     Whole,
@@ -76,8 +77,8 @@ def _one_or_more_ranges(given: Any) -> list[Any]:
 PhaseRanges = Annotated[Phases, BeforeValidator(_one_or_more_ranges)]
 
 
-def _switch_or_auto(given: Any) -> Any:
-    return "auto" if word(given) == "auto" else _switch(given)
+def _switch_or_word(given: Any) -> Any:
+    return word(given) if word(given) in ("auto", "stars") else _switch(given)
 
 
 def _switch_or_name(given: Any) -> Any:
@@ -96,11 +97,33 @@ def _switch(given: Any) -> bool:
         raise ValueError(f"expected true or false, got {describe(given)}") from None
 
 
+class PlacedFile(Section):
+    file: File
+    at: Position | None = None
+
+
+def _placed_files(given: Any) -> list[Any]:
+    items = given if isinstance(given, list | tuple) else [given]
+    return [each if isinstance(each, Mapping) else {"file": each} for each in items]
+
+
+class Axis(Position):
+    roll: Number | None = None
+
+
 class PsfConfig(Section):
     file: File | None = None
+    files: (
+        Annotated[
+            tuple[PlacedFile, ...],
+            Field(min_length=1, max_length=limits.PSF_FILES),
+            BeforeValidator(_placed_files),
+        ]
+        | None
+    ) = None
     center: NumberPair | None = None
     plane: Annotated[Whole, Field(ge=1)] | None = None
-    refine: Annotated[bool | Literal["auto"], BeforeValidator(_switch_or_auto)] = False
+    refine: Annotated[bool | Literal["auto", "stars"], BeforeValidator(_switch_or_word)] = False
     pulsed: bool = False
     on_phases: PhaseRanges | None = None
     off_phases: PhaseRanges | None = None
@@ -119,7 +142,7 @@ class PsfConfig(Section):
     def _one_kind(self) -> Self:
         kinds = [kind for kind in _PSF_OPTIONS if getattr(self, kind)]
         if len(kinds) != 1:
-            raise ValueError("give one of file, pulsed: true, mission: true, fwhm and fwhm_arcsec")
+            raise ValueError("give one of file, files, pulsed, mission, fwhm and fwhm_arcsec")
         if foreign := self.model_fields_set - _PSF_OPTIONS.keys() - _PSF_OPTIONS[kinds[0]]:
             raise ValueError(f"{min(foreign)} does not go with {kinds[0]}")
         if (self.hpd or self.hpd_arcsec or math.inf) < (self.fwhm or self.fwhm_arcsec or 0):
@@ -132,6 +155,7 @@ class PsfConfig(Section):
 
 _PSF_OPTIONS = {
     "file": {"center", "plane", "refine", "denoise"},
+    "files": {"plane", "refine", "denoise"},
     "pulsed": {"on_phases", "off_phases", "denoise"},
     "mission": {"refine"},
     "fwhm": {"hpd", "refine"},
@@ -143,6 +167,8 @@ def long_psf(given: Any) -> Any:
     """The mapping that `psf: pulsed`, `psf: mission` or `psf: FILE` is short for."""
     if isinstance(given, Mapping):
         return given
+    if isinstance(given, list | tuple):
+        return {"files": given}
     return {word(given): True} if word(given) in ("pulsed", "mission") else {"file": given}
 
 
@@ -186,6 +212,8 @@ class Detector(Section):
     exposure: NumberOrFile = 1.0
     background: Background = 0.0
     mask: File | None = None
+    axis: Axis | None = None
+    streak: Literal["none", "auto"] = "none"
 
     @model_validator(mode="after")
     def _no_rivals(self) -> Self:

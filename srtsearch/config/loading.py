@@ -67,7 +67,10 @@ def chosen_bands(available: Sequence[str], wanted: str | Sequence[str] | None) -
 def one_line(error: ValidationError) -> str:
     """The first problem, with the key that has it."""
     problem = error.errors()[0]
-    key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part != "[key]")
+    names = [part for part in problem["loc"] if isinstance(part, str) and part != "[key]"]
+    key = ".".join(
+        name if name.isprintable() and len(name) < 60 else describe(name) for name in names
+    )
     message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if problem["type"] == "missing":
         message = "is required" if isinstance(problem["loc"][-1], str) else "needs two numbers"

@@ -134,7 +134,7 @@ class Config(Recipe):
             taken.add(name.casefold())
             if unknown := (band.detectors or {}).keys() - self.detectors.keys():
                 raise ValueError(
-                    f"bands.{name}.detectors: {min(unknown)!r} is not one of the detectors "
+                    f"bands.{name}.detectors: {describe(min(unknown))} is not one of the detectors "
                     f"({', '.join(self.detectors)})"
                 )
         return self
@@ -146,7 +146,7 @@ class Config(Recipe):
             while guide := self.bands[seen[-1]].guide:
                 if guide not in self.bands:
                     raise ValueError(
-                        f"bands.{seen[-1]}.guide: {guide!r} is not one of the bands "
+                        f"bands.{seen[-1]}.guide: {describe(guide)} is not one of the bands "
                         f"({', '.join(self.bands)})"
                     )
                 if guide in seen:

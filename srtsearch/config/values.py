@@ -183,7 +183,8 @@ def folder_name(name: str) -> str:
     """Names become folders, so they must be exactly one, visible, path component."""
     if re.search(r"[/\\\x00-\x1f\x7f]|^\.|^\s*$", name) or len(name.encode(errors="replace")) > 120:
         raise ValueError(
-            f"{name!r} cannot name a folder: use up to 120 bytes, with no slash or leading dot"
+            f"{describe(name)} cannot name a folder: use up to 120 bytes, with no slash or "
+            "leading dot"
         )
     _check_spelling(name)
     if re.search("[\ud800-\udfff]", name):

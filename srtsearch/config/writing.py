@@ -5,6 +5,8 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -66,6 +68,9 @@ class Draft:
             section = section.setdefault(key, {})
         section[keys[-1]] = value
         self.comments[keys] = comment
+
+    def get(self, keys: Keys) -> Any:
+        return reduce(getitem, keys, self.settings)
 
     def changed(self, overrides: Mapping[str, Any]) -> "Draft":
         """With the user's values for dotted keys, which lose our comments."""

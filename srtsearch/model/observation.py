@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from srtsearch.model.psf import Box, Numbers, blurred_taps
-from srtsearch.model.response import ConvolutionResponse, Response, typical_psfs
+from srtsearch.model.response import ConvolutionResponse, Response
 
 
 class Calibration(Protocol):
@@ -37,6 +37,7 @@ class Observation:
         calibration: How to derive PSFs and sources again, from a fold's photons.
         guide: Another band's nebula on this sky, in (0, 1], for the smoothing to follow.
         blurs: By source, the sigma in pixels by which it is wider than its PSF.
+        streak: The part of `background` that is the CCDs' readout streak.
     """
 
     counts: np.ndarray
@@ -51,6 +52,7 @@ class Observation:
     calibration: Calibration | None = None
     guide: np.ndarray | None = None
     blurs: Mapping[int, float] = field(default_factory=dict)
+    streak: np.ndarray | None = None
 
     @property
     def origin(self) -> tuple[int, int]:
@@ -75,6 +77,13 @@ class Observation:
         return self.mask * (
             self.response.mask if isinstance(self.response, ConvolutionResponse) else 1.0
         )
+
+    @property
+    def plain_background(self) -> np.ndarray:
+        """Without the readout streak."""
+        if self.streak is None:
+            return self.background
+        return (self.background - self.streak).clip(min=0)
 
     @cached_property
     def leading(self) -> list[int]:
@@ -128,7 +137,7 @@ class Observation:
     @cached_property
     def core_width(self) -> float:
         """The sigma, in pixels, of a Gaussian with the PSF's area above half maximum."""
-        psf = typical_psfs(self.response).sum(axis=0)
+        psf = self.response.typical_psfs().sum(axis=0)
         return max(float(np.sqrt((psf > psf.max() / 2).sum() / (2 * np.pi * np.log(2)))), 0.7)
 
     @property

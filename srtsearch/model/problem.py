@@ -11,7 +11,7 @@ from srtsearch.model.backend import CPU, Array, Backend
 from srtsearch.model.cells import Cells
 from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import Operator, Response, typical_psfs
+from srtsearch.model.response import Operator, Response
 from srtsearch.model.smoothness import Penalty, Smoothing, wave_roughness
 from srtsearch.model.stars import SkyAndStars
 
@@ -50,7 +50,7 @@ class Optics:
     @cached_property
     def power(self) -> Array:
         """A typical PSF's power at each frequency of the grid; mean 1."""
-        psfs = typical_psfs(self.response)
+        psfs = self.response.typical_psfs()
         power = (np.abs(fft.rfft2(psfs.astype(np.float32), self.grid)) ** 2).sum(axis=0)
         return self.backend.xp.asarray(power / power.mean())
 

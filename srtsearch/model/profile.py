@@ -52,11 +52,30 @@ class Exponential:
         return self.peak * np.exp(-r / self.length)
 
 
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Its values at rising radii, and 0 beyond."""
+
+    radii: np.ndarray
+    values: np.ndarray
+
+    @property
+    def half_width(self) -> float:
+        """Or more, so that `FARTHEST` times this reaches the table's end."""
+        bright = np.flatnonzero(self.values >= self.values.max() / 2)
+        return float(max(self.radii[max(bright[-1], 1)], self.radii[-1] / FARTHEST))
+
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        # A profile falls steeply, and more nearly straight in its logarithm.
+        logs = np.log(self.values + 1e-12 * self.values.max())
+        return np.exp(np.interp(r, self.radii, logs, right=-np.inf))
+
+
 @dataclass(frozen=True)
 class Profile:
     """The sum of its terms, in any unit of length."""
 
-    terms: tuple[King | Exponential, ...]
+    terms: tuple[King | Exponential | Tabulated, ...]
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         return np.sum([term(r) for term in self.terms], axis=0)
@@ -86,18 +105,31 @@ class Profile:
     def hpd(self) -> float:
         return 2 * self.radius_holding(0.5)
 
-    def psf(self, pixel: Numbers, reach: int, offset: Numbers = (0, 0)) -> Psf:
+    def psf(
+        self,
+        pixel: Numbers,
+        reach: int,
+        offset: Numbers = (0, 0),
+        stretch: float = 1,
+        angle: float = 0,
+    ) -> Psf:
         """Integrated over pixels of `(height, width)`, with its peak `offset` from the centre.
 
-        Pixels past `reach` are dropped, without giving their share to the others.
+        It keeps its area if it is `stretch` times longer than wide, along a direction that turns
+        by `angle` from x towards y. Pixels past `reach` are dropped, without giving
+        their share to the others.
         """
         whole = int(self.radius_holding(1 - NEGLECTED) / min(pixel)) + 2
-        half = min(whole, reach)
+        half, cos, sin = min(whole, reach), np.cos(angle), np.sin(angle)
 
         def sampled(half: int, fine: int) -> np.ndarray:
             steps = (np.arange((2 * half + 1) * fine) + 0.5) / fine - half - 0.5
             y, x = ((steps - shift) * size for shift, size in zip(offset, pixel, strict=True))
-            values = self(np.hypot(y[:, None], x)).reshape(2 * half + 1, fine, -1, fine)
+            y = y[:, None]
+            if stretch != 1:
+                along, across = x * cos + y * sin, y * cos - x * sin
+                y, x = across * stretch**0.5, along / stretch**0.5
+            values = self(np.hypot(y, x)).reshape(2 * half + 1, fine, -1, fine)
             return values.mean(axis=(1, 3)) * pixel[0] * pixel[1]
 
         image, narrowest = sampled(half, 1), min(term.half_width for term in self.terms)

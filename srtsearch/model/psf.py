@@ -23,9 +23,17 @@ class Psf:
         """The largest offset from the centre along either axis."""
         return int(max(*self.centre, *(np.subtract(self.image.shape, 1) - self.centre)))
 
+    def at(self, place: Numbers) -> "Psf":
+        """That of a sky index `(y, x)`."""
+        return self
+
     def around(self, pixel: Numbers, shape: Numbers) -> np.ndarray:
         """On a grid of that shape, with the source on that pixel."""
         return cut(self.image, np.subtract(self.centre, pixel), shape)
+
+    def around_at(self, place: Numbers, pixel: Numbers, shape: Numbers) -> np.ndarray:
+        """The same for that of a sky index."""
+        return self.around(pixel, shape)
 
     def placed(self, position: Numbers, shape: Numbers, blur: float = 0) -> np.ndarray:
         """The same with the source at any position, and blurred."""
@@ -33,22 +41,38 @@ class Psf:
         canvas = self.around(whole + pad, np.add(shape, 2 * pad))
         return shift_and_blur(canvas, position - whole, blur)[pad:-pad, pad:-pad]
 
-    def moved(self, shift: Numbers, blur: float = 0) -> "Psf":
+    def moved(self, shift: Numbers, blur: float = 0, oval: Numbers = (0, 0)) -> "Psf":
         """Shifted against its centre and blurred, with its sum kept."""
         if not (any(shift) or blur):
             return self
-        pad = int(np.abs(shift).max() + 4 * blur + 2)
-        image = shift_and_blur(np.pad(self.image, pad), shift, blur)
-        centre = (self.centre[0] + pad, self.centre[1] + pad)
+        padded, centre = self._padded(self.image, shift, blur)
+        image = shifted_and_blurred(padded, shift, blur, oval).clip(min=0)
         return Psf(image * (self.image.sum() / image.sum()), centre)
+
+    def _padded(
+        self, images: np.ndarray, shift: Numbers, blur: float
+    ) -> tuple[np.ndarray, tuple[int, int]]:
+        pad = int(np.abs(shift).max() + 4 * blur + 2)
+        padded = cut(images, (-pad, -pad), np.add(self.image.shape, 2 * pad))
+        return padded, (self.centre[0] + pad, self.centre[1] + pad)
+
+
+def on_one_grid(psfs: Sequence[Psf]) -> tuple[np.ndarray, tuple[int, int]]:
+    """Their images `[n, y, x]`, and the centre that they then share."""
+    before = np.max([psf.centre for psf in psfs], axis=0)
+    shape = before + np.max([np.subtract(psf.image.shape, psf.centre) for psf in psfs], axis=0)
+    return np.array([psf.around(before, shape) for psf in psfs]), (int(before[0]), int(before[1]))
+
+
+def summed(psfs: Sequence[Psf], amounts: Numbers) -> Psf:
+    images, centre = on_one_grid(psfs)
+    return Psf(np.tensordot(amounts, images, 1), centre)
 
 
 def mixed(psfs: Sequence[Psf], amounts: Numbers) -> Psf:
     """Their weighted sum, normalised."""
-    before = np.max([psf.centre for psf in psfs], axis=0)
-    shape = before + np.max([np.subtract(psf.image.shape, psf.centre) for psf in psfs], axis=0)
-    image = np.tensordot(amounts, [psf.around(before, shape) for psf in psfs], 1)
-    return Psf(image / image.sum(), (int(before[0]), int(before[1])))
+    total = summed(psfs, amounts)
+    return Psf(total.image / total.image.sum(), total.centre)
 
 
 def cut(images: np.ndarray, corner: Numbers, shape: Numbers) -> np.ndarray:
@@ -108,14 +132,37 @@ def blurred_taps(position: float, blur: float) -> list[tuple[int, float]]:
 
 def shift_and_blur(image: np.ndarray, shift: Numbers, blur: float = 0) -> np.ndarray:
     """Move by `(y, x)` pixels and add a variance of `blur` squared. The result is not negative."""
-    gaussian = _gaussian(blur, reach=int(5 * blur + 2))
-    for axis, distance in enumerate(shift):
+    return shifted_and_blurred(image, shift, blur, (0, 0)).clip(min=0)
+
+
+def shifted_and_blurred(
+    images: np.ndarray, shift: Numbers, blur: float, oval: Numbers
+) -> np.ndarray:
+    """The same on the last two axes, as a linear map. `oval` is as in `blur_variances`."""
+    down, across, slanting = blur_variances(blur**2, oval)
+    for axis, distance, variance in zip((-2, -1), shift, (down, across), strict=True):
         half = int(abs(distance)) + 2
         kernel = np.zeros(2 * half + 1)
         for index, share in cubic_taps(distance):
             kernel[half + index] = share
-        image = ndimage.convolve1d(image, np.convolve(kernel, gaussian), axis, mode="constant")
-    return image.clip(min=0)
+        gaussian = _gaussian(variance**0.5, reach=int(5 * variance**0.5 + 2))
+        images = ndimage.convolve1d(images, np.convolve(kernel, gaussian), axis, mode="constant")
+    if slanting:
+        sigma = abs(slanting) ** 0.5
+        diagonal = np.diag(_gaussian(sigma, reach=int(5 * sigma + 2)))[:: 1 if slanting > 0 else -1]
+        images = ndimage.convolve(images, diagonal[(None,) * (images.ndim - 2)], mode="constant")
+    return images
+
+
+def blur_variances(variance: float, oval: Numbers) -> tuple[float, float, float]:
+    """Of blurs along y, along x and along a diagonal, which rises if its variance is positive.
+
+    Together they add `variance + oval[0]` in y, `variance - oval[0]` in x, and the covariance
+    `oval[1]`, as far as that needs no sharpening.
+    """
+    down, across = max(variance + oval[0], 0), max(variance - oval[0], 0)
+    slanting = min(abs(oval[1]), down, across)
+    return down - slanting, across - slanting, float(np.copysign(slanting, oval[1]))
 
 
 def _gaussian(sigma: float, reach: int) -> np.ndarray:

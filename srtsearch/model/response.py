@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len, rfft2
 
 from srtsearch.model.backend import CPU, Array, Backend
-from srtsearch.model.psf import Box, Psf, box_around
+from srtsearch.model.psf import Box, Numbers, Psf, box_around
 
 # Below this share of the best efficiency a sky pixel counts as unseen: dividing by less
 # would amplify the FFT's rounding errors into the image.
@@ -40,7 +40,7 @@ class Response(Protocol):
         """Multiplication by `t`."""
 
     def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
-        """Multiplication by the element-wise square of `t`, which gives Hessian diagonals."""
+        """Multiplication by the element-wise square of `t`, which scales Hessian diagonals."""
 
     def scaled(self, factor: np.ndarray) -> "Response":
         """With its exposure times a factor that broadcasts to `[c, Y, X]`."""
@@ -50,6 +50,9 @@ class Response(Protocol):
 
     def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
         """`T[c, box]` of one sky pixel."""
+
+    def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
+        """`[c, y, x]`, uncut by any edge or mask. If they vary, those `near` a sky index."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +69,14 @@ class ConvolutionResponse:
 
     @cached_property
     def efficiency(self) -> np.ndarray:
-        raw = _Convolution(self._kernels, self.mask, self.exposure, CPU, np.float64)
-        return _drop_negligible(raw.adjoint(np.ones(self.mask.shape)))
+        raw = self._convolution(self._kernels, self.exposure, CPU, np.float64)
+        return drop_negligible(raw.adjoint(np.ones(self.mask.shape)))
 
     def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
-        return _Convolution(self._kernels, self.mask, self._gain, backend, dtype)
+        return self._convolution(self._kernels, self._gain, backend, dtype)
 
     def squared(self, backend: Backend, dtype: DTypeLike) -> Operator:
-        return _Convolution(self._kernels**2, self.mask, self._gain**2, backend, dtype)
+        return self._convolution(self._kernels**2, self._gain**2, backend, dtype)
 
     def scaled(self, factor: np.ndarray) -> Response:
         return replace(self, exposure=self.exposure * factor)
@@ -85,8 +88,16 @@ class ConvolutionResponse:
     def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
         # Placed, not convolved: a bright source must not leak rounding errors into zeros.
         mask, pixel = self.mask[:, *box], (y, x) - self._margin - (box[0].start, box[1].start)
-        placed = np.array([psf.around(pixel, mask.shape[1:]) for psf in self.psfs])
+        placed = np.array([psf.around_at((y, x), pixel, mask.shape[1:]) for psf in self.psfs])
         return placed * mask * self.exposure[:, y, x, None, None]
+
+    def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
+        return _best_seen(self)
+
+    def _convolution(
+        self, kernels: np.ndarray, gain: np.ndarray, backend: Backend, dtype: DTypeLike
+    ) -> Operator:
+        return _Convolution(kernels, self.mask, gain, backend, dtype)
 
     @cached_property
     def _margin(self) -> np.ndarray:
@@ -98,28 +109,35 @@ class ConvolutionResponse:
 
     @cached_property
     def _kernels(self) -> np.ndarray:
-        """The PSFs on the smallest fast circular grid that is exact in the detector window."""
-        (rows, height), (columns, width) = (self._wrap(axis) for axis in (0, 1))
-        kernels = np.zeros((len(self.psfs), height, width))
-        for kernel, psf, (ys, to_y), (xs, to_x) in zip(
-            kernels, self.psfs, rows, columns, strict=True
-        ):
-            kernel[np.ix_(to_y % height, to_x % width)] = psf.image[np.ix_(ys, xs)]
+        return np.concatenate([self._wrapped(psf.image[None], psf.centre) for psf in self.psfs])
+
+    def _wrapped(self, images: np.ndarray, centre: tuple[int, int]) -> np.ndarray:
+        """A PSF's images `[k, y, x]` on the circular grid."""
+        (ys, down), (xs, across) = (self._usable(images.shape[1 + n], centre[n], n) for n in (0, 1))
+        kernels, (height, width) = np.zeros((len(images), *self._grid)), self._grid
+        # Shifting by the margin puts the detector window at the grid's origin.
+        rows, columns = (down - self._margin[0]) % height, (across - self._margin[1]) % width
+        kernels[:, rows[:, None], columns] = images[:, ys[:, None], xs]
         return kernels
 
-    def _wrap(self, axis: int) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
-        """Each PSF's usable indices along an axis with their shifts, and the grid's length."""
-        window, sky = self.mask.shape[1 + axis], self.exposure.shape[1 + axis]
-        margin = (sky - window) // 2
-        reach = window + margin - 1
-        placements, widest = [], 0
-        for psf in self.psfs:
-            offsets = np.arange(psf.image.shape[axis]) - psf.centre[axis]
-            usable = np.flatnonzero(np.abs(offsets) <= reach)
-            widest = max(widest, int(np.abs(offsets[usable]).max()))
-            # Shifting by the margin puts the detector window at the grid's origin.
-            placements.append((usable, offsets[usable] - margin))
-        return placements, next_fast_len(max(sky, reach + 1 + widest), real=True)
+    @cached_property
+    def _grid(self) -> tuple[int, ...]:
+        """The smallest fast one on which convolution is exact in the detector window."""
+        sides = []
+        for axis, sky in enumerate(self.exposure.shape[1:]):
+            used = (
+                self._usable(psf.image.shape[axis], psf.centre[axis], axis) for psf in self.psfs
+            )
+            widest = max(int(np.abs(offsets).max()) for _, offsets in used)
+            needed = self.mask.shape[1 + axis] + self._margin[axis] + widest
+            sides.append(next_fast_len(int(max(sky, needed)), real=True))
+        return tuple(sides)
+
+    def _usable(self, length: int, centre: int, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The indices along a PSF that can carry light into the window, and their offsets."""
+        offsets = np.arange(length) - centre
+        usable = np.flatnonzero(np.abs(offsets) < self.mask.shape[1 + axis] + self._margin[axis])
+        return usable, offsets[usable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +148,7 @@ class DenseResponse:
 
     @cached_property
     def efficiency(self) -> np.ndarray:
-        return _drop_negligible(self.matrix.sum(axis=(0, 3, 4), dtype=np.float64))
+        return drop_negligible(self.matrix.sum(axis=(0, 3, 4), dtype=np.float64))
 
     def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
         return _Matrix(self.matrix, _reciprocal(self.efficiency), backend, dtype)
@@ -148,8 +166,11 @@ class DenseResponse:
     def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
         return self.matrix[:, y, x, *box]
 
+    def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
+        return _best_seen(self)
 
-def typical_psfs(response: Response) -> np.ndarray:
+
+def _best_seen(response: Response) -> np.ndarray:
     """The footprint `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
     y, x = map(int, np.unravel_index(response.efficiency.argmax(), response.efficiency.shape))
     return response.stamp(y, x, response.footprint(y, x)) / response.efficiency[y, x]
@@ -200,7 +221,7 @@ class _Matrix:
         return sky.sum(axis=0).reshape(self._gain.shape) * self._gain
 
 
-def _drop_negligible(efficiency: np.ndarray) -> np.ndarray:
+def drop_negligible(efficiency: np.ndarray) -> np.ndarray:
     return np.where(efficiency > NEGLIGIBLE_EFFICIENCY * efficiency.max(), efficiency, 0.0)
 
 

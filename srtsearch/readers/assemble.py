@@ -11,12 +11,14 @@ from srtsearch import limits
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
+from srtsearch.model.response import DenseResponse, Response
+from srtsearch.model.varying import convolution_by
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.images.maps import Maps, read_maps
 from srtsearch.readers.matrix import read_matrices
-from srtsearch.readers.psf import PsfReader, StarCleaner
+from srtsearch.readers.psfs.reading import read_psf
+from srtsearch.readers.psfs.setting import Setting, StarCleaner
 from srtsearch.readers.units import parse_unit
 
 
@@ -48,13 +50,13 @@ def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -
         matrix *= exposure[..., None, None]
         response = DenseResponse(matrix)
     else:
-        shared = (cubes.first, max(sky), energy, clean_star, notes)
-        psfs = [
-            PsfReader(f"detectors.{key}.psf", cubes.pointings[key], *shared).read(detector.psf)
-            for key, detector in cubes.detectors.items()
-            if detector.psf
-        ]
-        response = ConvolutionResponse(psfs, coverage, exposure)
+        psfs = []
+        for key, detector in cubes.detectors.items():
+            assert detector.psf
+            where = cubes.pointings[key], cubes.grid, cubes.first, max(sky), detector.axis
+            setting = Setting(f"detectors.{key}.psf", *where, clean_star, notes)
+            psfs.append(read_psf(detector.psf, setting, sky))
+        response = convolution_by(psfs, coverage, exposure)
     free = tuple(i for i, each in enumerate(cubes.detectors.values()) if each.background == "auto")
     observation = Observation(
         counts.astype(np.int64),

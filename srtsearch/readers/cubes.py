@@ -164,7 +164,7 @@ class CubeReader:
                 binners.get(key),
                 weights[-1].sum(),
                 events.wandering if events else 0.0,
-                (events or read[key]).spectrum,
+                (events or read[key]).spectrum or (Spectrum.falling(*energy) if energy else None),
             )
         detectors = _with_durations(detectors, binned, notes)
         return Cubes(grid, pointings, detectors, live, phases, np.array(weights), tuple(notes))

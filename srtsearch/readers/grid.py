@@ -135,6 +135,9 @@ class Grid:
         """The grid's indices `[2, ...]` for those of the reference."""
         return ((np.transpose(pixel) + 0.5 - self.corner) / self.step - 0.5).T
 
+    def reference_index(self, index: Numbers) -> np.ndarray:
+        return np.add(index, 0.5) * self.step + self.corner - 0.5
+
     def placement(self, image: Image) -> Placement:
         onto_reference, size = mapping(image, self.reference), np.array(image.values.shape[-2:])
 

@@ -1,6 +1,8 @@
 """What a mission's files do not say about themselves. docs/inputs.md cites each source."""
 
+import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from astropy.io import fits
@@ -16,8 +18,11 @@ class Mission:
     Attributes:
         telescope, instruments: How TELESCOP begins, and how INSTRUME or DETNAM may.
         psf: The on-axis PSF in arcseconds, or its FWHM and half-power diameter.
+        off_axis: From the arcminutes off axis to the profile there, and its length over its width.
+        axis: The optical axis in its detector coordinates.
         gain, offset: Energy in keV is `offset + gain * PI`; None if that is not known.
         frames: Whether it is a CCD, whose dead time does not depend on the count rate.
+        halves: Whether it has two rows of CCDs, which are read out in opposite directions.
         dead_seconds: The dead time of one event, where its list shows them all.
         unit: The arcseconds in one of its detector or sky coordinates.
         patterns: The highest PATTERN of a screened event.
@@ -27,9 +32,12 @@ class Mission:
     telescope: str
     instruments: tuple[str, ...] = ("",)
     psf: Profile | tuple[float, float] | None = None
+    off_axis: Callable[[float], tuple[Profile, float]] | None = None
+    axis: tuple[float, float] | None = None
     gain: float | None = None
     offset: float = 0.0
     frames: bool = False
+    halves: bool = False
     dead_seconds: float | None = None
     unit: float | None = None
     patterns: int | None = None
@@ -68,9 +76,19 @@ def _xmm(camera: str, radius: float, index: float, patterns: int) -> Mission:
 
 # A core through the measured half-count radius, of the ray-traced shape, in the measured wings.
 _CHANDRA = Profile((King(1.33, 0.94, 5), King(7.5e-4, 1, 1)))
-_ROSAT_HRI = Profile(
-    (King.gaussian(0.9638, 2.1858), King.gaussian(0.1798, 3.3), Exponential(0.0009, 31.69))
-)
+
+
+def _pn_off_axis(arcmin: float) -> tuple[Profile, float]:
+    """Fitted to 65 stars at 0.5 to 2 keV. The field of view ends at 15 arcminutes."""
+    squared = (min(arcmin, 15) / 10) ** 2
+    return Profile((King(1, 4.98 * math.exp(0.101 * squared), 1.505),)), math.exp(0.455 * squared)
+
+
+def _hri_off_axis(arcmin: float) -> tuple[Profile, float]:
+    angle = min(arcmin, 20)
+    wide = King.gaussian(0.1798, 3.3 + 0.019 * angle - 0.016 * angle**2 + 0.0044 * angle**3)
+    return Profile((King.gaussian(0.9638, 2.1858), wide, Exponential(0.0009, 31.69))), 1.0
+
 
 MISSIONS = (
     # Morii et al. (2024). The gain is inferred, and has not been checked against a real header.
@@ -93,22 +111,29 @@ MISSIONS = (
     _ixpe("", (7.691e-4, 12.293), 8.928e-4, 5.964, 1.369),
     # King profiles through the encircled energies of the SAS task eupper.
     _xmm("EMOS", 5.2, 1.51, 12),
-    _xmm("EPN", 6.4, 1.67, 4),
+    replace(_xmm("EPN", 6.4, 1.67, 4), off_axis=_pn_off_axis, axis=(1244.5, 400.5), halves=True),
     replace(
         _ccd("CHANDRA", "ACIS", 0.0146, (0.5, 7), 0.492), psf=_CHANDRA, offset=-0.0073, unit=0.492
     ),
     Mission(telescope="CHANDRA", instruments=("HRC",), psf=_CHANDRA, unit=0.1318, pixel=0.2636),
-    # Starlink's ASTERIX.
-    Mission(telescope="ROSAT", instruments=("HRI",), psf=_ROSAT_HRI, pixel=2),
+    # The ROSAT Guest Observer Facility's answer on the HRI's PSF.
+    Mission(
+        telescope="ROSAT",
+        instruments=("HRI",),
+        psf=_hri_off_axis(0)[0],
+        off_axis=_hri_off_axis,
+        pixel=2,
+    ),
     Mission(telescope="GLAST", instruments=("LAT",), band=(1e5, 1e8), pixel=360),
-    _ccd("EROSITA", "", 0.001, (0.2, 5), 4),
-    _ccd("SWIFT", "XRT", 0.01, (0.3, 10), 2.36),
-    _ccd("SUZAKU", "XIS", 0.00365, (0.5, 10), 8.3),
-    _ccd("XRISM", "XTEND", 0.006, (0.5, 10), 3.5),
-    _ccd("HITOMI", "SXI", 0.006, (0.5, 10), 3.5),
-    _ccd("EP", "WXT", 0.01, (0.5, 4), 66),
+    # Nominal shapes, from the missions' stated widths. They have met no real image here.
+    replace(_ccd("EROSITA", "", 0.001, (0.2, 5), 4), psf=(15, 30)),
+    replace(_ccd("SWIFT", "XRT", 0.01, (0.3, 10), 2.36), psf=Profile((King(1, 5.8, 1.55),))),
+    replace(_ccd("SUZAKU", "XIS", 0.00365, (0.5, 10), 8.3), psf=(30, 120)),
+    replace(_ccd("XRISM", "XTEND", 0.006, (0.5, 10), 3.5), psf=(10, 84)),
+    replace(_ccd("HITOMI", "SXI", 0.006, (0.5, 10), 3.5), psf=(10, 78)),
+    replace(_ccd("EP", "WXT", 0.01, (0.5, 4), 66), psf=(258, 600)),
     # Its channels differ in width, so only its RMF gives their energies.
-    _ccd("EP", "FXT", None, (0.3, 10), 9.6),
+    replace(_ccd("EP", "FXT", None, (0.3, 10), 9.6), psf=(12, 22)),
 )
 # By telescope, the keywords and their values that mean a read-out with no image.
 TIMING_MODES = (

@@ -27,6 +27,11 @@ class Spectrum:
         counts = -np.diff(1 / edges)
         return cls(np.sqrt(edges[:-1] * edges[1:]), counts / counts.sum())
 
+    def shares_within(self, ranges: np.ndarray) -> np.ndarray:
+        """Of the photons, for ranges `[n, 2]` in keV. Each photon goes to the nearest range."""
+        beyond = np.maximum(ranges[:, :1] - self.kev, self.kev - ranges[:, 1:])
+        return np.bincount(beyond.argmin(axis=0), self.shares, len(ranges))
+
     def weights(self, nodes: np.ndarray) -> np.ndarray:
         """Of things given at these energies, interpolated in log energy to each photon's."""
         order = np.argsort(nodes)

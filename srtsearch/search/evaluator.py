@@ -14,8 +14,9 @@ from srtsearch.model.cells import Photons
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
-from srtsearch.model.response import DenseResponse
+from srtsearch.model.response import ConvolutionResponse, DenseResponse
 from srtsearch.model.smoothness import Smoothing
+from srtsearch.model.varying import VaryingPsf
 from srtsearch.search import folds
 from srtsearch.search.trial import Task, Trial
 from srtsearch.solvers.method import Method
@@ -55,7 +56,9 @@ class Workload:
         skies, kept = response.efficiency.size, self.folds if self.keeps_folds(observation) else 1
         fold = 4 * counts.size + 60 * cells + (100 + 24 * len(counts)) * skies
         fit = 12 * counts.size + 60 * cells + (400 + 30 * self.folds + 700 * len(counts)) * skies
-        return int(kept * fold + fit + 20 * dense)
+        psfs = response.psfs if isinstance(response, ConvolutionResponse) else ()
+        modes = sum(len(psf.modes) for psf in psfs if isinstance(psf, VaryingPsf))
+        return int(kept * fold + fit + 20 * dense + 400 * modes * skies)
 
 
 @dataclass(frozen=True, eq=False)

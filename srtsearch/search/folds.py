@@ -44,8 +44,9 @@ class Folds:
 
     def training(self, observation: Observation, fold: int) -> Observation:
         """The observation without one fold. What is derived from counts is derived anew."""
-        background = observation.background * ((self._count - 1) / self._count)
-        return replace(observation, background=background).with_counts(self.rest(fold))
+        share = (self._count - 1) / self._count
+        background = observation.plain_background * share
+        return replace(observation, background=background, streak=None).with_counts(self.rest(fold))
 
     def _share(self, fold: int) -> np.ndarray:
         while len(self._dealt) <= fold:

@@ -10,6 +10,8 @@ from scipy import ndimage
 from srtsearch import limits
 from srtsearch.calibration.plan import Findings, plan_of
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve
+from srtsearch.calibration.refine import Refinement
+from srtsearch.calibration.star_psf import FEWEST
 from srtsearch.calibration.timing import search_frequency
 from srtsearch.config.detectors import Detector
 from srtsearch.model.observation import Observation
@@ -26,7 +28,7 @@ def described(band: Band, cubes: Cubes, findings: Findings) -> Band:
     curve = plan_of(band.observation).curve(band.observation)
     return replace(
         band,
-        notes=(*band.notes, *_notes(band, findings)),
+        notes=(*band.notes, *_notes(band, findings), *_streak_notes(band, cubes)),
         flags=dict(_flags(band, cubes, curve)),
         calibration=_record(band, cubes, findings, curve),
     )
@@ -67,20 +69,8 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
         key, recipe = f"detectors.{name}", plan.pulsed.get(index)
         few = "; the pulse is faint, so as a smooth profile" if recipe and recipe.faint else ""
         if change := findings.refinements.get(index):
-            text = (
-                f"offset x={change.x:+.2f}, y={change.y:+.2f} and blur sigma={change.blur:.2f} "
-                "pixels"
-            )
-            if recipe:
-                text += f", and its wings from the pulsar{few}"
-            elif change.withheld:
-                text += (
-                    f"; a blur of {change.withheld:.2f} was not made, as without a pulse it may be "
-                    "a compact nebula"
-                )
-            elif not any(change):
-                text += "; it fits as given"
-            yield f"{key}.psf: refined with {text}"
+            mended = f", and its wings from the pulsar{few}" if recipe else ""
+            yield f"{key}.psf: {_refinement_text(change, mended)}"
         elif recipe:
             profile = recipe.profile(observation.counts, observation.weight)
             on, off = (_ranges_text(band.phases[profile == state]) for state in (1, 0))
@@ -104,6 +94,51 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
             f"sigma={blur:.2f} pixels; that light counts as the source's, though a nebula "
             "so small would look alike"
         )
+
+
+def _streak_notes(band: Band, cubes: Cubes) -> Iterator[str]:
+    for index, (name, detector) in enumerate(cubes.detectors.items()):
+        if found := _streak_record(band.observation, index):
+            yield (
+                f"detectors.{name}.streak: {found['share']:.1%} of the counts are a readout "
+                f"streak, at {found['angle']:.1f} degrees from x towards y, fitted as background"
+            )
+        elif detector.streak == "auto":
+            yield f"detectors.{name}.streak: none shows in the counts, so none is fitted"
+
+
+def _streak_record(observation: Observation, index: int) -> dict[str, float] | None:
+    streak = plan_of(observation).streaks.get(index)
+    if streak is None or observation.streak is None:
+        return None
+    counts = observation.streak[index].sum() * observation.weight[index].sum()
+    share, angle = counts / observation.counts[index].sum(), (90 - np.degrees(streak.angle)) % 180
+    return {"share": float(share), "angle": float(angle)}
+
+
+def _refinement_text(change: Refinement, mended: str) -> str:
+    if change.stars == 0:
+        return f"used as given, as fewer than {FEWEST} other sources are seen to be points"
+    text = (
+        f"refined{f' from {change.stars} stars' if change.stars else ''} with offset "
+        f"x={change.x:+.2f}, y={change.y:+.2f} and blur sigma={change.blur:.2f} pixels"
+    )
+    if any(change.oval):
+        long, short, angle = _ellipse(change)
+        text += f" ({long:.2f} by {short:.2f}, at {angle:.0f} degrees from x towards y)"
+    if change.withheld and not mended:
+        why = "without a pulse it may be a compact nebula"
+        if change.stars:
+            why = "one of the sources is sharper; give the PSF of each place"
+        return f"{text}; a blur of {change.withheld:.2f} was not made, as {why}"
+    return text + (mended or ("" if change.is_made else "; it fits as given"))
+
+
+def _ellipse(change: Refinement) -> tuple[float, float, float]:
+    """The blur's two sigmas, and the direction of the longer in degrees."""
+    variance, half = change.blur**2, float(np.hypot(*change.oval))
+    angle = np.degrees(np.arctan2(change.oval[1], -change.oval[0])) / 2 % 180
+    return (variance + half) ** 0.5, max(variance - half, 0) ** 0.5, float(angle)
 
 
 def _source_place(band: Band, index: int) -> str:
@@ -135,7 +170,7 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
         if _psf_kind(each) in ("mission", "formula") and index not in plan.pulsed
     ]
     if formulas:
-        can_refine = pulsed and observation.sources and not set(formulas) <= plan.refine.keys()
+        can_refine = pulsed and observation.sources and not set(formulas) <= {*plan.from_source}
         cure = (
             "Add refine: true to the PSF, and the pulse will mend it"
             if can_refine
@@ -143,8 +178,9 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
         )
         yield (
             "approximate_psf",
-            f"The PSF of {_names(band, formulas)} is a round formula that ignores energy and "
-            f"off-axis angle, so faint emission around a bright source may be false. {cure}.",
+            f"The PSF of {_names(band, formulas)} is a formula, which ignores energy and the "
+            "mirrors' finer structure, so faint emission around a bright source may be false. "
+            f"{cure}.",
         )
     lives = [cubes.live[name] for name in band.detectors]
     if unknown := [index for index in plan.pulsed if not lives[index].per_phase]:
@@ -169,13 +205,13 @@ def _record(band: Band, cubes: Cubes, findings: Findings, curve: LightCurve) -> 
         change, live = findings.refinements.get(index), cubes.live[name]
         detectors[name] = {
             "psf": _psf_kind(detector),
-            "refined": change
-            and {"x": change.x, "y": change.y, "blur": change.blur, "wings": index in plan.pulsed},
+            "refined": change and _refinement_record(change, index in plan.pulsed),
             "livetime": live.fractions.tolist(),
             "livetime_origin": live.origin,
             "background": float(
-                observation.background[index].sum() / observation.coverage[index].sum()
+                observation.plain_background[index].sum() / observation.coverage[index].sum()
             ),
+            "streak": _streak_record(observation, index),
             "background_found": index in observation.free_backgrounds,
             "exposure": float(findings.exposures[index])
             if index in plan.exposures
@@ -190,10 +226,20 @@ def _record(band: Band, cubes: Cubes, findings: Findings, curve: LightCurve) -> 
     return {"pulse": pulse, "detectors": detectors}
 
 
+def _refinement_record(change: Refinement, has_wings: bool) -> dict[str, Any]:
+    record = {"x": change.x, "y": change.y, "blur": change.blur, "wings": has_wings}
+    if change.stars is None:
+        return record
+    ellipse = dict(zip(("major", "minor", "angle"), _ellipse(change), strict=True))
+    return record | {"stars": change.stars, "ellipse": ellipse if any(change.oval) else None}
+
+
 def _psf_kind(detector: Detector) -> str:
     if (psf := detector.psf) is None:
         return "response"
-    return next((kind for kind in ("file", "pulsed", "mission") if getattr(psf, kind)), "formula")
+    if psf.file or psf.files:
+        return "file"
+    return next((kind for kind in ("pulsed", "mission") if getattr(psf, kind)), "formula")
 
 
 def _names(band: Band, indices: list[int]) -> str:

@@ -12,7 +12,8 @@ from srtsearch.config.writing import data_name
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.fits_file import read_image
 from srtsearch.readers.missions import mission_of
-from srtsearch.readers.psf import peak_and_middle
+from srtsearch.readers.psfs.image import peak_and_middle
+from srtsearch.readers.psfs.reading import calibration_kind
 from srtsearch.readers.sky import pixel_arcsec
 
 # In pixels, for a field with no point source; and a usual half-power diameter over the FWHM.
@@ -33,7 +34,7 @@ class PsfProposer:
         if self._curve.sigmas >= SIGNIFICANT:
             self._refine, self._why = {"refine": True}, "; the pulse mends it"
         elif may_pulse:
-            self._refine, self._why = {"refine": "auto"}, "; a pulse, if one shows, mends it"
+            self._refine, self._why = {"refine": "auto"}, "; a pulse or the field's stars mend it"
 
     def propose(self, detector: str, file: Data | None) -> tuple[Any, str]:
         """The value of `psf`, and a comment on it."""
@@ -48,7 +49,7 @@ class PsfProposer:
         mission, scale = mission_of(image.header), pixel_arcsec(image.wcs)
         if mission and mission.psf and scale is not None:
             psf = {"mission": True, **self._refine} if self._refine else "mission"
-            return psf, f"the on-axis shape{self._why}"
+            return psf, f"the mission's usual shape{self._why}"
         measured = source_width(image.values.sum(axis=0))
         fwhm, unit = measured or STAND_IN_FWHM, ""
         if scale is not None:
@@ -61,6 +62,8 @@ class PsfProposer:
 
 def _centre(file: Data) -> dict[str, Any]:
     """The core's middle, where the brightest pixel misses it, so that detectors line up."""
+    if calibration_kind(file):
+        return {}
     values = np.nan_to_num(read_image(file).values)
     if values.ndim > 2:
         return {}

@@ -8,8 +8,10 @@ from typing import Any
 
 from srtsearch.config.events import EventsConfig
 from srtsearch.config.loading import load_text
+from srtsearch.config.schema import Config
 from srtsearch.config.writing import Draft, Keys, data_name, new_config_path
 from srtsearch.errors import InputError
+from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.energy import energy_scale
 from srtsearch.readers.events.file import PHASE_COLUMNS, EventFile
@@ -21,7 +23,8 @@ from srtsearch.readers.products.sorting import Sorted, sort_files
 from srtsearch.steps.common import Overrides, PathLike, announce, log, tell_notes
 from srtsearch.steps.first_field import event_field, image_field
 from srtsearch.steps.first_psf import PsfProposer
-from srtsearch.steps.load import load_bands
+from srtsearch.steps.load import load_band, load_bands
+from srtsearch.steps.second_look import add_what_shows
 from srtsearch.store.atomic import write_files
 
 
@@ -56,18 +59,29 @@ def init(
         draft.set(("field",), *field)
     _add_detectors(draft, given)
     _add_psfs(draft, given, overrides, may_pulse)
-    text = draft.changed(overrides).text()
-    config = load_text(text, path)
+    config, heading = load_text(draft.changed(overrides).text(), path), ""
     _tell_roles(given)
     try:
-        for band in load_bands(config, list(config.bands)):
+        for band in _looked_at(draft, overrides, config):
             announce(band)
     except InputError as error:
         log.warning("%s cannot run until this is mended: %s", path, error)
         problem = "".join(each if each.isprintable() else " " for each in str(error))
-        text = f"# TO MEND: {problem}\n{text}"
-    write_files({path: text.encode()})
+        heading = f"# TO MEND: {problem}\n"
+    write_files({path: (heading + draft.changed(overrides).text()).encode()})
     return path
+
+
+def _looked_at(draft: Draft, overrides: Mapping[str, Any], config: Config) -> list[Band]:
+    """The bands as `run` will see them, once the draft has gained what they show."""
+    before, reader, bands = draft.changed(overrides).text(), CubeReader(config), []
+    for name in config.bands:
+        cubes = reader.read(name)
+        bands.append(load_band(config, name, cubes))
+        add_what_shows(draft, name, cubes, bands[-1].observation)
+    if (text := draft.changed(overrides).text()) == before:
+        return bands
+    return load_bands(load_text(text, draft.path), list(config.bands))
 
 
 def _tell_roles(given: Sorted) -> None:

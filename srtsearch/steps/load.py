@@ -12,6 +12,7 @@ from srtsearch.calibration.plan import Plan, detector_curve, is_faint
 from srtsearch.calibration.profile_fit import clean_star
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse, pulsed_image
 from srtsearch.calibration.pulsed_psf import PulsedPsf
+from srtsearch.calibration.streak import Streak, find_streak
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
@@ -22,6 +23,8 @@ from srtsearch.readers.assemble import assemble
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.folding import phase_bins
+from srtsearch.readers.fits_file import Image
+from srtsearch.readers.missions import mission_of
 from srtsearch.readers.sky import pixel_of
 from srtsearch.steps.findings import described, pulse_advice
 
@@ -59,6 +62,11 @@ def first_recipe(cubes: Cubes, curve: LightCurve) -> PulsedPsf:
     )
     recipes = (recipe_for(psf, cubes.phases, f"detectors.{key}.psf") for key, psf in pulsed)
     return replace(next(recipes, PulsedPsf()), focus=curve.focus)
+
+
+def streak_of(observation: Observation, detector: int, image: Image) -> Streak | None:
+    mission = mission_of(image.header)
+    return find_streak(observation, detector, has_halves=bool(mission and mission.halves))
 
 
 def _source_pixels(config: Config, cubes: Cubes) -> list[tuple[float, float]]:
@@ -103,6 +111,7 @@ def _plan(
     config: Config, band: str, cubes: Cubes, observation: Observation, curve: LightCurve
 ) -> Plan:
     pulsed, refine, named = {}, {}, config.named_sources
+    formulas, from_stars = [], []
     for index, (name, detector) in enumerate(cubes.detectors.items()):
         psf, key = detector.psf, f"detectors.{name}.psf"
         if psf and psf.pulsed:
@@ -112,22 +121,30 @@ def _plan(
                     f"{key}: a pulsed PSF needs a first source that is pulsed, and no other"
                 )
             pulsed[index] = _pulsed_recipe(psf, key, band, cubes, observation, index, curve)
-        elif psf and (psf.refine is True or (psf.refine and curve.sigmas >= SIGNIFICANT)):
+        elif psf and psf.refine:
             if named == () and psf.refine is True:
                 raise InputError(f"{key}: refine needs a point source")
             assert isinstance(observation.response, ConvolutionResponse)
             refine[index] = observation.response.psfs[index]
+            if not (psf.file or psf.files):
+                formulas.append(index)
+            has_pulsar = curve.sigmas >= SIGNIFICANT and named != ()
+            if psf.refine == "stars" or (psf.refine == "auto" and not has_pulsar):
+                from_stars.append(index)
     exposures = [i for i, each in enumerate(cubes.detectors.values()) if each.exposure == "auto"]
     return Plan(
         focus=curve.focus,
         locate=named is None,
         pulsed=pulsed,
         refine=refine,
-        formulas=tuple(
-            i
-            for i, d in enumerate(cubes.detectors.values())
-            if d.psf and not d.psf.file and i in refine
-        ),
+        formulas=tuple(formulas),
+        from_stars=tuple(from_stars),
+        streaks={
+            index: streak
+            for index, (name, detector) in enumerate(cubes.detectors.items())
+            if detector.streak == "auto"
+            and (streak := streak_of(observation, index, cubes.images[name]))
+        },
         stars=0 if config.source == "all" else None,
         # The first detector sets the scale.
         exposures=tuple(index for index in exposures if index),

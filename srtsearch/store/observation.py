@@ -16,13 +16,25 @@ from astropy.wcs import WCS
 from srtsearch.calibration.plan import Plan, plan_of
 from srtsearch.calibration.pulse import Focus
 from srtsearch.calibration.pulsed_psf import PulsedPsf
+from srtsearch.calibration.streak import Streak
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
+from srtsearch.model.varying import VaryingPsf, convolution_by
 from srtsearch.readers.band import Band
 
-_PLAIN_KEYS = ("focus", "locate", "formulas", "stars", "exposures", "widens", "has_earlier_stars")
+_PLAIN_KEYS = (
+    "focus",
+    "locate",
+    "formulas",
+    "stars",
+    "exposures",
+    "widens",
+    "has_earlier_stars",
+    "from_stars",
+    "streaks",
+)
 
 
 def band_bytes(band: Band) -> bytes:
@@ -45,11 +57,13 @@ def band_bytes(band: Band) -> bytes:
     # Compressing the unused bytes would take seconds.
     arrays["counts"] = observation.counts.astype(np.min_scalar_type(observation.counts.max()))
     arrays |= {f"measured{index}": image for index, image in observation.measured_images.items()}
-    arrays |= {} if observation.guide is None else {"guide": observation.guide}
+    optional = {"guide": observation.guide, "streak": observation.streak}
+    arrays |= {name: image for name, image in optional.items() if image is not None}
     labels |= _plan_labels(plan_of(observation), arrays)
     save = np.savez_compressed
     if isinstance(response, ConvolutionResponse):
-        arrays |= {f"psf{index}": psf.image for index, psf in enumerate(response.psfs)}
+        for index, psf in enumerate(response.psfs):
+            arrays |= _psf_arrays(psf, f"psf{index}")
         arrays |= {"centres": [psf.centre for psf in response.psfs]}
         arrays |= {"exposure": response.exposure, "response_mask": response.mask}
     elif isinstance(response, DenseResponse):
@@ -81,6 +95,7 @@ def read_band(path: Path) -> Band:
                 _plan(labels, arrays),
                 arrays.get("guide"),
                 {int(index): blur for index, blur in labels.get("blurs", {}).items()},
+                arrays.get("streak"),
             )
             phases = arrays["phases"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -108,8 +123,21 @@ def _response(arrays: Any) -> Response:
     if "matrix" in arrays:
         return DenseResponse(arrays["matrix"])
     centres = arrays["centres"].tolist()
-    psfs = [Psf(arrays[f"psf{index}"], (y, x)) for index, (y, x) in enumerate(centres)]
-    return ConvolutionResponse(psfs, arrays["response_mask"], arrays["exposure"])
+    psfs = [_psf(arrays, f"psf{index}", centre) for index, centre in enumerate(centres)]
+    return convolution_by(psfs, arrays["response_mask"], arrays["exposure"])
+
+
+def _psf_arrays(psf: Psf, name: str) -> dict[str, np.ndarray]:
+    if isinstance(psf, VaryingPsf):
+        return {name: psf.image, f"{name}_modes": psf.modes, f"{name}_weights": psf.weights}
+    return {name: psf.image}
+
+
+def _psf(arrays: Any, name: str, centre: list[int]) -> Psf:
+    plain = arrays[name], (centre[0], centre[1])
+    if f"{name}_modes" in arrays:
+        return VaryingPsf(*plain, arrays[f"{name}_modes"], arrays[f"{name}_weights"])
+    return Psf(*plain)
 
 
 def _plan_labels(plan: Plan, arrays: dict[str, Any]) -> dict[str, Any]:
@@ -117,7 +145,7 @@ def _plan_labels(plan: Plan, arrays: dict[str, Any]) -> dict[str, Any]:
 
     def kept(psf: Psf | None, name: str) -> tuple[str, tuple[int, int]] | None:
         if psf:
-            arrays[name] = psf.image
+            arrays.update(_psf_arrays(psf, name))
         return (name, psf.centre) if psf else None
 
     return {
@@ -134,7 +162,7 @@ def _plan(labels: dict[str, Any], arrays: Any) -> Plan:
     """Format 1 has the first three keys of a pulsed PSF only. The defaults are what it meant."""
 
     def psf(kept: list[Any] | None) -> Psf | None:
-        return Psf(arrays[kept[0]], (kept[1][0], kept[1][1])) if kept else None
+        return _psf(arrays, *kept) if kept else None
 
     def focus(keys: dict[str, Any]) -> Focus | None:
         return Focus(*keys["focus"]) if keys.get("focus") else None
@@ -154,9 +182,16 @@ def _plan(labels: dict[str, Any], arrays: Any) -> Plan:
         if any(note.startswith(f"detectors.{name}.psf: refined") for note in labels["notes"])
     }
     refine = {int(index): psf(kept) for index, kept in labels.get("refine", refined).items()}
-    formulas, exposures = (tuple(labels.get(key, ())) for key in ("formulas", "exposures"))
-    locate, stars = labels.get("locate", False), labels.get("stars")
-    widens, is_earlier = labels.get("widens", False), labels.get("has_earlier_stars", True)
     return Plan(
-        focus(labels), locate, pulsed, refine, formulas, stars, exposures, widens, is_earlier
+        focus=focus(labels),
+        locate=labels.get("locate", False),
+        pulsed=pulsed,
+        refine=refine,
+        formulas=tuple(labels.get("formulas", ())),
+        stars=labels.get("stars"),
+        exposures=tuple(labels.get("exposures", ())),
+        widens=labels.get("widens", False),
+        has_earlier_stars=labels.get("has_earlier_stars", True),
+        from_stars=tuple(labels.get("from_stars", ())),
+        streaks={int(index): Streak(*each) for index, each in labels.get("streaks", {}).items()},
     )

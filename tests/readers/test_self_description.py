@@ -136,7 +136,7 @@ def test_a_cylindrical_grid_reaches_round_the_sky(longitude):
 
 
 def test_xmms_detector_coordinates_have_a_size():
-    mission = {"TELESCOP": "XMM", "INSTRUME": "EPN"}
+    mission = {"TELESCOP": "XMM", "INSTRUME": "EMOS1"}
     linear = {
         f"{key}{n}": v for n in "12" for key, v in (("CRPIX", 1), ("CRVAL", 9), ("CDELT", 40))
     }

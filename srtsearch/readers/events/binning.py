@@ -17,13 +17,17 @@ from srtsearch.readers.events.grid import EventGrid, position_columns
 from srtsearch.readers.events.screening import Repeats, observed_part
 from srtsearch.readers.events.timing import Timing
 from srtsearch.readers.events.wander import wandering_share
-from srtsearch.readers.fits_file import Image, header_word
+from srtsearch.readers.fits_file import Image
 from srtsearch.readers.livetime import Load
 from srtsearch.readers.missions import Mission, mission_of
 from srtsearch.readers.spectrum import EDGES, Spectrum
 
 # What a cube inherits of its event list.
-LABELS = ("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID", "DEADC", "DTCOR", "LIVETIME", "ONTIME")
+LABELS = (
+    *("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID", "DEADC", "DTCOR", "LIVETIME", "ONTIME"),
+    *("RA_PNT", "DEC_PNT", "RA_NOM", "DEC_NOM", "PA_PNT", "ROLL_PNT", "PA_NOM", "ROLL_NOM"),
+    *("TIMEDEL", "EXPTIME", "FRMTIME"),
+)
 # Enough photons to find a frequency with.
 MOST_TIMES = 300_000
 
@@ -117,13 +121,12 @@ class Binner:
             Counter[str](),
         )
         clock, sample = [name for name in ("TIME",) if events.find(name)], np.zeros((2, 0))
-        scale, spectrum = self._scale, np.zeros(len(EDGES) - 1)
+        scale, spectrum = self._scale, np.zeros((2, len(EDGES) - 1))
         extra = [*repeats.columns, *quality, *prior, *clock, *([scale.column] if scale else [])]
         for block in self._blocks(times, extra, originals):
             if scale:
-                spectrum += np.histogram(
-                    scale.kev(block.columns[scale.column][block.chosen]), EDGES
-                )[0]
+                kev = scale.kev(block.columns[scale.column][block.chosen])
+                spectrum += [np.histogram(kev, EDGES, weights=each)[0] for each in (kev**0, kev)]
             if clock and sample.shape[1] < MOST_TIMES:
                 sample = np.hstack(
                     [sample, np.array([block.columns["TIME"], block.pixel])[:, block.chosen]]
@@ -161,7 +164,7 @@ class Binner:
             live / shares / seconds if prior and seconds else None,
         )
         header.update(
-            {key: events.header[key] for key in LABELS if header_word(events.header, key)}
+            {key: events.header[key] for key in LABELS if events.header.get(key, "") != ""}
         )
         exact = self.grid.step == 1 and events.is_whole(position_columns(events)[0])
         observed = observed_part(
@@ -171,7 +174,7 @@ class Binner:
         wandering = wandering_share(
             sample[0], sample[1].astype(int), (height, width), events.frame_seconds
         )
-        photons = Spectrum.of(np.sqrt(EDGES[:-1] * EDGES[1:]), spectrum)
+        photons = Spectrum.of(spectrum[1] / spectrum[0].clip(min=1), spectrum[0])
         good_seconds = seconds * times.has_good_time
         return Binned(counts, observed, coverage, good_seconds, load, wandering, photons)
 

@@ -68,8 +68,7 @@ def read_counts(
             )
         if len(shape) > 2 and len(cube) > 1 and files[0].path and not (planes.kind or given_phases):
             notes.append(f"{first.name}: nothing says what its planes are; taken as equal phases")
-        known = stated or energy
-        spectrum = Spectrum.falling(*known) if known else None
+        spectrum = Spectrum.falling(*stated) if stated and not energy else None
         counts = Counts(Image(cube, first.header, first.name), spectrum, planes.phases, planes.live)
     if len(counts.cube.values) > limits.PHASES:
         raise InputError(

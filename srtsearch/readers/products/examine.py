@@ -21,6 +21,7 @@ from srtsearch.readers.missions import timing_mode
 from srtsearch.readers.products import names
 from srtsearch.readers.products.found import LEFT_OUT, UNDECIDED, Found, Look
 from srtsearch.readers.products.names import named_as
+from srtsearch.readers.psfs.reading import kind_of
 from srtsearch.readers.regions.shapes import All, Either
 from srtsearch.readers.regions.table import is_region_table
 from srtsearch.readers.regions.text import read_region
@@ -41,6 +42,10 @@ def examine(path: Path, was_named: bool) -> list[Found]:
     if not _begins_as_fits(data):
         return [_text(data, was_named)]
     with open_fits(data) as hdus:
+        if kind := kind_of(hdus, data):
+            return [
+                Found(data, "psf", f"a calibration file of the kind {kind}", hdus[0].header.copy())
+            ]
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) > 1 and all(hdu.shape)]
         tables = [hdu for hdu in hdus if not hdu.is_image]
         events = next(filter(is_event_table, tables), None)

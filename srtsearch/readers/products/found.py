@@ -9,7 +9,7 @@ from astropy.io import fits
 from srtsearch.config.values import Data
 from srtsearch.readers.fits_file import Image, header_number, header_word
 from srtsearch.readers.products.names import Energies, energies_of
-from srtsearch.readers.psf import has_peak
+from srtsearch.readers.psfs.image import has_peak
 
 # Two more roles: an image that only its neighbours can explain, and none.
 UNDECIDED, LEFT_OUT = "undecided", "left out"

@@ -1,19 +1,16 @@
-"""A detector's PSF, from a file or a formula, made fit for the band's pixels."""
+"""The image of a point source, made fit for the band's pixels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
-from scipy.special import ndtr
 
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.model.profile import Profile, core_and_wings
 from srtsearch.model.psf import Psf, radii
-from srtsearch.readers.cubes import Pointing
 from srtsearch.readers.fits_file import (
     Image,
     header_number,
@@ -22,9 +19,9 @@ from srtsearch.readers.fits_file import (
     size_text,
     tell_choice,
 )
-from srtsearch.readers.grid import corners
+from srtsearch.readers.grid import corners, mapping
 from srtsearch.readers.images.planes import planes_of
-from srtsearch.readers.missions import MISSIONS, mission_of
+from srtsearch.readers.psfs.setting import Setting
 from srtsearch.readers.sky import is_celestial, pixel_arcsec, turn_between
 from srtsearch.readers.units import size_in
 
@@ -32,148 +29,101 @@ from srtsearch.readers.units import size_in
 SAME_SCALE = 1e-3
 # Degrees by which a PSF may be turned against the image and stay as it is.
 SAME_ANGLE = 0.5
-# From a star's image to the same without noise and background, and the star's index `(y, x)`.
-StarCleaner = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
-class PsfReader:
-    """Makes a detector's PSF for the band's `grid`, out to an offset of `reach`."""
+class ImagePsf:
+    file: Data
+    given: PsfConfig
+    setting: Setting
 
-    key: str
-    pointing: Pointing
-    grid: Image
-    reach: int
-    energy: tuple[float, float] | None
-    clean_star: StarCleaner
-    notes: list[str]
-
-    def read(self, given: PsfConfig) -> Psf:
-        """A pulsed PSF is a single pixel here, until it is measured."""
-        placement = self.pointing.placement
-        if given.pulsed:
-            return Psf(np.ones((1, 1)), (0, 0))
-        if given.file:
-            psf = self._from_file(given, given.file)
-        elif given.mission:
-            psf = self._mission_profile(given).psf(
-                self._arcsec("mission"), self.reach, -placement.fraction
-            )
-        else:
-            pixel = np.ones(2) if given.fwhm else self._arcsec("fwhm_arcsec")
-            fwhm, hpd = given.fwhm or given.fwhm_arcsec or 0, given.hpd or given.hpd_arcsec
-            if hpd:
-                psf = core_and_wings(fwhm, hpd).psf(pixel, self.reach, -placement.fraction)
-            else:
-                psf = gaussian_psf(fwhm / pixel.mean(), self.reach).moved(-placement.fraction)
-                self.notes.append(
-                    f"{self.key}: a Gaussian has no wings; give hpd too, or a real PSF"
-                )
-        return psf.moved((0, 0), placement.blur)
-
-    def _arcsec(self, what: str) -> np.ndarray:
-        if (pixel := pixel_arcsec(self.grid.wcs)) is None:
-            raise InputError(
-                f"{self.key}: {what} needs data with sky coordinates; give fwhm and hpd in pixels"
-            )
-        return pixel
-
-    def _mission_profile(self, given: PsfConfig) -> Profile:
-        native, named = (
-            self.pointing.native,
-            given.mission if isinstance(given.mission, str) else None,
-        )
-        mission = mission_of(native.header, named)
-        if mission is None or mission.profile is None:
-            what = (
-                named
-                or " ".join(
-                    header_word(native.header, key) for key in ("TELESCOP", "INSTRUME")
-                ).strip()
-            )
-            known = dict.fromkeys(
-                f"{m.telescope} {m.instruments[0]}".strip()
-                for m in MISSIONS
-                if m.psf and not m.instruments[0].startswith("DU")
-            )
-            raise InputError(
-                f"{self.key}: no built-in PSF for "
-                f"{repr(what) if what else f'{native.name}, which names no TELESCOP'}; give a "
-                f"file, {{fwhm_arcsec, hpd_arcsec}}, or {{mission: NAME}} with one of "
-                f"{', '.join(known)}"
-            )
-        return mission.profile
-
-    def _from_file(self, given: PsfConfig, file: Data) -> Psf:
-        """Clip, centre, turn, resample and normalise."""
-        image = self._plane(file, given.plane)
-        values = _non_negative(image, self.notes)
-        if given.center is None:
-            _check_peak(image)
-        centre = _centre(image, values, given.center, [] if given.denoised else self.notes)
-        if given.denoised:
-            values, star = self.clean_star(values)
-            centre = centre if given.center else star
-            self.notes.append(
-                f"{image.name}: denoised as a star with "
-                f"center: [{centre[1] + 1:.2f}, {centre[0] + 1:.2f}]"
-            )
-        zoom = self._zoom(image)
+    @property
+    def psf(self) -> Psf:
+        """Clipped, centred, turned, resampled and normalised."""
+        (image, centre), setting = self._centred, self.setting
+        values, zoom, field = image.values, self._zoom(image), setting.image.wcs
         # A PSF that says nothing of its axes has those of its counts.
-        own = image.wcs if is_celestial(image.wcs) else self.pointing.native.wcs
-        if own and self.grid.wcs and is_celestial(own) and is_celestial(self.grid.wcs):
-            turn = turn_between(own, self.grid.wcs)
+        own = image.wcs if is_celestial(image.wcs) else setting.pointing.native.wcs
+        if own and field and is_celestial(own) and is_celestial(field):
+            turn = turn_between(own, field)
             if np.abs(turn - np.eye(2)).max() > np.radians(SAME_ANGLE):
-                values, centre = _turned(values, centre, turn)
-                how = (
-                    "mirrored"
-                    if np.linalg.det(turn) < 0
-                    else f"turned by {abs(np.degrees(np.arctan2(*turn[0, ::-1]))):.1f} degrees"
-                )
-                self.notes.append(f"{image.name}: {how} to match the field's axes")
-        values, centre = values / values.sum(), centre + self.pointing.placement.fraction * zoom
+                values, centre = turned(values, centre, turn)
+                angle = abs(np.degrees(np.arctan2(*turn[0, ::-1])))
+                how = "mirrored" if np.linalg.det(turn) < 0 else f"turned by {angle:.1f} degrees"
+                setting.notes.append(f"{image.name}: {how} to match the field's axes")
+        values, centre = values / values.sum(), centre - setting.offset * zoom
         if (zoom == 1).all() and (centre == np.rint(centre)).all():
             return Psf(values, (int(centre[0]), int(centre[1])))
-        return resample(values, centre, zoom, self.reach)
+        return resample(values, centre, zoom, setting.reach)
 
-    def _plane(self, file: Data, wanted: int | None) -> Image:
-        image = read_image(file)
-        tell_choice(image, self.notes)
-        planes = image.values.reshape(-1, *image.values.shape[-2:])
-        if wanted is None and len(planes) > 1:
-            axis = planes_of(file, image)
-            kev = axis.kev
-            if kev is None or self.energy is None:
-                remedy = "" if kev is None else ", or give the band's energy"
-                raise InputError(
-                    f"{image.name}: holds {len(planes)} PSFs along its "
-                    f"{axis.kind or 'third'} axis; choose one with "
-                    f"psf: {{file: ..., plane: N}}, counted from 1{remedy}"
-                )
-            # Spectra fall, so a band's photons lie nearer to its geometric middle than to its mean.
-            middle = np.sqrt(np.prod(self.energy)) or np.mean(self.energy)
-            wanted = int(np.abs(kev - middle).argmin()) + 1
-            self.notes.append(
-                f"{image.name}: took plane {wanted}, at {kev[wanted - 1]:.4g} keV, for the band's "
-                "energy"
+    @property
+    def place(self) -> np.ndarray:
+        """Where its WCS puts the source, as an index of the grid."""
+        image, centre = self._centred
+        if is_celestial(image.wcs) and is_celestial(self.setting.image.wcs):
+            place = mapping(image, self.setting.image)(centre)
+            if np.isfinite(place).all():
+                return place
+        raise InputError(
+            f"{image.name}: no WCS says where in the field it lies; give it as "
+            "{file: ..., at: position}"
+        )
+
+    @cached_property
+    def _centred(self) -> tuple[Image, np.ndarray]:
+        image, given, notes = self._plane(), self.given, self.setting.notes
+        values = non_negative(image, notes)
+        if given.center is None:
+            _check_peak(image)
+        centre = centre_of(image, values, given.center, [] if given.denoised else notes)
+        if given.denoised:
+            values, star = self.setting.clean_star(values)
+            centre = centre if given.center else star
+            notes.append(
+                f"{image.name}: denoised as a star with center: [{centre[1] + 1:.2f}, "
+                f"{centre[0] + 1:.2f}]"
             )
+        return replace(image, values=values), centre
+
+    def _plane(self) -> Image:
+        """Of a cube, the one that is asked for, or else each photon's own."""
+        image, wanted, notes = read_image(self.file), self.given.plane, self.setting.notes
+        tell_choice(image, notes)
+        planes = image.values.reshape(-1, *image.values.shape[-2:])
         if (wanted or 1) > len(planes):
             raise InputError(
                 f"{image.name}: has {len(planes)} plane(s), so plane cannot be {wanted}"
             )
-        return replace(image, values=planes[(wanted or 1) - 1])
+        if wanted or len(planes) == 1:
+            return replace(image, values=planes[(wanted or 1) - 1])
+        axis, spectrum = planes_of(self.file, image), self.setting.pointing.spectrum
+        if axis.kev is None or spectrum is None:
+            remedy = "" if axis.kev is None else ", or give the band's energy"
+            raise InputError(
+                f"{image.name}: holds {len(planes)} PSFs along its {axis.kind or 'third'} axis; "
+                f"choose one with psf: {{file: ..., plane: N}}, counted from 1{remedy}"
+            )
+        totals = np.nansum(planes.clip(min=0), axis=(1, 2))
+        shares = spectrum.shares_within(np.column_stack([axis.kev, axis.kev])) * (totals > 0)
+        (used,) = np.nonzero(shares)
+        listed = ", ".join(
+            f"{shares[n]:.0%} of plane {n + 1} ({axis.kev[n]:.4g} keV)" for n in used
+        )
+        notes.append(f"{image.name}: for the band's photons, took {listed}")
+        return replace(image, values=np.tensordot(shares[used] / totals[used], planes[used], 1))
 
     def _zoom(self, image: Image) -> np.ndarray:
         """The grid's pixel size in the PSF's pixels."""
-        native, step = self.pointing.native, self.pointing.placement.step
-        own, wanted, unit = _pixel_size(image), pixel_arcsec(self.grid.wcs), "arcsec"
+        pointing, notes = self.setting.pointing, self.setting.notes
+        native, step = pointing.native, pointing.placement.step
+        own, wanted, unit = _pixel_size(image), pixel_arcsec(self.setting.image.wcs), "arcsec"
         if (own is None or wanted is None) and image.physical:
             own, unit = np.abs(image.physical[0]), "physical pixels"
             wanted = step * np.abs(native.physical[0] if native.physical else np.ones(2))
         if own is None or wanted is None:
-            if step != 1 or (self.pointing.binner and self.pointing.binner.grid.step != 1):
-                which = "the field's" if self.pointing.binner else f"those of {native.name}"
-                self.notes.append(
+            if step != 1 or (pointing.binner and pointing.binner.grid.step != 1):
+                which = "the field's" if pointing.binner else f"those of {native.name}"
+                notes.append(
                     f"{image.name}: gives no pixel size, so its pixels are taken as {which}"
                 )
             return np.full(2, float(step))
@@ -185,17 +135,10 @@ class PsfReader:
                 f"{image.name}: its header gives pixels of {own[1]:.4g} {unit} against the "
                 f"image's {wanted[1]:.4g}; correct or remove its CDELT and CUNIT"
             )
-        self.notes.append(
+        notes.append(
             f"{image.name}: resampled from {own[1]:.4g} to {wanted[1]:.4g} {unit} per pixel"
         )
         return zoom
-
-
-def gaussian_psf(fwhm: float, reach: int) -> Psf:
-    half = min(int(2.5 * fwhm) + 1, reach)
-    edges = (np.arange(-half, half + 2) - 0.5) * np.sqrt(8 * np.log(2)) / fwhm
-    line = np.diff(ndtr(edges))
-    return Psf(np.outer(line, line), (half, half))
 
 
 def resample(values: np.ndarray, centre: np.ndarray, zoom: np.ndarray, reach: int) -> Psf:
@@ -220,7 +163,7 @@ def resample(values: np.ndarray, centre: np.ndarray, zoom: np.ndarray, reach: in
     return Psf(clipped * (values.sum() / clipped.sum()), (middle[0], middle[1]))
 
 
-def _non_negative(image: Image, notes: list[str]) -> np.ndarray:
+def non_negative(image: Image, notes: list[str]) -> np.ndarray:
     if np.isinf(image.values).any():
         raise InputError(f"{image.name}: the PSF has infinite values")
     if blank := int(np.isnan(image.values).sum()):
@@ -267,7 +210,7 @@ def peak_and_middle(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return peak, np.array(ndimage.center_of_mass(core)) if core.any() else peak
 
 
-def _centre(
+def centre_of(
     image: Image, values: np.ndarray, center: tuple[float, float] | None, notes: list[str]
 ) -> np.ndarray:
     name = image.name
@@ -314,7 +257,7 @@ def _pixel_size(image: Image) -> np.ndarray | None:
     return np.abs([image.header.get("CDELT2", image.header.get("CD2_2", step)), step]) * arcsec
 
 
-def _turned(
+def turned(
     values: np.ndarray, centre: np.ndarray, turn: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The PSF turned about its centre, which comes onto a pixel."""

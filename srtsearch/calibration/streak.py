@@ -1,0 +1,194 @@
+"""A CCD's readout streak: photons that arrive while it is read out land anywhere in their column.
+
+So every pixel gains a fixed share of its column's counts. The faint sky along the columns of
+bright sources tells that share and the columns' direction.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from srtsearch.calibration.denoise import smoothed
+from srtsearch.model.observation import Observation
+from srtsearch.model.psf import cut
+
+# A streak must reach so many sigmas, and in each quarter of its length this share of its mean.
+# A jet fades, or has one side only.
+SIGMAS, EVENNESS = 5.0, 0.5
+# Columns are cut into so many stretches. What is smooth over this share of the field is sky.
+STRETCHES, SMOOTH = 16, 0.05
+# Directions are first tried on an image of no more pixels a side.
+COARSE = 100
+# The level of the flat sky, whose streak is flat too, is this quantile of the field's brightness.
+FAINTEST = 0.25
+
+
+class Streak(NamedTuple):
+    """
+    Attributes:
+        angle: Of the columns, in radians from the grid's y towards its x.
+        split: Where two CCDs meet, in pixels along the columns from the grid's middle.
+        rate: The share of a column's counts that each of its pixels gains.
+    """
+
+    angle: float
+    split: float | None = None
+    rate: float = 0.0
+
+    def image(self, counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+        """From one detector's counts `[y, x]`."""
+        columns = _Columns(counts.shape, self.angle, self.split)
+        totals = columns.totals(columns.summed(_excess(counts, coverage)))
+        return self.rate * columns.spread(totals.clip(min=0)) * coverage
+
+
+def with_streaks(observation: Observation, streaks: Mapping[int, Streak]) -> Observation:
+    """With these detectors' streaks derived anew, as part of the background."""
+    if not streaks:
+        return observation
+    images = np.zeros(observation.background.shape)
+    for index, streak in streaks.items():
+        image = streak.image(_unexplained(observation, index), observation.coverage[index])
+        images[index] = image / observation.weight[index].sum()
+    return replace(observation, background=observation.plain_background + images, streak=images)
+
+
+def find_streak(observation: Observation, detector: int, has_halves: bool) -> Streak | None:
+    """A camera `has_halves` if two rows of CCDs are read out in opposite directions."""
+    counts, coverage = _unexplained(observation, detector), observation.coverage[detector]
+    step = -(-max(counts.shape) // COARSE)
+    coarse, fine = (
+        _Picture(_binned(counts, step), _binned(coverage, step)),
+        _Picture(counts, coverage),
+    )
+    # Each turn moves a column's end by about a pixel.
+    turns = np.linspace(0, np.pi, 2 * max(coarse.shape), endpoint=False)
+    best, turn = coarse.best(map(Streak, turns.tolist())), float(turns[1])
+    while turn > 0.5 / max(fine.shape):
+        turn /= 2
+        best = fine.best(Streak(best.angle + each) for each in (0, -turn, turn))
+    # An image in detector coordinates has its columns along an axis.
+    square = Streak(round(best.angle / (np.pi / 2)) % 2 * np.pi / 2)
+    if has_halves:
+        best, square = fine.with_split(best), fine.with_split(square)
+    if fine.gain(best) < fine.gain(square) + SIGMAS**2:
+        best = square
+
+    scores, information = fine.evidence(best)
+    if _sigmas(scores, information) < SIGMAS:
+        return None
+    rate = scores.sum() / information.sum()
+    known, gained = np.append(0, information.cumsum()), np.append(0, scores.cumsum())
+    quarters = np.diff(np.interp(np.linspace(0, known[-1], 5), known, gained))
+    if quarters.min() < EVENNESS * quarters.mean():
+        return None
+    return best._replace(rate=float(rate))
+
+
+class _Columns:
+    """Cells `[stretch, column]`. A pixel is shared between the two nearest columns."""
+
+    def __init__(self, shape: tuple[int, ...], angle: float, split: float | None) -> None:
+        y, x = np.ogrid[: shape[0], : shape[1]]
+        y, x = y - shape[0] // 2, x - shape[1] // 2
+        across = (x * np.cos(angle) - y * np.sin(angle)).ravel()
+        along = (y * np.cos(angle) + x * np.sin(angle)).ravel() - (split or 0)
+        stretch = np.floor(along / (np.ptp(along) / STRETCHES + 1e-9)).astype(int)
+        self._is_beyond = np.arange(stretch.min(), stretch.max() + 1) >= (
+            -np.inf if split is None else 0
+        )
+        column, self._share = np.divmod(across - across.min() + 1e-9, 1)
+        self._pixels, self._shape = shape, (len(self._is_beyond), int(column.max()) + 2)
+        self._cells = (stretch - stretch.min()) * self._shape[1] + column.astype(int)
+
+    def summed(self, image: np.ndarray) -> np.ndarray:
+        size, values = self._shape[0] * self._shape[1], image.ravel()
+        cells = np.bincount(self._cells, values * (1 - self._share), size)
+        return (cells + np.bincount(self._cells + 1, values * self._share, size)).reshape(
+            self._shape
+        )
+
+    def totals(self, cells: np.ndarray, apart: int = 0) -> np.ndarray:
+        """For each cell, the sum of those in its CCD's column that are so many stretches away."""
+        numbers = np.arange(len(cells))
+        is_joined = self._is_beyond[:, None] == self._is_beyond
+        return (is_joined & (abs(numbers[:, None] - numbers) >= apart)) @ cells
+
+    def spread(self, cells: np.ndarray) -> np.ndarray:
+        first, second = cells.take(self._cells), cells.take(self._cells + 1)
+        return (first + self._share * (second - first)).reshape(self._pixels)
+
+
+class _Picture:
+    def __init__(self, counts: np.ndarray, coverage: np.ndarray) -> None:
+        self.shape, self._counts, self._coverage = counts.shape, counts, coverage
+        self._excess = _excess(counts, coverage)
+        # Columns differ a little in their own right. Only what is clearly a source may foretell.
+        bright = ndimage.gaussian_filter(self._excess, 1.5)
+        flat = ndimage.gaussian_filter(counts - self._excess, 1.5)
+        self._sources = self._excess * (bright > flat + np.sqrt(flat.clip(min=0) + 0.1))
+
+    def best(self, trials: Iterable[Streak]) -> Streak:
+        return max(trials, key=self.gain)
+
+    def with_split(self, streak: Streak) -> Streak:
+        """Or without, if none helps."""
+        reach = max(self.shape) / 2
+        splits, gap = np.linspace(-reach, reach, 2 * STRETCHES + 1), reach / STRETCHES
+        best = self.best([streak, *(streak._replace(split=each) for each in splits.tolist())])
+        while best.split is not None and gap > 1:
+            gap /= 2
+            best = self.best([best._replace(split=best.split + each) for each in (0, -gap, gap)])
+        return best
+
+    def gain(self, trial: Streak) -> float:
+        """In chi-squared."""
+        scores, information = self.evidence(trial)
+        return float(max(scores.sum(), 0) ** 2 / (information.sum() + 1e-300))
+
+    def evidence(self, trial: Streak) -> tuple[np.ndarray, np.ndarray]:
+        """Of each stretch, the score and the information of a least-squares fit of the rate."""
+        columns = _Columns(self.shape, trial.angle, trial.split)
+        counts, area = columns.summed(self._counts), columns.summed(self._coverage)
+
+        def usual(cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            sums = ndimage.gaussian_filter1d([cells, weights], SMOOTH * max(self.shape))
+            return sums[0] / (sums[1] + 1e-9)
+
+        # A source reaches into the stretches beside its own, and must not foretell itself.
+        foretold = area * columns.totals(columns.summed(self._sources), apart=2)
+        level = usual(counts, area)
+        seen, foretold = counts - area * level, foretold - area * usual(foretold, area)
+        # Where the sky has structure of its own, it says less.
+        variance = area * np.maximum(usual(seen**2, area), level) + 1
+        return (seen * foretold / variance).sum(axis=1), (foretold**2 / variance).sum(axis=1)
+
+
+def _sigmas(scores: np.ndarray, information: np.ndarray) -> float:
+    """The error grows if the stretches disagree."""
+    if (used := information > 1e-3 * information.max()).sum() < 4:
+        return 0.0
+    joint = scores.sum() / np.sqrt(information.sum())
+    scatter = ((scores[used] ** 2 / information[used]).sum() - joint**2) / (used.sum() - 1)
+    return float(joint / np.sqrt(max(scatter, 1)))
+
+
+def _unexplained(observation: Observation, detector: int) -> np.ndarray:
+    """A map of the background may hold the streak already."""
+    known = observation.plain_background[detector] * observation.weight[detector].sum()
+    structure = known - np.median(known[observation.mask[detector]]) * observation.mask[detector]
+    return np.asarray(observation.counts[detector].sum(axis=0) - structure)
+
+
+def _excess(counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    good, width = coverage > 0, SMOOTH * max(counts.shape)
+    level = smoothed(counts, good, width)[good] / smoothed(coverage, good, width)[good]
+    return counts - np.quantile(level, FAINTEST) * coverage
+
+
+def _binned(image: np.ndarray, step: int) -> np.ndarray:
+    shape = -(-np.array(image.shape) // step)
+    return cut(image, (0, 0), shape * step).reshape(shape[0], step, -1, step).sum(axis=(1, 3))

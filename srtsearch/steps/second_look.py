@@ -1,0 +1,35 @@
+"""What `init` adds once it has seen a band calibrated: refining from stars, and streaks."""
+
+from srtsearch.calibration.plan import plan_of
+from srtsearch.calibration.pulse import SIGNIFICANT
+from srtsearch.calibration.star_psf import FEWEST, field_stars
+from srtsearch.config.detectors import long_psf
+from srtsearch.config.writing import Draft
+from srtsearch.model.observation import Observation
+from srtsearch.readers.cubes import Cubes
+from srtsearch.readers.missions import mission_of
+from srtsearch.steps.load import streak_of
+
+
+def add_what_shows(draft: Draft, band: str, cubes: Cubes, observation: Observation) -> None:
+    has_stars = _has_stars_and_no_pulse(observation)
+    for index, (name, image) in enumerate(cubes.images.items()):
+        if name not in draft.settings["detectors"]:
+            continue
+        mission = mission_of(image.header)
+        if (mission is None or mission.frames) and streak_of(observation, index, image):
+            draft.set(("detectors", name, "streak"), "auto", "the CCD's readout streak shows")
+        for keys in (("detectors", name, "psf"), ("bands", band, "detectors", name, "psf")):
+            if has_stars and keys in draft.comments:
+                psf = long_psf(draft.get(keys))
+                if not psf.keys() & {"pulsed", "refine"}:
+                    comment = f"{draft.comments[keys]}; the field's stars mend it"
+                    draft.set(keys, {**psf, "refine": "stars"}, comment)
+
+
+def _has_stars_and_no_pulse(observation: Observation) -> bool:
+    plan = plan_of(observation)
+    if plan.curve(observation).sigmas >= SIGNIFICANT:
+        return False
+    stars = field_stars(observation) if plan.stars is None else observation.sources[1:]
+    return len(stars) >= FEWEST
