@@ -3,9 +3,11 @@
 Only NumPy, SciPy and astropy draw them, so that they do not share the product's faults.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,8 @@ PHASES = 6
 MARGIN = 10
 # A star counts as one to be found from this many sigmas.
 CLEAR = 8
+# What the user may lack of the PSF: that of each place, its blur, or all of it.
+LACKS = ("off-axis", "misblurred", "faint-pulse")
 REAL_SKIES = (
     "casa-bands/soft-truth.fits",
     "crab-sim/soft-truth.fits",
@@ -29,12 +33,24 @@ REAL_SKIES = (
 
 @dataclass(frozen=True)
 class Telescope:
-    """An oval King profile. `core` is the sigma of a Gaussian of its FWHM, in pixels."""
+    """An oval King profile. `core` is the sigma of a Gaussian of its FWHM, in pixels.
+
+    `blur` has the sigmas of a further Gaussian along y and x.
+    """
+
+    pixel = 1.0
 
     core: float
     index: float = 2.0
     ovality: float = 1.0
     angle: float = 0.0
+    blur: tuple[float, float] = (0.0, 0.0)
+
+    def at(self, place: Sequence[float]) -> "Telescope":
+        return self
+
+    def seen(self, sky: np.ndarray) -> np.ndarray:
+        return signal.fftconvolve(sky, self.psf, "same")
 
     def image(self, shape: tuple[int, ...], at: tuple[float, ...]) -> np.ndarray:
         """The share of a point's photons in each pixel."""
@@ -62,7 +78,39 @@ class Telescope:
         radius = FWHM * self.core / 2 / np.sqrt(2 ** (1 / self.index) - 1)
         squared = (along**2 / self.ovality + across**2 * self.ovality) / radius**2
         values = (1 + squared) ** -self.index * (np.maximum(abs(y), abs(x)) < self._reach + 0.5)
+        values = ndimage.gaussian_filter(values, np.multiply(self.blur, fine))
         return values.reshape(shape[0], fine, shape[1], fine).mean(axis=(1, 3))
+
+
+@dataclass(frozen=True)
+class OffAxisTelescope:
+    """XMM's pn, with its optical axis at an index `(y, x)`, and pixels in arcseconds."""
+
+    axis: tuple[float, float]
+    pixel: float
+
+    @property
+    def core(self) -> float:
+        return self.at(self.axis).core
+
+    def at(self, place: Sequence[float]) -> Telescope:
+        y, x = np.subtract(place, self.axis) * self.pixel / 600
+        squared, index = y * y + x * x, 1.505
+        half_width = 4.98 * np.exp(0.101 * squared) * np.sqrt(2 ** (1 / index) - 1)
+        oval = np.exp(0.455 * squared), np.arctan2(y, x) + np.pi / 2
+        return Telescope(2 * half_width / FWHM / self.pixel, index, *oval)
+
+    def image(self, shape: tuple[int, ...], at: tuple[float, ...]) -> np.ndarray:
+        return self.at(at).image(shape, at)
+
+    def seen(self, sky: np.ndarray, step: int = 8) -> np.ndarray:
+        """Each block of the sky through the PSF of its middle."""
+        image = np.zeros(sky.shape)
+        for y, x in product(*(range(0, side, step) for side in sky.shape)):
+            part = np.zeros(sky.shape)
+            part[y : y + step, x : x + step] = sky[y : y + step, x : x + step]
+            image += self.at(np.add((y, x), (step - 1) / 2 - MARGIN)).seen(part)
+        return image
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +132,7 @@ class Scene:
 
     name: str
     family: str
-    telescope: Telescope
+    telescope: Telescope | OffAxisTelescope
     nebula: np.ndarray
     background: float
     target: str
@@ -100,18 +148,44 @@ class Scene:
         found = is_near.any(axis=1) & is_clear
         return int(is_clear.sum()), int(found.sum()), int((~is_near.any(axis=0)).sum())
 
-    def write(self, folder: Path) -> None:
-        """The files that a user would bring."""
+    def write(self, folder: Path, lacks: str | None = None) -> None:
+        """The files that a user would bring, and what to set beside `init`'s own choices."""
         folder.mkdir(parents=True, exist_ok=True)
-        counts = self.counts if self.target == "pulsed" else self.counts[0]
-        for name, values in (("counts", counts.astype(np.int32)), ("psf", self.telescope.psf)):
-            fits.writeto(folder / f"{name}.fits", values, _header(values.shape), overwrite=True)
+        counts, telescope = (
+            self.counts if self.target == "pulsed" else self.counts[0],
+            self.telescope,
+        )
+        header, images, settings = _header(counts.shape, telescope.pixel), {}, {}
+        if lacks == "off-axis":
+            ra, dec = WCS(header).wcs_pix2world([telescope.axis[::-1]], 0)[0]
+            header.update(TELESCOP="XMM", INSTRUME="EPN", RA_PNT=ra, DEC_PNT=dec)
+        elif lacks == "misblurred":
+            images["psf"] = replace(telescope, blur=(0, 0)).psf
+        elif isinstance(telescope, OffAxisTelescope):
+            files = settings["detectors.det1.psf"] = []
+            for y, x in product(*(np.linspace(0, side - 1, 4) for side in counts.shape[-2:])):
+                images[name := f"place{len(files)}"] = telescope.at((y, x)).psf
+                files.append({"file": str(folder / f"{name}.fits"), "at": {"x": x + 1, "y": y + 1}})
+        elif not lacks:
+            images["psf"] = telescope.psf
+        fits.writeto(folder / "counts.fits", counts.astype(np.int32), header, overwrite=True)
+        for name, psf in images.items():
+            header = _header(psf.shape, telescope.pixel)
+            fits.writeto(folder / f"{name}.fits", psf, header, overwrite=True)
+        (folder / "settings.json").write_text(json.dumps(settings))
 
 
-def draw(seed: int, number: int, data: Path | None = None, starless: bool = False) -> Scene:
+def draw(
+    seed: int,
+    number: int,
+    data: Path | None = None,
+    starless: bool = False,
+    lacks: str | None = None,
+) -> Scene:
     """The families take turns. Without `data` there are no real skies, and clouds stand in.
 
-    A `starless` scene is the same, but for all its point sources.
+    A `starless` scene is the same, but for all its point sources. One whose user `lacks` something
+    has what that needs: a telescope that varies, stars and no pulse, or a faint pulse.
     """
     random = np.random.default_rng([seed, number])
     family = FAMILIES[number % len(FAMILIES)]
@@ -123,30 +197,45 @@ def draw(seed: int, number: int, data: Path | None = None, starless: bool = Fals
         ovality=random.uniform(1, 1.3),
         angle=random.uniform(0, np.pi),
     )
+    if lacks == "off-axis":
+        # From 5 to 10 arcminutes off, so that the far corner is still in the field of view.
+        pixel, turn = random.uniform(2, 4), random.uniform(0, 2 * np.pi)
+        away = random.uniform(300, 600) / pixel * np.array([np.sin(turn), np.cos(turn)])
+        telescope = OffAxisTelescope(tuple(np.divide(shape, 2) + away), pixel)
+    elif lacks == "misblurred":
+        blur = telescope.core * random.uniform(0.3, 1) * random.uniform(0.8, 1.2, 2)
+        telescope = replace(telescope, blur=tuple(blur))
     centre = np.divide(shape, 2) + random.uniform(-4, 4, 2)
     y, x = np.indices(np.add(shape, 2 * MARGIN)) - (centre + MARGIN)[:, None, None]
     canvas = Canvas(*_turned(y, x, random.uniform(0, 2 * np.pi)), min(shape) / 2, random, data)
 
     total = _spread(random, 3e3, 2e6)
     target = str(random.choice(["pulsed", "steady", "none"][: 2 if family == "none" else 3]))
+    if lacks == "faint-pulse":
+        target = "pulsed"
+    elif lacks == "misblurred" and target == "pulsed":
+        target = "steady"
     of_background = _spread(random, 0.005, 0.4)
     of_target = 1.0 if family == "none" else _spread(random, 0.03, 0.8) * (target != "none")
     sky = SKIES[family](canvas)
     sky = sky * total * (1 - of_background) * (1 - of_target) / (sky.sum() or 1)
     field = (slice(MARGIN, -MARGIN),) * 2
     background = total * of_background / np.prod(shape)
-    rate = signal.fftconvolve(sky, telescope.psf, "same")[field].clip(min=0) + background
+    rate = telescope.seen(sky)[field].clip(min=0) + background
 
     places, fluxes = [], []
     if target != "none":
         places.append(centre)
         fluxes.append(total * (1 - of_background) * of_target)
-    for _ in range(random.integers(1, 9) * (random.random() < 0.5)):
+    stars, faintest = random.integers(1, 9) * (random.random() < 0.5), 4
+    if lacks == "misblurred":
+        stars, faintest = random.integers(4, 9), 15
+    for _ in range(stars):
         place = random.uniform(2, np.subtract(shape, 3))
         if all(np.hypot(*(place - other)) > 2 * FWHM * telescope.core for other in places):
             places.append(place)
             unit = telescope.image(shape, tuple(place))
-            fluxes.append(_flux_at(_spread(random, 4, 60), unit, rate))
+            fluxes.append(_flux_at(_spread(random, faintest, 60), unit, rate))
     if starless:
         target, places, fluxes = "none", [], []
     images = [f * telescope.image(shape, tuple(p)) for p, f in zip(places, fluxes, strict=True)]
@@ -157,7 +246,11 @@ def draw(seed: int, number: int, data: Path | None = None, starless: bool = Fals
     )
     cube = rate[None]
     if target == "pulsed":
-        cube = (rate + (_pulse(random) - 1)[:, None, None] * images[0]) / PHASES
+        pulse = (_pulse(random) - 1)[:, None, None] * images[0]
+        if lacks == "faint-pulse":
+            sigmas = np.sqrt((pulse**2 / rate).sum() / PHASES)
+            pulse *= min(_spread(random, 9, 32) / sigmas, 1)
+        cube = (rate + pulse) / PHASES
     counts = random.poisson(cube)
     return Scene(
         f"{seed}-{number}", family, telescope, sky[field], background, target, points, counts
@@ -299,9 +392,9 @@ def _bell(offset: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * (offset / sigma) ** 2)
 
 
-def _header(shape: tuple[int, ...]) -> fits.Header:
+def _header(shape: tuple[int, ...], pixel: float) -> fits.Header:
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [280.0, -10.0]
     wcs.wcs.crpix = [(shape[-1] + 1) / 2, (shape[-2] + 1) / 2]
-    wcs.wcs.cdelt = [-1 / 3600, 1 / 3600]
+    wcs.wcs.cdelt = [-pixel / 3600, pixel / 3600]
     return wcs.to_header()

@@ -1,6 +1,9 @@
 """Random simulated scenes through `init` and `run` with no edit, against other ways to an image.
 
 python benchmarks/survey.py --seed N [--data FOLDER] [--release CHECKOUT] [--without-ray]
+python benchmarks/survey.py --seed N --lacks {off-axis,misblurred,faint-pulse} ...
+
+With `--lacks` the PSF is left to the product, and the other way is to be given the true one.
 
 Develop on one seed, and report on one that has not been looked at.
 """
@@ -23,11 +26,11 @@ import numpy as np
 import rivals
 from common import print_table
 from matplotlib.figure import Figure
-from population import CLEAR, FAMILIES, Scene, draw
+from population import CLEAR, FAMILIES, LACKS, Scene, draw
 from threadpoolctl import threadpool_limits
 
 HERE = Path(__file__).resolve().parent
-OURS, RELEASE, LUCY = "srtsearch", "release", "Richardson-Lucy"
+OURS, RELEASE, LUCY, TOLD = "srtsearch", "release", "Richardson-Lucy", "the true PSF"
 RIVALS: dict[str, Callable[[Scene], np.ndarray]] = {
     LUCY: partial(rivals.tuned_lucy, knows_fluxes=False),
     "the same, told the fluxes": partial(rivals.tuned_lucy, knows_fluxes=True),
@@ -69,16 +72,24 @@ class Outcome:
 
 def surveyed(options: argparse.Namespace) -> dict[str, list[Outcome]]:
     """By method. All but this checkout's own outcomes are kept for the next time."""
-    scenes = [draw(options.seed, number, options.data) for number in range(options.scenes)]
+    scenes = [
+        draw(options.seed, number, options.data, lacks=options.lacks)
+        for number in range(options.scenes)
+    ]
     recipe = b"".join((HERE / f"{name}.py").read_bytes() for name in ("population", "rivals"))
     cache = options.out.resolve() / f"{zlib.crc32(recipe, bool(options.data)):08x}"
+    engine = "here" if options.without_ray else "ray"
+    if options.lacks:
+        return {
+            name: taken_through(scenes, cache / options.lacks / name, lacks, engine)
+            for name, lacks in ((OURS, options.lacks), (TOLD, None))
+        }
     folders = [cache / scene.name for scene in scenes]
     for scene, folder in zip(scenes, folders, strict=True):
         scene.write(folder)
     with ProcessPoolExecutor() as pool:
         list(pool.map(run_rivals, scenes, folders))
 
-    engine = "here" if options.without_ray else "ray"
     labels = {OURS: f"-ours-{engine}"}
     run_checkout(HERE.parent, engine, labels[OURS], folders)
     if options.release:
@@ -89,6 +100,13 @@ def surveyed(options: argparse.Namespace) -> dict[str, list[Outcome]]:
         name: [Outcome.read(s, f / f"{label}.npz") for s, f in zip(scenes, folders, strict=True)]
         for name, label in (labels | {name: name for name in RIVALS}).items()
     }
+
+
+def taken_through(scenes: list[Scene], root: Path, lacks: str | None, engine: str) -> list[Outcome]:
+    for scene in scenes:
+        scene.write(root / scene.name, lacks)
+    run_checkout(HERE.parent, engine, "-ours", [root / scene.name for scene in scenes])
+    return [Outcome.read(scene, root / scene.name / "-ours.npz") for scene in scenes]
 
 
 def run_rivals(scene: Scene, folder: Path) -> None:
@@ -181,6 +199,7 @@ def arguments(given: Sequence[str] | None = None) -> argparse.Namespace:
         default=os.environ.get("SRTSEARCH_TEST_DATA"),
         help="the folder of reference data, which has the real skies",
     )
+    parser.add_argument("--lacks", choices=LACKS, help="what the user does not know of the PSF")
     parser.add_argument("--release", type=Path, help="a checkout of the release to compare with")
     parser.add_argument("--out", type=Path, default=Path("runs/survey"))
     parser.add_argument(

@@ -5,6 +5,7 @@ python benchmarks/survey_worker.py {ray,here} LABEL FOLDER...
 It uses nothing that release 2 lacks, so that it can also be run on a checkout of that.
 """
 
+import json
 import logging
 import sys
 import tempfile
@@ -27,8 +28,11 @@ def deconvolve(folder: Path, label: str, on_ray: bool) -> None:
     """From the folder's counts and PSF to `<label>.npz` beside them."""
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
-        files = (folder / "counts.fits", folder / "psf.fits")
-        config = srtsearch.init(*files, output=Path(scratch) / "scene.yaml")
+        files = [path for name in ("counts", "psf") if (path := folder / f"{name}.fits").exists()]
+        settings = json.loads((folder / "settings.json").read_text())
+        # Release 2's init takes no overrides.
+        extra = {"overrides": settings} if settings else {}
+        config = srtsearch.init(*files, output=Path(scratch) / "scene.yaml", **extra)
         if on_ray:
             quiet = {"analysis.report": False}
             runs = srtsearch.run(

@@ -125,13 +125,13 @@ class Neighbourhood:
         self._box = box_around(pixel, half, field.good.shape)
         self._corner = pixel - half - (self._box[0].start, self._box[1].start)
         self._shape = (2 * half + 1,) * 2
-        self._good = self._placed(field.flat[self._box] > 0).ravel()
+        self._good = self.around(field.flat > 0).ravel()
         sums, textures = _cells(field.core)
         used = sums @ self._good > 0
         self._sums, self._textures = sums[used], textures[:, used]
 
         images = (field.counts, field.flat, field.background + floor * field.flat, light)
-        cells = self.binned([self._placed(image[self._box]) for image in images])
+        cells = self.binned([self.around(image) for image in images])
         self.counts, self._flat, self._floor, self._light = cells
         point = self.point(centre)
         own = self.rough_flux(point) * self.binned([point])[0]
@@ -145,6 +145,10 @@ class Neighbourhood:
     def binned(self, images: Numbers) -> np.ndarray:
         """From images of the neighbourhood to `[image, cell]`."""
         return (self._sums @ (np.reshape(images, (len(images), -1)) * self._good).T).T
+
+    def around(self, image: np.ndarray) -> np.ndarray:
+        """The neighbourhood's part of an image of the field."""
+        return self._placed(image[self._box])
 
     def point(self, position: Numbers) -> np.ndarray:
         """The image of a unit flux. Interpolation may leave it slightly negative."""

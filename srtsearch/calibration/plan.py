@@ -19,7 +19,6 @@ from srtsearch.calibration.widths import find_blurs, pulsar_blur
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse
-from srtsearch.model.varying import convolution_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ class Plan:
         given = {index: psf for index, psf in self.refine.items() if psf}
         plan = replace(self, pulsed={i: each for i, each in self.pulsed.items() if i not in given})
         observation = replace(
-            self._without_stars(_with_psfs(observation, given)), measured_images={}, blurs={}
+            self._without_stars(observation.with_psfs(given)), measured_images={}, blurs={}
         )
         observation = with_streaks(observation, self.streaks)
         if self.locate:
@@ -89,7 +88,7 @@ class Plan:
         if self.from_stars:
             refinements = fit_to_stars(observation, self.from_stars)
             changed = {i: each.of(given[i]) for i, each in refinements.items() if each.is_made}
-            observation = _with_psfs(observation, changed)
+            observation = observation.with_psfs(changed)
             if changed and self.locate:
                 observation = plan._located(observation, curve)
         if self.stars is not None:
@@ -116,7 +115,7 @@ class Plan:
             observation = replace(observation, sources=((round(y, 2), round(x, 2)),))
             if not all(recipe.faint for recipe in self.pulsed.values()):
                 return observation
-            observation = self._with_pulsed_psfs(observation)
+            observation = self._with_pulsed_psfs(observation, centred=True)
         if self.stars is None or curve.sigmas >= SIGNIFICANT:
             return replace(observation, sources=(locate_source(observation, curve),))
         # Without a pulse, the first source must pass the test like any star.
@@ -126,12 +125,12 @@ class Plan:
             return replace(observation, sources=(position,) if is_star else ())
         return replace(observation, sources=tuple(find_stars(replace(observation, sources=()), 1)))
 
-    def _with_pulsed_psfs(self, observation: Observation) -> Observation:
+    def _with_pulsed_psfs(self, observation: Observation, centred: bool = False) -> Observation:
         if not self.pulsed:
             return observation
-        found = {index: recipe.measure(observation, index) for index, recipe in self.pulsed.items()}
+        found = {i: recipe.measure(observation, i, centred) for i, recipe in self.pulsed.items()}
         images = {index: image for index, (_, image) in found.items() if image is not None}
-        observation = _with_psfs(observation, {index: psf for index, (psf, _) in found.items()})
+        observation = observation.with_psfs({index: psf for index, (psf, _) in found.items()})
         return replace(observation, measured_images={**observation.measured_images, **images})
 
     def _without_stars(self, observation: Observation) -> Observation:
@@ -168,10 +167,6 @@ def plan_of(observation: Observation) -> Plan:
     return observation.calibration if isinstance(observation.calibration, Plan) else Plan()
 
 
-def is_faint(observation: Observation, detector: int, curve: LightCurve) -> bool:
-    return detector_curve(observation, detector, curve).sigmas < STRONG
-
-
 def detector_curve(observation: Observation, detector: int, curve: LightCurve) -> LightCurve:
     """One detector's, through the aperture that all have chosen."""
     own, focus = slice(detector, detector + 1), curve.focus and curve.focus._replace(tries=1)
@@ -189,7 +184,7 @@ def _wing_recipes(
     recipes = {
         index: PulsedPsf(
             focus=curve.focus,
-            faint=is_faint(observation, index, curve),
+            faint=detector_curve(observation, index, curve).sigmas < STRONG,
             template=observation.response.psfs[index].at(observation.sources[0]),
             extends=index not in formulas,
             offset=(change.y, change.x),
@@ -198,12 +193,3 @@ def _wing_recipes(
         if curve.sigmas >= SIGNIFICANT and 0 not in observation.steady
     }
     return {index: each for index, each in recipes.items() if needs_wings(observation, index, each)}
-
-
-def _with_psfs(observation: Observation, changed: Mapping[int, Psf]) -> Observation:
-    if not changed:
-        return observation
-    response = observation.response
-    assert isinstance(response, ConvolutionResponse)
-    psfs = [changed.get(index, psf) for index, psf in enumerate(response.psfs)]
-    return replace(observation, response=convolution_by(psfs, response.mask, response.exposure))

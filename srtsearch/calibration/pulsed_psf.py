@@ -6,9 +6,11 @@ from itertools import product
 import numpy as np
 
 from srtsearch.calibration.denoise import denoise, steadied
+from srtsearch.calibration.faint_psf import Pulse, fit_faint_psf
 from srtsearch.calibration.profile_fit import ProfileFit, fit_profile, fitted_psf
 from srtsearch.calibration.pulse import Focus, LightCurve, pulsed_image
 from srtsearch.model.observation import Observation
+from srtsearch.model.profile import Profile
 from srtsearch.model.psf import Psf, mixed, shift_and_blur
 
 
@@ -24,6 +26,8 @@ class PulsedPsf:
         template: What is known of the PSF already.
         extends: Whether the template is trusted beyond the field, where the pulsar shows nothing.
         offset: Where this detector sees the source, `(y, x)` from its position.
+        with_steady: Whether the steady image helps a faint pulse, as from format 3 on.
+        mission: The profile that it then starts from, in pixels.
     """
 
     on: tuple[int, ...] = ()
@@ -34,6 +38,8 @@ class PulsedPsf:
     template: Psf | None = None
     extends: bool = False
     offset: tuple[float, float] = (0.0, 0.0)
+    with_steady: bool = False
+    mission: Profile | None = None
 
     def profile(self, counts: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """1 for the ON phases, 0 for the OFF phases, and NaN for the others."""
@@ -68,14 +74,25 @@ class PulsedPsf:
         share = np.where(observation.mask[detector], observation.coverage[detector], 1)
         return image / share, variance / share**2
 
-    def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
-        """The PSF and, unless it is a formula, the first source as the detector sees it."""
+    def measure(
+        self, observation: Observation, detector: int, centred: bool = False
+    ) -> tuple[Psf, np.ndarray | None]:
+        """The PSF and, unless it is a formula, the first source as the detector sees it.
+
+        A formula is `centred` if the source's position is yet to be fitted with it.
+        """
         (image, variance), good = self.difference(observation, detector), observation.mask[detector]
         source = np.subtract(observation.sources[0], observation.origin)
         template = self.template.placed(source, good.shape) if self.template else None
         if self.faint:
-            fit = self.few_parameters(image, steadied(variance, good), good, source, template)
-            psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
+            if self.with_steady:
+                start, guess = np.add(observation.sources[0], self.offset), self._fwhm(good.shape)
+                pulse, alone = Pulse(image, variance), observation.alone(detector)
+                psf, place = fit_faint_psf(alone, pulse, start, self.mission, guess)
+                psf = psf.moved(self.offset if centred else place - observation.sources[0])
+            else:
+                fit = self.few_parameters(image, steadied(variance, good), good, source, template)
+                psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
             # Like any PSF from the pulsar it ends with the field: wings beyond would be a guess.
             reach = np.maximum(source, np.subtract(good.shape, 1) - source).astype(int)
             image = psf.around(reach, 2 * reach + 1)
@@ -87,8 +104,8 @@ class PulsedPsf:
             raise FloatingPointError("the ON image is nowhere brighter than the OFF image")
         image /= image.sum()
         centre = int(source[0] + 0.5), int(source[1] + 0.5)
-        centred = shift_and_blur(image, centre - source)
-        psf = Psf(centred / centred.sum(), centre)
+        shifted = shift_and_blur(image, centre - source)
+        psf = Psf(shifted / shifted.sum(), centre)
         if self.extends and self.template and template is not None:
             inside = Psf(np.ones(good.shape), centre).around(
                 self.template.centre, self.template.image.shape
@@ -105,7 +122,11 @@ class PulsedPsf:
         source: np.ndarray,
         template: np.ndarray | None,
     ) -> ProfileFit:
-        # The best aperture is about as wide as the PSF.
-        fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
         others = [] if template is None else [template]
-        return fit_profile(image, variance, good, source + self.offset, fwhm, others)
+        return fit_profile(
+            image, variance, good, source + self.offset, self._fwhm(good.shape), others
+        )
+
+    def _fwhm(self, shape: tuple[int, ...]) -> float:
+        """A first guess: the best aperture is about as wide as the PSF."""
+        return 2 * self.focus.width if self.focus else max(shape) / 4

@@ -75,7 +75,7 @@ def fit_to_stars(observation: Observation, chosen: Sequence[int]) -> dict[int, R
     stars, target = field_stars(observation), observation.sources[:1]
     if len(stars) < FEWEST:
         return {index: Refinement(0, 0, 0, stars=0) for index in chosen}
-    observation = replace(observation, sources=(*target, *stars), steady=(), blurs={})
+    observation = replace(observation, sources=(*target, *stars))
     sources = {index: _sources_seen_by(observation, index) for index in chosen}
     points = {index: _settled_points(each, len(target)) for index, each in sources.items()}
     # Most of a blur is the pointing's or the PSF maker's, so the detectors are first taken alike.
@@ -168,10 +168,8 @@ class _Star:
 
 
 def _sources_seen_by(observation: Observation, detector: int) -> dict[int, _Star]:
+    field = Field(observation.alone(detector))
     assert isinstance(observation.response, ConvolutionResponse)
-    own = np.arange(len(observation.mask))[:, None] == detector
-    counts, weight = observation.counts * own[..., None, None], observation.weight * own
-    field = Field(replace(observation, counts=counts, weight=weight))
     sources, seen = measured_sources(field), {}
     light = field.light(sources)
     floor = field.floor(light)

@@ -128,8 +128,8 @@ class _Picture:
         self._excess = _excess(counts, coverage)
         # Columns differ a little in their own right. Only what is clearly a source may foretell.
         bright = ndimage.gaussian_filter(self._excess, 1.5)
-        flat = ndimage.gaussian_filter(counts - self._excess, 1.5)
-        self._sources = self._excess * (bright > flat + np.sqrt(flat.clip(min=0) + 0.1))
+        flat = max(float(np.mean((counts - self._excess)[coverage == coverage.max()])), 0)
+        self._sources = self._excess * (bright > flat + np.sqrt(flat + 0.1))
 
     def best(self, trials: Iterable[Streak]) -> Streak:
         return max(trials, key=self.gain)
@@ -184,9 +184,11 @@ def _unexplained(observation: Observation, detector: int) -> np.ndarray:
 
 
 def _excess(counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Over the flat sky, as if wholly observed: hidden photons make a streak too."""
     good, width = coverage > 0, SMOOTH * max(counts.shape)
     level = smoothed(counts, good, width)[good] / smoothed(coverage, good, width)[good]
-    return counts - np.quantile(level, FAINTEST) * coverage
+    excess = (counts - np.quantile(level, FAINTEST) * coverage) / np.where(good, coverage, 1)
+    return np.where(good, excess, smoothed(excess, good, 1.0))
 
 
 def _binned(image: np.ndarray, step: int) -> np.ndarray:

@@ -9,8 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from srtsearch.model.psf import Box, Numbers, blurred_taps
+from srtsearch.model.psf import Box, Numbers, Psf, blurred_taps
 from srtsearch.model.response import ConvolutionResponse, Response
+from srtsearch.model.varying import convolution_by
 
 
 class Calibration(Protocol):
@@ -155,6 +156,23 @@ class Observation:
         """The same telescopes with other photons, which calibrate them anew."""
         other = replace(self, counts=counts)
         return self.calibration.measured(other) if self.calibration else other
+
+    def with_psfs(self, changed: Mapping[int, Psf]) -> "Observation":
+        """By detector."""
+        if not changed:
+            return self
+        assert isinstance(self.response, ConvolutionResponse)
+        psfs = [changed.get(index, psf) for index, psf in enumerate(self.response.psfs)]
+        response = convolution_by(psfs, self.response.mask, self.response.exposure)
+        return replace(self, response=response)
+
+    def alone(self, detector: int) -> "Observation":
+        """One detector's photons, with the sources as plain points."""
+        assert isinstance(self.response, ConvolutionResponse)
+        own, response = slice(detector, detector + 1), self.response
+        response = convolution_by(response.psfs[own], response.mask[own], response.exposure[own])
+        arrays = self.weight[own], self.background[own], self.mask[own]
+        return Observation(self.counts[own], response, *arrays, self.sources)
 
     def taps(self, position: Numbers, blur: float = 0) -> Iterator[tuple[int, int, float]]:
         """The seen sky pixels `(y, x)` that a source is interpolated from, with their shares."""

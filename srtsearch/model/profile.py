@@ -1,7 +1,7 @@
 """A round PSF as a formula: a core and wings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,11 @@ class King:
     def half_width(self) -> float:
         return self.radius * (2 ** (1 / self.index) - 1) ** 0.5
 
+    def reshaped(self, size: float, steepening: float) -> "King":
+        """So many times as wide, with an index so many times as far above 1."""
+        shape = King.of_width(2 * self.half_width * size, 1 + (self.index - 1) * steepening)
+        return replace(shape, peak=self.peak)
+
     def __call__(self, r: np.ndarray) -> np.ndarray:
         return self.peak * np.exp(-self.index * np.log1p((r / self.radius) ** 2))
 
@@ -47,6 +52,9 @@ class Exponential:
     @property
     def half_width(self) -> float:
         return self.length * float(np.log(2))
+
+    def reshaped(self, size: float, steepening: float) -> "Exponential":
+        return Exponential(self.peak, self.length * size)
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         return self.peak * np.exp(-r / self.length)
@@ -79,6 +87,10 @@ class Profile:
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
         return np.sum([term(r) for term in self.terms], axis=0)
+
+    def reshaped(self, size: float, steepening: float = 1) -> "Profile":
+        formulas = (term for term in self.terms if not isinstance(term, Tabulated))
+        return Profile(tuple(term.reshaped(size, steepening) for term in formulas))
 
     @cached_property
     def _growth(self) -> tuple[np.ndarray, np.ndarray]:

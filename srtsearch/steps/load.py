@@ -8,7 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from srtsearch import limits
-from srtsearch.calibration.plan import Plan, detector_curve, is_faint
+from srtsearch.calibration.faint_psf import CLEAR
+from srtsearch.calibration.plan import Plan, detector_curve
 from srtsearch.calibration.profile_fit import clean_star
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse, pulsed_image
 from srtsearch.calibration.pulsed_psf import PulsedPsf
@@ -18,6 +19,7 @@ from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU
 from srtsearch.model.observation import Observation
+from srtsearch.model.profile import Profile
 from srtsearch.model.response import ConvolutionResponse
 from srtsearch.readers.assemble import assemble
 from srtsearch.readers.band import Band
@@ -25,7 +27,7 @@ from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.folding import phase_bins
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.missions import mission_of
-from srtsearch.readers.sky import pixel_of
+from srtsearch.readers.sky import pixel_arcsec, pixel_of
 from srtsearch.steps.findings import described, pulse_advice
 
 
@@ -183,8 +185,10 @@ def _pulsed_recipe(
     recipe = replace(
         recipe_for(psf, cubes.phases, key),
         focus=curve.focus,
-        faint=psf.denoised and is_faint(observation, index, curve),
+        faint=psf.denoised and own.sigmas < CLEAR,
         offset=(float(y), float(x)),
+        with_steady=True,
+        mission=_mission_profile(list(cubes.images.values())[index]),
     )
     difference = pulsed_image(
         counts[[index]], cubes.weight[[index]], recipe.profile(counts, cubes.weight)
@@ -192,6 +196,14 @@ def _pulsed_recipe(
     if (difference * (curve.focus.weights(counts.shape[2:]) if curve.focus else 1)).sum() <= 0:
         raise InputError(f"{key}: the ON phases are no brighter than the OFF phases")
     return recipe
+
+
+def _mission_profile(image: Image) -> Profile | None:
+    """In pixels."""
+    mission, pixel = mission_of(image.header), pixel_arcsec(image.wcs)
+    if mission is None or mission.profile is None or pixel is None:
+        return None
+    return mission.profile.reshaped(1 / float(pixel.mean()))
 
 
 def _explicable(observation: Observation, notes: list[str]) -> Observation:

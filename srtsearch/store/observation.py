@@ -19,6 +19,7 @@ from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.streak import Streak
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
+from srtsearch.model.profile import Exponential, King, Profile
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.model.varying import VaryingPsf, convolution_by
@@ -150,7 +151,11 @@ def _plan_labels(plan: Plan, arrays: dict[str, Any]) -> dict[str, Any]:
 
     return {
         "pulsed_psfs": {
-            index: vars(recipe) | {"template": kept(recipe.template, f"template{index}")}
+            index: vars(recipe)
+            | {
+                "template": kept(recipe.template, f"template{index}"),
+                "mission": recipe.mission and [vars(term) for term in recipe.mission.terms],
+            }
             for index, recipe in plan.pulsed.items()
         },
         "refine": {index: kept(psf, f"given{index}") for index, psf in plan.refine.items()},
@@ -167,12 +172,19 @@ def _plan(labels: dict[str, Any], arrays: Any) -> Plan:
     def focus(keys: dict[str, Any]) -> Focus | None:
         return Focus(*keys["focus"]) if keys.get("focus") else None
 
+    def profile(terms: list[dict[str, float]] | None) -> Profile | None:
+        if not terms:
+            return None
+        return Profile(tuple((King if "index" in each else Exponential)(**each) for each in terms))
+
     pulsed = {
         int(index): PulsedPsf(
             *(tuple(keys["on"]), tuple(keys["off"]), keys["denoise"]),
             *(focus(keys), keys.get("faint", False), psf(keys.get("template"))),
             extends=keys.get("extends", False),
             offset=tuple(keys.get("offset", (0.0, 0.0))),
+            with_steady=keys.get("with_steady", False),
+            mission=profile(keys.get("mission")),
         )
         for index, keys in labels["pulsed_psfs"].items()
     }

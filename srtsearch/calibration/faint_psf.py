@@ -1,0 +1,175 @@
+"""The PSF of a pulsar whose pulse is too faint to draw it.
+
+The steady image has many more photons, and shows the PSF's core above any smooth nebula. So a
+usual shape is fitted to both images, and the pulse has the last word where they disagree.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from srtsearch.calibration.denoise import smoothed
+from srtsearch.calibration.evidence import Term, fit_terms
+from srtsearch.calibration.neighbourhood import ALL, TEXTURES, UNKNOWN, Field, Neighbourhood
+from srtsearch.model.observation import Observation
+from srtsearch.model.profile import King, Profile
+from srtsearch.model.psf import Numbers, Psf, mixed, radii
+
+# From so many sigmas, the pulse alone gives the better PSF.
+CLEAR = 40.0
+# A shape's values are the source's y and x, the logarithm of its size, the steepening of its wings,
+# and two of ovality. These are the prior widths of the last four, without a mission and with one.
+UNKNOWN_SHAPE, MISSION_SHAPE = (0.7, 0.6, 0.12, 0.12), (0.25, 0.2, 0.12, 0.12)
+USUAL_INDEX = 2.0
+# The pulse overrules the steady image if chance gives such a difference once in so many fields.
+ODDS = 100
+# A round halo of up to this share of the source is taken for its wings, unless the pulse objects.
+HALO = 0.25
+# No cell is trusted to more than this share of what the star test allows.
+DOUBT = 0.5
+ROUNDS, STEPS, NUDGE = 2, 4, 0.02
+
+
+class Pulse(NamedTuple):
+    """One detector's pulsed image and its variance, both `[y, x]`."""
+
+    image: np.ndarray
+    variance: np.ndarray
+
+
+def fit_faint_psf(
+    alone: Observation, pulse: Pulse, start: Numbers, mission: Profile | None, fwhm: float
+) -> tuple[Psf, np.ndarray]:
+    """From one detector's observation, the PSF and the sky index at which its centre belongs.
+
+    `mission` is the profile in pixels, if that is known. Otherwise `fwhm` is a first guess.
+    """
+    usual = mission or Profile((King.of_width(fwhm, USUAL_INDEX),))
+    widths = np.append([usual.fwhm / 2] * 2, MISSION_SHAPE if mission else UNKNOWN_SHAPE)
+    shapes = _Shapes(usual, np.append(start, np.zeros(4)), widths)
+    values, reach = shapes.mean, max(alone.mask.shape)
+    for _ in range(ROUNDS):
+        # The cells follow the core, so they are laid again once that is known.
+        fit = _Fit(alone.with_psfs({0: shapes.psf(values, reach)}), shapes, pulse, values[:2])
+        values = fit.settled(values, with_steady=True)
+    by_pulse = fit.settled(values, with_steady=False)
+    if fit.misfit(values) - fit.misfit(by_pulse) > special.chdtri(2, 1 / ODDS):
+        return shapes.psf(by_pulse, reach), by_pulse[:2]
+    return _with_halo(alone, pulse, shapes.psf(values, reach), values[:2]), values[:2]
+
+
+@dataclass(frozen=True, eq=False)
+class _Shapes:
+    """The shapes around a usual one, with the `mean` and the `widths` of their values."""
+
+    usual: Profile
+    mean: np.ndarray
+    widths: np.ndarray
+
+    def psf(self, values: np.ndarray, reach: int, offset: Numbers = (0, 0)) -> Psf:
+        size, steepening, *oval = values[2:]
+        profile = self.usual.reshaped(np.exp(size), np.exp(steepening))
+        stretch, angle = np.exp(np.hypot(*oval)), np.arctan2(oval[1], oval[0]) / 2
+        return profile.psf((1, 1), reach, offset, stretch, angle)
+
+
+class _Fit:
+    """Of a shape, to the cells around a sky index."""
+
+    def __init__(self, alone: Observation, shapes: _Shapes, pulse: Pulse, at: np.ndarray) -> None:
+        field = Field(alone)
+        light = field.light([])
+        self._near = near = Neighbourhood(field, at, light, field.floor(light), DOUBT)
+        self._shapes, self._pixel, self._side = shapes, np.rint(at), len(near.point(at))
+        self._coverage = near.around(alone.coverage[0])
+        self._pulsed, variance = near.binned([self._coverage * near.around(e) for e in pulse])
+        # A cell's own photons say how noisy it is, but an empty one is not certain.
+        self._noise = np.sqrt(variance + variance.sum() / max(near.counts.sum(), 1) + 1e-300)
+
+    def settled(self, values: np.ndarray, with_steady: bool) -> np.ndarray:
+        for _ in range(STEPS):
+            image = self._image(values)
+            slopes = np.array([self._image(values + NUDGE * each) - image for each in np.eye(6)])
+            step, spread = self._pulse_step(values, image, slopes / NUDGE)
+            if with_steady:
+                step += self._steady_step(image, slopes / NUDGE, step, spread)
+            # The slopes hold only so far.
+            values = values + step / max(np.abs(step / self._shapes.widths).max() / 0.7, 1)
+        return values
+
+    def misfit(self, values: np.ndarray) -> float:
+        """Chi-squared of the pulsed image and the prior."""
+        image, seen = self._whitened([self._image(values)])[0], self._pulsed / self._noise
+        unusual = (values - self._shapes.mean) / self._shapes.widths
+        return float(unusual @ unusual - max(image @ seen, 0) ** 2 / (image @ image))
+
+    def _pulse_step(
+        self, values: np.ndarray, image: np.ndarray, slopes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """To the best shape by the pulse and the prior, and a square root of its covariance."""
+        seen, (shape, *changes) = self._pulsed / self._noise, self._whitened([image, *slopes])
+        flux = max(shape @ seen / (shape @ shape), 1e-9)
+        design, prior = np.array([*(flux * np.array(changes)), shape]), self._shapes.widths**-2
+        covariance = np.linalg.inv(design @ design.T + np.diag([*prior, 0]))
+        ascent = design @ (seen - flux * shape) + np.append(prior * (self._shapes.mean - values), 0)
+        return (covariance @ ascent)[:-1], np.linalg.cholesky(covariance[:-1, :-1])
+
+    def _steady_step(
+        self, image: np.ndarray, slopes: np.ndarray, step: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray:
+        """What all counts add to the pulse's step, on average over the nebula's textures."""
+        near = self._near
+        source = near.source(image * near.rough_flux(image), [])
+        cells, *changes = near.binned([image, *slopes])
+        logs = np.transpose(changes) / (cells + 1e-9 * cells.max())[:, None]
+        # The unknowns begin at the shape of `image`, where the slopes are right.
+        start = np.append(0, -np.linalg.solve(spread, step))
+        own = np.column_stack([np.full(len(cells), UNKNOWN), logs @ spread])
+        terms = [Term(source.usual * np.exp((logs @ step).clip(-20, 20)), own), *near.sky(ALL)]
+        fits = fit_terms(near.counts, terms, [start])
+        shares = special.softmax(fits.evidence + np.log([each.lumps for each in TEXTURES]))
+        return np.asarray(spread @ (shares @ fits.unknowns[0])[1:])
+
+    def _image(self, values: np.ndarray) -> np.ndarray:
+        whole, half = np.rint(values[:2]), self._side // 2
+        psf = self._shapes.psf(values, self._side, values[:2] - whole)
+        return self._coverage * psf.around(
+            (whole - self._pixel + half).astype(int), (self._side,) * 2
+        )
+
+    def _whitened(self, images: Numbers) -> np.ndarray:
+        return self._near.binned(images) / self._noise
+
+
+def _with_halo(alone: Observation, pulse: Pulse, psf: Psf, place: np.ndarray) -> Psf:
+    """With the steady image's own wings, if they are faint enough to be a telescope's."""
+    coverage, centre = alone.coverage[0], place - alone.origin
+    radius, core = radii(coverage.shape, centre), alone.with_psfs({0: psf}).core_width
+    rings = np.rint(8 * np.arcsinh(radius / (2 * core))).astype(int).ravel()
+    sigmas = np.geomspace(2 * core, max(min(coverage.shape) / 5, 2 * core), 8)
+    halos = [np.exp(-((radius / sigma) ** 2) / 2) / (2 * np.pi * sigma**2) for sigma in sigmas]
+    images = coverage * np.array([psf.placed(centre, coverage.shape), *halos, radius**0])
+    counts = alone.counts[0].sum(axis=0)
+    known = alone.background[0] * alone.weight.sum()
+    known = known - known[coverage > 0].min() * coverage
+    seen, given, *shapes = (np.bincount(rings, each.ravel()) for each in (counts, known, *images))
+    design, wanted = np.array(shapes) / np.sqrt(seen + 1), (seen - given) / np.sqrt(seen + 1)
+    amounts, misfit = optimize.nnls(design.T, wanted, maxiter=1000)
+    gain = optimize.nnls(design[[0, -1]].T, wanted)[1] ** 2 - misfit**2
+    if gain < special.chdtri(1, 1 / ODDS) or amounts[1:-1].sum() > HALO * amounts[0]:
+        return psf
+
+    good = coverage > 0
+    variance = smoothed(pulse.variance, good, core / 2) + 0.02 * pulse.variance[good].mean()
+
+    def explained(image: np.ndarray) -> float:
+        return float((image * pulse.image / variance).sum() ** 2 / (image**2 / variance).sum())
+
+    widened = np.tensordot(amounts[:-1], images[:-1], 1)
+    if explained(images[0]) - explained(widened) > special.chdtri(1, 1 / ODDS):
+        return psf
+    reach = max(coverage.shape)
+    wings = [Profile((King.gaussian(1, sigma),)).psf((1, 1), reach) for sigma in sigmas]
+    return mixed([psf, *wings], amounts[:-1])
