@@ -35,7 +35,7 @@ REAL_SKIES = (
 class Telescope:
     """An oval King profile. `core` is the sigma of a Gaussian of its FWHM, in pixels.
 
-    `blur` has the sigmas of a further Gaussian along y and x.
+    `blur` has the sigmas of a further Gaussian along y and x. Its wings end at `reach` cores.
     """
 
     pixel = 1.0
@@ -45,6 +45,7 @@ class Telescope:
     ovality: float = 1.0
     angle: float = 0.0
     blur: tuple[float, float] = (0.0, 0.0)
+    reach: float = 12
 
     def at(self, place: Sequence[float]) -> "Telescope":
         return self
@@ -62,7 +63,7 @@ class Telescope:
 
     @property
     def _reach(self) -> int:
-        return int(12 * self.core) + 8
+        return int(self.reach * self.core) + 8
 
     @cached_property
     def _whole(self) -> np.ndarray:
@@ -98,7 +99,7 @@ class OffAxisTelescope:
         squared, index = y * y + x * x, 1.505
         half_width = 4.98 * np.exp(0.101 * squared) * np.sqrt(2 ** (1 / index) - 1)
         oval = np.exp(0.455 * squared), np.arctan2(y, x) + np.pi / 2
-        return Telescope(2 * half_width / FWHM / self.pixel, index, *oval)
+        return Telescope(2 * half_width / FWHM / self.pixel, index, *oval, reach=45)
 
     def image(self, shape: tuple[int, ...], at: tuple[float, ...]) -> np.ndarray:
         return self.at(at).image(shape, at)

@@ -21,7 +21,7 @@ from srtsearch.model.psf import Numbers, Psf, mixed, radii
 CLEAR = 40.0
 # A shape's values are the source's y and x, the logarithm of its size, the steepening of its wings,
 # and two of ovality. These are the prior widths of the last four, without a mission and with one.
-UNKNOWN_SHAPE, MISSION_SHAPE = (0.7, 0.6, 0.12, 0.12), (0.25, 0.2, 0.12, 0.12)
+UNKNOWN_SHAPE, MISSION_SHAPE = (1.0, 0.6, 0.12, 0.12), (0.25, 0.2, 0.12, 0.12)
 USUAL_INDEX = 2.0
 # The pulse overrules the steady image if chance gives such a difference once in so many fields.
 ODDS = 100
@@ -47,7 +47,7 @@ def fit_faint_psf(
     `mission` is the profile in pixels, if that is known. Otherwise `fwhm` is a first guess.
     """
     usual = mission or Profile((King.of_width(fwhm, USUAL_INDEX),))
-    widths = np.append([usual.fwhm / 2] * 2, MISSION_SHAPE if mission else UNKNOWN_SHAPE)
+    widths = np.append([usual.fwhm] * 2, MISSION_SHAPE if mission else UNKNOWN_SHAPE)
     shapes = _Shapes(usual, np.append(start, np.zeros(4)), widths)
     values, reach = shapes.mean, max(alone.mask.shape)
     for _ in range(ROUNDS):
@@ -100,10 +100,9 @@ class _Fit:
         return values
 
     def misfit(self, values: np.ndarray) -> float:
-        """Chi-squared of the pulsed image and the prior."""
+        """Chi-squared of the pulsed image, up to a constant."""
         image, seen = self._whitened([self._image(values)])[0], self._pulsed / self._noise
-        unusual = (values - self._shapes.mean) / self._shapes.widths
-        return float(unusual @ unusual - max(image @ seen, 0) ** 2 / (image @ image))
+        return -float(max(image @ seen, 0) ** 2 / (image @ image))
 
     def _pulse_step(
         self, values: np.ndarray, image: np.ndarray, slopes: np.ndarray

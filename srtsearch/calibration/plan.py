@@ -86,11 +86,12 @@ class Plan:
             observation = plan._located(observation, curve)
         observation, refinements = plan._with_pulsed_psfs(observation), dict[int, Refinement]()
         if self.from_stars:
-            refinements = fit_to_stars(observation, self.from_stars)
+            seeks_target = self.locate and curve.sigmas < SIGNIFICANT
+            refinements = fit_to_stars(observation, self.from_stars, seeks_target)
             changed = {i: each.of(given[i]) for i, each in refinements.items() if each.is_made}
             observation = observation.with_psfs(changed)
             if changed and self.locate:
-                observation = plan._located(observation, curve)
+                observation = plan._with_pulsed_psfs(plan._located(observation, curve))
         if self.stars is not None:
             plan = replace(plan, stars=len(observation.sources))
         if (

@@ -37,6 +37,8 @@ EXTENDED = 3.0
 DOUBT = 0.3
 ROUNDS = 4
 
+Places = list[tuple[float, float]]
+
 
 class Measurement(NamedTuple):
     """The log likelihood `score @ values - values @ information @ values / 2`."""
@@ -62,17 +64,25 @@ class Measurement(NamedTuple):
         return float(self.score @ self.best)
 
 
-def field_stars(observation: Observation) -> list[tuple[float, float]]:
-    """The sources after the first, and if those are too few, the stars that can be found."""
+def field_stars(observation: Observation, seeks_target: bool) -> tuple[Places, Places]:
+    """The target, if there is one, and the other stars: those named, or else those to be found.
+
+    With `seeks_target`, the brightest is taken for it.
+    """
+    if seeks_target:
+        found = find_stars(replace(observation, sources=()), MOST + 1, blurred=True)
+        return found[:1], found[1:]
     stars = list(observation.sources[1:])
     if len(stars) < FEWEST:
-        stars += find_stars(observation, MOST)
-    return stars[:MOST]
+        stars += find_stars(observation, MOST, blurred=True)
+    return list(observation.sources[:1]), stars[:MOST]
 
 
-def fit_to_stars(observation: Observation, chosen: Sequence[int]) -> dict[int, Refinement]:
+def fit_to_stars(
+    observation: Observation, chosen: Sequence[int], seeks_target: bool
+) -> dict[int, Refinement]:
     """The change that the stars ask of each chosen detector's PSF."""
-    stars, target = field_stars(observation), observation.sources[:1]
+    target, stars = field_stars(observation, seeks_target)
     if len(stars) < FEWEST:
         return {index: Refinement(0, 0, 0, stars=0) for index in chosen}
     observation = replace(observation, sources=(*target, *stars))

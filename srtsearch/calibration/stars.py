@@ -22,8 +22,9 @@ from srtsearch.model.observation import Observation
 # The test: a star must outweigh the nebula's lumps at one place in every so many squared cores of
 # the field. On the survey, fewer than 1 starless field in 10 then has a false source.
 ONE_TRY = 9.0
-# A star may be wider than its PSF, by a blur of about so many pixels.
-WIDER = 0.5
+# A star may be wider than its PSF, by a blur of about so many pixels; or of so many cores, if
+# the PSF is in doubt.
+WIDER, BLURRED = 0.5, 0.6
 # Knots are common up to this contrast, and beyond it grow rarer by this power.
 KNOT_CONTRAST, KNOT_POWER = 15.0, 4.0
 
@@ -38,9 +39,15 @@ WIDEST_KNOT = 2.5
 CHANGED = 0.1
 
 
-def find_stars(observation: Observation, most: int) -> list[tuple[float, float]]:
-    """The sky indices of the stars other than the observation's sources, brightest first."""
+def find_stars(
+    observation: Observation, most: int, blurred: bool = False
+) -> list[tuple[float, float]]:
+    """The sky indices of the stars other than the observation's sources, brightest first.
+
+    They are `blurred` if the PSF is yet to be fitted to them.
+    """
     field = Field(observation)
+    wider = max(WIDER, BLURRED * field.core * blurred)
     sources = measured_sources(field)
     known, light = len(sources), field.light(sources)
     brightness = field.level(field.counts, 2 * field.core) * field.flat
@@ -50,7 +57,7 @@ def find_stars(observation: Observation, most: int) -> list[tuple[float, float]]
         places = peaks(field, light)
         for peak in places[unexamined[*places.T]] + field.observation.origin:
             if len(sources) < known + most and _is_apart(peak, sources, field.core):
-                star = _star_at(Neighbourhood(field, peak, light, floor), peak)
+                star = _star_at(Neighbourhood(field, peak, light, floor), peak, wider)
                 if star and _is_apart(star.position, sources, field.core):
                     sources.append(star)
                     light += field.light([star])
@@ -74,12 +81,12 @@ def measured_sources(field: Field) -> list[Source]:
     return sources
 
 
-def _star_at(near: Neighbourhood, peak: np.ndarray) -> Source | None:
+def _star_at(near: Neighbourhood, peak: np.ndarray, wider: float) -> Source | None:
     source, fit = _settled(near, peak, MOVES)
-    return source if _gain(fit) > HOPELESS and log_odds(near, source, fit) > 0 else None
+    return source if _gain(fit) > HOPELESS and log_odds(near, source, fit, wider) > 0 else None
 
 
-def log_odds(near: Neighbourhood, source: Source, first: Fits) -> float:
+def log_odds(near: Neighbourhood, source: Source, first: Fits, wider: float = WIDER) -> float:
     """Of a star, against the nebula's lumps alone or a knot among them.
 
     Each is weighed by its evidence, so the lumpier the nebula is here, the more a star must show.
@@ -92,7 +99,7 @@ def log_odds(near: Neighbourhood, source: Source, first: Fits) -> float:
     blobs = near.fit([near.blob(point, width) for width in widths], first)
     evidence = blobs.evidence.reshape(len(widths), -1)
 
-    star = special.log_softmax(-((widths / WIDER) ** 2) / 2)[:, None]
+    star = special.log_softmax(-((widths / wider) ** 2) / 2)[:, None]
     fluxes = source.flux * np.exp(UNKNOWN * blobs.unknowns[-1][:, 0]).reshape(evidence.shape)
     # On a grid even a point has an area.
     summits = fluxes / (2 * np.pi * (widths[:, None] ** 2 + 0.5))

@@ -18,8 +18,6 @@ from srtsearch.readers.sky import pixel_arcsec
 
 # In pixels, for a field with no point source; and a usual half-power diameter over the FWHM.
 STAND_IN_FWHM, STAND_IN_WINGS = 2.5, 1.5
-# A pulse of fewer sigmas in a detector gives it no PSF of its own.
-CLEAR_PULSE = 1.5 * SIGNIFICANT
 OFF_CENTRE = 0.2
 
 
@@ -43,10 +41,12 @@ class PsfProposer:
             keys = {"file": data_name(file, self._config), **_centre(file), **self._refine}
             return keys, f"as calibrated{self._why}"
         own = LightCurve.of(cubes.counts[[index]], cubes.weight[[index]], self._curve.focus)
-        if own.sigmas >= CLEAR_PULSE:
-            return "pulsed", "the pulsar's ON image minus its OFF image"
         image = cubes.images[detector]
         mission, scale = mission_of(image.header), pixel_arcsec(image.wcs)
+        # The pulsar shows the PSF of its own place only.
+        varies = mission and mission.off_axis and scale is not None
+        if min(own.sigmas, self._curve.sigmas) >= SIGNIFICANT and not varies:
+            return "pulsed", "the pulsar's ON image minus its OFF image"
         if mission and mission.psf and scale is not None:
             psf = {"mission": True, **self._refine} if self._refine else "mission"
             return psf, f"the mission's usual shape{self._why}"

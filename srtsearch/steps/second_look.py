@@ -31,5 +31,6 @@ def _has_stars_and_no_pulse(observation: Observation) -> bool:
     plan = plan_of(observation)
     if plan.curve(observation).sigmas >= SIGNIFICANT:
         return False
-    stars = field_stars(observation) if plan.stars is None else observation.sources[1:]
-    return len(stars) >= FEWEST
+    if len(observation.sources) > FEWEST:
+        return True
+    return len(field_stars(observation, plan.locate)[1]) >= FEWEST
