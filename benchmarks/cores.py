@@ -20,6 +20,7 @@ from srtsearch.config.loading import load_config
 from srtsearch.model.psf import radii, shift_and_blur
 
 SMOOTHINGS = ("adaptive", "steered")
+WHOLE = "steered, the whole field with psf: mission"
 SIDE = 64
 # Each galaxy's pixels (x, y) from 1: in the pointing that has it off axis, then on axis.
 GALAXIES = {
@@ -30,7 +31,7 @@ GALAXIES = {
 AXIS, PIXEL, TURN = (244.6, 224.6), 4.0, 147.6
 
 
-def swept(counts: np.ndarray, psf: np.ndarray, smoothing: str, source: object, **keys) -> Result:
+def swept(counts: object, psf: object, smoothing: str, source: object, **keys) -> Result:
     detector = {"counts": counts, "psf": psf, "background": "auto", **keys}
     settings = {"preset": "sharp", "smoothing": smoothing, "source": source}
     return sweep_here(load_config(settings | {"detectors": {"a": detector}}))[1]
@@ -98,10 +99,14 @@ def cut_out(data: Path, view: tuple[str, int, int]) -> tuple[np.ndarray, np.ndar
     """The counts and the good pixels, 85 a side."""
     name, x, y = view
     counts, mask = (
-        fits.getdata(data / f"xmm-pn/{name}-{kind}.fits.gz")[y - 43 : y + 42, x - 43 : x + 42]
+        _around(fits.getdata(data / f"xmm-pn/{name}-{kind}.fits.gz"), x, y)
         for kind in ("counts", "mask")
     )
     return counts.astype(int), mask > 0
+
+
+def _around(image: np.ndarray, x: int, y: int) -> np.ndarray:
+    return image[y - 43 : y + 42, x - 43 : x + 42]
 
 
 def galaxy(case: tuple[Path, str, str]) -> float:
@@ -109,7 +114,11 @@ def galaxy(case: tuple[Path, str, str]) -> float:
     data, name, smoothing = case
     off, on = GALAXIES[name]
     counts, good = cut_out(data, off)
-    sky = swept(counts, pn_psf(*off[1:]), smoothing, "none", mask=good.astype(int)).nebula
+    if smoothing == WHOLE:
+        counts, mask = (data / f"xmm-pn/{off[0]}-{kind}.fits.gz" for kind in ("counts", "mask"))
+        sky = _around(swept(counts, "mission", "steered", "none", mask=mask).nebula, *off[1:])
+    else:
+        sky = swept(counts, pn_psf(*off[1:]), smoothing, "none", mask=good.astype(int)).nebula
     seen, good = cut_out(data, on)
     near = good & (radii(seen.shape, (42, 42)) <= 15)
     y, x = np.array(np.nonzero(near)) - 42.0
@@ -130,9 +139,10 @@ def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None
     if not arguments.data:
         print("\nThe real observations need --data.")
         return
-    found = pool.map(galaxy, product([arguments.data], GALAXIES, SMOOTHINGS))
-    rows = [[name, *(f"{next(found):,.0f}" for _ in SMOOTHINGS)] for name in GALAXIES]
-    print_table(["Deviance on axis", *SMOOTHINGS], rows)
+    ways = (*SMOOTHINGS, WHOLE)
+    found = pool.map(galaxy, product([arguments.data], GALAXIES, ways))
+    rows = [[name, *(f"{next(found):,.0f}" for _ in ways)] for name in GALAXIES]
+    print_table(["Deviance on axis", *ways], rows)
 
 
 PARTS = {"source": source_table, "empty": empty_table, "real": real_table}

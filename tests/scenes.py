@@ -11,6 +11,7 @@ from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse
+from srtsearch.model.varying import interpolated
 from srtsearch.steps.load import load_band
 
 HEIGHT, WIDTH = 18, 24
@@ -109,6 +110,15 @@ def random_observation(seed):
     return Observation(random.poisson(empty.expected(truth).cube()) * mask[:, None], **parts)
 
 
+def varying_observation(seed):
+    """The same, but that the first detector's PSF changes from corner to corner."""
+    observation = random_observation(seed)
+    sky = observation.response.efficiency.shape
+    corners = np.array(list(np.ndindex(2, 2))) * np.subtract(sky, 1)
+    psfs = [Psf(np.rot90(psf(9, 1 + turn / 2), turn), (4, 4)) for turn in range(4)]
+    return observation.with_psfs({0: interpolated(psfs, corners, sky)[0]})
+
+
 def explicit_matrix(response):
     """`T[c, Y, X, y, x]` straight from its definition."""
     detectors, height, width = response.mask.shape
@@ -116,7 +126,8 @@ def explicit_matrix(response):
     margin = (sky[0] - height) // 2
     matrix = np.zeros((detectors, *sky, height, width))
     for c, sky_y, sky_x, y, x in np.ndindex(matrix.shape):
-        image, centre = response.psfs[c].image, response.psfs[c].centre
+        local = response.psfs[c].at((sky_y, sky_x))
+        image, centre = local.image, local.centre
         row, column = centre[0] + y + margin - sky_y, centre[1] + x + margin - sky_x
         if 0 <= row < image.shape[0] and 0 <= column < image.shape[1]:
             matrix[c, sky_y, sky_x, y, x] = image[row, column]

@@ -170,7 +170,7 @@ class Neighbourhood:
         """A point. After its flux, its unknowns are its moves in y and x, in strides."""
         image, *moved = (flux * self.point(position + step) for step in NUDGE * np.eye(3, 2, -1))
         moves = [(each - image) * self.stride / NUDGE for each in moved]
-        return self.source(image, [*moves, wings(image)])
+        return self.source(image, [*moves, _wings(image)])
 
     def blob(self, point: np.ndarray, width: float) -> Term:
         """A Gaussian around a point, which may move a little and be somewhat oval."""
@@ -179,7 +179,7 @@ class Neighbourhood:
         (yy, xy), xx = np.gradient(down), np.gradient(across, axis=1)
         oval = OVAL * (width**2 + 0.2)
         changes = [self.stride * down, self.stride * across, oval * (yy - xx), 2 * oval * xy]
-        return self.source(image, [*changes, wings(image)])
+        return self.source(image, [*changes, _wings(image)])
 
     def fit(self, variants: Sequence[Term], first: Fits) -> Fits:
         """Each variant of a last term, if there is any, on the sky of each texture.
@@ -223,7 +223,7 @@ class Neighbourhood:
         return cut(image, self._corner, self._shape)
 
 
-def wings(image: np.ndarray) -> np.ndarray:
+def _wings(image: np.ndarray) -> np.ndarray:
     """The change of a source whose wings are stronger than its PSF's."""
     return WINGS * image * (1 - image / (image.max() + 1e-300)) ** 4
 

@@ -45,6 +45,7 @@ class Plan:
         widens: Whether a source may be a little wider than its PSF.
         has_earlier_stars: Whether stars are found as in the sweeps of format 2.
         from_stars: The PSFs in `refine` that the field's stars refine, and not the first source.
+        is_blurred: Whether they have blurred one. The first source then gets no width of its own.
         streaks: How the CCDs of those detectors that show a streak are read out.
     """
 
@@ -58,6 +59,7 @@ class Plan:
     widens: bool = False
     has_earlier_stars: bool = False
     from_stars: tuple[int, ...] = ()
+    is_blurred: bool = False
     streaks: Mapping[int, Streak] = field(default_factory=dict)
 
     @property
@@ -90,6 +92,7 @@ class Plan:
             refinements = fit_to_stars(observation, self.from_stars, seeks_target)
             changed = {i: each.of(given[i]) for i, each in refinements.items() if each.is_made}
             observation = observation.with_psfs(changed)
+            plan = replace(plan, is_blurred=any(each.blur for each in refinements.values()))
             if changed and self.locate:
                 observation = plan._with_pulsed_psfs(plan._located(observation, curve))
         if self.stars is not None:
@@ -157,7 +160,8 @@ class Plan:
             return observation
         observation, curve = replace(observation, blurs={}), self.curve(observation)
         is_pulsar = curve.sigmas >= SIGNIFICANT and 0 not in observation.steady
-        blurs = find_blurs(observation, range(is_pulsar, len(observation.sources)))
+        first = int(is_pulsar or self.is_blurred)
+        blurs = find_blurs(observation, range(first, len(observation.sources)))
         # A PSF that the pulsar has measured or mended is as wide as the pulsar.
         if is_pulsar and not (self.pulsed or self.from_source):
             blurs[0] = pulsar_blur(observation, curve)

@@ -3,9 +3,11 @@
 The first source never widens a PSF here, because a compact nebula around it would be erased.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,6 @@ from srtsearch.calibration.neighbourhood import (
     Field,
     Neighbourhood,
     Source,
-    wings,
 )
 from srtsearch.calibration.refine import Refinement
 from srtsearch.calibration.stars import find_stars, measured_sources
@@ -29,8 +30,8 @@ from srtsearch.model.response import ConvolutionResponse
 
 # One star alone could be a knot or a galaxy. Beyond the brightest dozen, few photons are added.
 FEWEST, MOST = 2, 12
-# Without any one of the stars, chance alone must still give a change only once in so many fields.
-ODDS = 20
+# Chance alone gives a change once in so many fields; and in so many, without any one of the stars.
+ODDS, WITHOUT_ONE = 50, 4
 # A star that is wider than another source by so many sigmas is no point, or is piled up.
 EXTENDED = 3.0
 # The PSF's errors are measured here, but no one star may seem to know them exactly.
@@ -62,6 +63,16 @@ class Measurement(NamedTuple):
     def gain(self) -> float:
         """In chi-squared, over values of 0."""
         return float(self.score @ self.best)
+
+    @property
+    def variance(self) -> float:
+        """Of a shape that is round. A hot pixel, which is sharper than any PSF, has 0."""
+        return max(float(self.first(1).best[0]), 0.0)
+
+    @property
+    def error(self) -> float:
+        """Of that."""
+        return float(max(self.information[0, 0], 1e-12) ** -0.5)
 
 
 def field_stars(observation: Observation, seeks_target: bool) -> tuple[Places, Places]:
@@ -118,16 +129,20 @@ def _settled_points(sources: dict[int, "_Star"], targets: int) -> dict[int, "_St
 
 
 def _refinement(
-    points: Sequence["_Star"], sources: Iterable["_Star"], common: np.ndarray
+    points: Sequence["_Star"], sources: Collection["_Star"], common: np.ndarray
 ) -> Refinement:
     if not points:
         return Refinement(0, 0, 0, stars=0)
     own = _significant_shape([star.shape.beyond(common) for star in points])
-    variance, *oval = _as_blur(common + own).tolist()
+    shape = common + own
     y, x = _significant_offset([star.offset for star in points]).tolist()
     if _is_wider(_joint([star.shape for star in points]), sources):
         # As off the optical axis: what holds for the stars does not hold for the target.
-        return Refinement(y, x, 0.0, withheld=variance**0.5, stars=len(points))
+        return Refinement(y, x, 0.0, withheld=_as_blur(shape)[0] ** 0.5, stars=len(points))
+    # No source is sharper than the PSF, so each sets a limit, and the brightest the closest.
+    widest = min(each.shape.variance + EXTENDED * each.shape.error for each in sources)
+    shape[0] = min(shape[0], widest)
+    variance, *oval = _as_blur(shape).tolist()
     return Refinement(y, x, variance**0.5, oval=(oval[0], oval[1]), stars=len(points))
 
 
@@ -156,10 +171,9 @@ class _Star:
         yy, xx = (np.diff(np.pad(image, 1, "edge"), 2, axis) for axis in (0, 1))
         yy, xx = yy[:, 1:-1], xx[1:-1]
         slopes += [(yy + xx) / 2, (yy - xx) / 2, np.gradient(np.gradient(image)[0])[1]]
-        changes = [*(priors[:, None, None] * slopes), wings(image)]
-        terms = [*near.sky(MIDDLING), near.source(image, changes)]
+        terms = [*near.sky(MIDDLING), near.source(image, priors[:, None, None] * slopes)]
         fit = fit_terms(near.counts, terms)
-        own, spread = fit.unknowns[-1][0], covariance(terms, fit)[-6:-1, -6:-1]
+        own, spread = fit.unknowns[-1][0], covariance(terms, fit)[-5:, -5:]
 
         def measurement(part: slice, at: np.ndarray) -> Measurement:
             """Without the prior, which every star would otherwise add again."""
@@ -192,12 +206,12 @@ def _sources_seen_by(observation: Observation, detector: int) -> dict[int, _Star
     return seen
 
 
-def _is_wider(shape: Measurement, sources: Iterable[_Star]) -> bool:
+def _is_wider(shape: Measurement, sources: Collection[_Star]) -> bool:
     """Than any of these."""
-    shapes = [shape, *(each.shape for each in sources)]
-    variances = np.array([each.first(1).best[0] for each in shapes]).clip(min=0)
-    errors = np.array([each.information[0, 0] for each in shapes]).clip(min=1e-12) ** -0.5
-    return bool((variances[0] - variances > EXTENDED * np.hypot(errors[0], errors)).any())
+    return any(
+        shape.variance - each.shape.variance > EXTENDED * math.hypot(shape.error, each.shape.error)
+        for each in sources
+    )
 
 
 def _as_blur(shape: np.ndarray) -> np.ndarray:
@@ -215,15 +229,19 @@ def _is_significant(parts: Sequence[Measurement], known: int, fitted: int) -> bo
     """Whether the values from `known` to `fitted` are needed, whichever star is left out."""
     if len(parts) < FEWEST:
         return False
-    joints = (_joint([*parts[:index], *parts[index + 1 :]]) for index in range(len(parts)))
-    gain = min(
-        each.first(fitted).gain - (each.first(known).gain if known else 0) for each in joints
-    )
-    return bool(gain > special.chdtri(fitted - known, 1 / ODDS))
+
+    def chance(used: Sequence[Measurement]) -> float:
+        joint = _joint(used)
+        gain = joint.first(fitted).gain - (joint.first(known).gain if known else 0)
+        return float(special.chdtrc(fitted - known, max(gain, 0)))
+
+    fewer = max(map(chance, combinations(parts, len(parts) - 1)))
+    return chance(parts) < 1 / ODDS and fewer < 1 / WITHOUT_ONE
 
 
 def _significant_shape(shapes: Sequence[Measurement]) -> np.ndarray:
-    if _is_significant(shapes, 1, 3):
+    # An ellipse comes with a blur.
+    if _is_significant(shapes, 1, 3) and _is_significant(shapes, 0, 3):
         return _joint(shapes).best
     if _is_significant(shapes, 0, 1):
         return np.append(_joint(shapes).first(1).best, [0, 0])

@@ -34,6 +34,7 @@ _PLAIN_KEYS = (
     "widens",
     "has_earlier_stars",
     "from_stars",
+    "is_blurred",
     "streaks",
 )
 
@@ -205,5 +206,6 @@ def _plan(labels: dict[str, Any], arrays: Any) -> Plan:
         widens=labels.get("widens", False),
         has_earlier_stars=labels.get("has_earlier_stars", True),
         from_stars=tuple(labels.get("from_stars", ())),
+        is_blurred=labels.get("is_blurred", False),
         streaks={int(index): Streak(*each) for index, each in labels.get("streaks", {}).items()},
     )

@@ -34,11 +34,12 @@ def cube_files(folder: Path, cubes: Cubes) -> dict[Path, bytes]:
 
 
 def psf_files(folder: Path, band: Band) -> dict[Path, bytes]:
-    """The PSFs as the fit will use them, with CRPIX at their centres."""
+    """The PSFs as the fit will use them at the first source, with CRPIX at their centres."""
     response, files = band.observation.response, {}
     if isinstance(response, ConvolutionResponse):
-        for name, psf in zip(band.detectors, response.psfs, strict=True):
-            hdu = fits.PrimaryHDU(psf.image)
+        for name, anywhere in zip(band.detectors, response.psfs, strict=True):
+            psf = anywhere.at(band.observation.sources[0]) if band.observation.sources else anywhere
+            hdu = fits.PrimaryHDU(psf.image.clip(min=0))
             hdu.header.update(CRPIX1=psf.centre[1] + 1.0, CRPIX2=psf.centre[0] + 1.0)
             if (pixel := pixel_arcsec(band.wcs)) is not None:
                 hdu.header.update(

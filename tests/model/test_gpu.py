@@ -41,6 +41,7 @@ def exercise(backend):
         scenes.band().observation,
         scenes.band({"source": "none"}).observation,
         dense,
+        scenes.varying_observation(3),
         scenes.band({"source": [scenes.SOURCE, {"x": 3.4, "y": 5.6, "pulsed": False}]}).observation,
     ):
         problem = Problem(observation, backend)
