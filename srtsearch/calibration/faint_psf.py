@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import ALL, TEXTURES, UNKNOWN, Field, Neighbourhood
 from srtsearch.model.observation import Observation
@@ -33,10 +32,13 @@ ROUNDS, STEPS, NUDGE = 2, 4, 0.02
 
 
 class Pulse(NamedTuple):
-    """One detector's pulsed image and its variance, both `[y, x]`."""
+    """One detector's pulsed image `[y, x]`, and the variance that a photon adds to it on average.
+
+    A pixel's own variance would tell whether its photons are ON or OFF, and so bias a fit.
+    """
 
     image: np.ndarray
-    variance: np.ndarray
+    per_photon: float
 
 
 def fit_faint_psf(
@@ -84,9 +86,8 @@ class _Fit:
         self._near = near = Neighbourhood(field, at, light, field.floor(light), DOUBT)
         self._shapes, self._pixel, self._side = shapes, np.rint(at), len(near.point(at))
         self._coverage = near.around(alone.coverage[0])
-        self._pulsed, variance = near.binned([self._coverage * near.around(e) for e in pulse])
-        # A cell's own photons say how noisy it is, but an empty one is not certain.
-        self._noise = np.sqrt(variance + variance.sum() / max(near.counts.sum(), 1) + 1e-300)
+        self._pulsed = near.binned([near.around(pulse.image)])[0]
+        self._noise = np.sqrt(pulse.per_photon * (near.counts + 1))
 
     def settled(self, values: np.ndarray, with_steady: bool) -> np.ndarray:
         for _ in range(STEPS):
@@ -148,8 +149,10 @@ def _with_halo(alone: Observation, pulse: Pulse, psf: Psf, place: np.ndarray) ->
     radius, core = radii(coverage.shape, centre), alone.with_psfs({0: psf}).core_width
     rings = np.rint(8 * np.arcsinh(radius / (2 * core))).astype(int).ravel()
     sigmas = np.geomspace(2 * core, max(min(coverage.shape) / 5, 2 * core), 8)
-    halos = [np.exp(-((radius / sigma) ** 2) / 2) / (2 * np.pi * sigma**2) for sigma in sigmas]
-    images = coverage * np.array([psf.placed(centre, coverage.shape), *halos, radius**0])
+    parts = [psf, *(Profile((King.gaussian(1, s),)).psf((1, 1), max(radius.shape)) for s in sigmas)]
+    images = coverage * np.array(
+        [*(each.placed(centre, radius.shape) for each in parts), radius**0]
+    )
     counts = alone.counts[0].sum(axis=0)
     known = alone.background[0] * alone.weight.sum()
     known = known - known[coverage > 0].min() * coverage
@@ -160,8 +163,7 @@ def _with_halo(alone: Observation, pulse: Pulse, psf: Psf, place: np.ndarray) ->
     if gain < special.chdtri(1, 1 / ODDS) or amounts[1:-1].sum() > HALO * amounts[0]:
         return psf
 
-    good = coverage > 0
-    variance = smoothed(pulse.variance, good, core / 2) + 0.02 * pulse.variance[good].mean()
+    variance = pulse.per_photon * (np.tensordot(amounts, images, 1) + known + 1e-3 * counts.mean())
 
     def explained(image: np.ndarray) -> float:
         return float((image * pulse.image / variance).sum() ** 2 / (image**2 / variance).sum())
@@ -169,6 +171,4 @@ def _with_halo(alone: Observation, pulse: Pulse, psf: Psf, place: np.ndarray) ->
     widened = np.tensordot(amounts[:-1], images[:-1], 1)
     if explained(images[0]) - explained(widened) > special.chdtri(1, 1 / ODDS):
         return psf
-    reach = max(coverage.shape)
-    wings = [Profile((King.gaussian(1, sigma),)).psf((1, 1), reach) for sigma in sigmas]
-    return mixed([psf, *wings], amounts[:-1])
+    return mixed(parts, amounts[:-1])

@@ -86,9 +86,7 @@ class PulsedPsf:
         template = self.template.placed(source, good.shape) if self.template else None
         if self.faint:
             if self.with_steady:
-                start, guess = np.add(observation.sources[0], self.offset), self._fwhm(good.shape)
-                pulse, alone = Pulse(image, variance), observation.alone(detector)
-                psf, place = fit_faint_psf(alone, pulse, start, self.mission, guess)
+                psf, place = self._with_steady_image(observation.alone(detector), image, variance)
                 psf = psf.moved(self.offset if centred else place - observation.sources[0])
             else:
                 fit = self.few_parameters(image, steadied(variance, good), good, source, template)
@@ -113,6 +111,14 @@ class PulsedPsf:
             beyond = Psf(self.template.image * (1 - inside), self.template.centre)
             psf = mixed([psf, beyond], [template.sum(), 1])
         return psf, image
+
+    def _with_steady_image(
+        self, alone: Observation, image: np.ndarray, variance: np.ndarray
+    ) -> tuple[Psf, np.ndarray]:
+        share = alone.coverage[0]
+        pulse = Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
+        start = np.add(alone.sources[0], self.offset)
+        return fit_faint_psf(alone, pulse, start, self.mission, self._fwhm(image.shape))
 
     def few_parameters(
         self,
