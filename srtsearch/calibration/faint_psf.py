@@ -4,12 +4,14 @@ The steady image has many more photons, and shows the PSF's core above any smoot
 usual shape is fitted to both images, and the pulse has the last word where they disagree.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
+from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import ALL, TEXTURES, UNKNOWN, Field, Neighbourhood
 from srtsearch.model.observation import Observation
@@ -42,13 +44,13 @@ class Pulse(NamedTuple):
 
 
 def fit_faint_psf(
-    alone: Observation, pulse: Pulse, start: Numbers, mission: Profile | None, fwhm: float
+    alone: Observation, pulse: Pulse, start: Numbers, mission: Profile | None
 ) -> tuple[Psf, np.ndarray]:
     """From one detector's observation, the PSF and the sky index at which its centre belongs.
 
-    `mission` is the profile in pixels, if that is known. Otherwise `fwhm` is a first guess.
+    `mission` is the profile in pixels, if that is known.
     """
-    usual = mission or Profile((King.of_width(fwhm, USUAL_INDEX),))
+    usual = mission or Profile((King.of_width(_rough_fwhm(alone, pulse, start), USUAL_INDEX),))
     widths = np.append([usual.fwhm] * 2, MISSION_SHAPE if mission else UNKNOWN_SHAPE)
     shapes = _Shapes(usual, np.append(start, np.zeros(4)), widths)
     values, reach = shapes.mean, max(alone.mask.shape)
@@ -56,10 +58,30 @@ def fit_faint_psf(
         # The cells follow the core, so they are laid again once that is known.
         fit = _Fit(alone.with_psfs({0: shapes.psf(values, reach)}), shapes, pulse, values[:2])
         values = fit.settled(values, with_steady=True)
-    by_pulse = fit.settled(values, with_steady=False)
-    if fit.misfit(values) - fit.misfit(by_pulse) > special.chdtri(2, 1 / ODDS):
-        return shapes.psf(by_pulse, reach), by_pulse[:2]
+    # A nebula would mislead the steady image about the size and the wings.
+    other = fit.settled(values, with_steady=False, held=(0, 1, 4, 5))
+    if fit.misfit(values) - fit.misfit(other) > special.chdtri(2, 1 / ODDS):
+        values = fit.settled(other, with_steady=False)
+        return shapes.psf(values, reach), values[:2]
     return _with_halo(alone, pulse, shapes.psf(values, reach), values[:2]), values[:2]
+
+
+def _rough_fwhm(alone: Observation, pulse: Pulse, at: Numbers) -> float:
+    """Of the usual profile that matches the pulsed image best."""
+    good = alone.mask[0]
+    counts = smoothed(alone.counts[0].sum(axis=0), good, 1.0) + 1
+    radius = radii(good.shape, np.subtract(at, alone.origin))
+
+    def match(fwhm: float) -> float:
+        return _explained(good * King.of_width(fwhm, USUAL_INDEX)(radius), pulse, counts)
+
+    return max(np.geomspace(1.5, max(good.shape) / 3, 16).tolist(), key=match)
+
+
+def _explained(image: np.ndarray, pulse: Pulse, counts: np.ndarray) -> float:
+    """The chi-squared of the pulsed image that a multiple of this one gains, given the counts."""
+    weighted = image / (pulse.per_photon * counts)
+    return float(max((weighted * pulse.image).sum(), 0) ** 2 / ((weighted * image).sum() + 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +111,18 @@ class _Fit:
         self._pulsed = near.binned([near.around(pulse.image)])[0]
         self._noise = np.sqrt(pulse.per_photon * (near.counts + 1))
 
-    def settled(self, values: np.ndarray, with_steady: bool) -> np.ndarray:
+    def settled(
+        self, values: np.ndarray, with_steady: bool, held: Sequence[int] = ()
+    ) -> np.ndarray:
+        is_held = np.isin(range(len(values)), held)
+        mean = np.where(is_held, values, self._shapes.mean)
+        prior = replace(
+            self._shapes, mean=mean, widths=np.where(is_held, 1e-3, self._shapes.widths)
+        )
         for _ in range(STEPS):
             image = self._image(values)
             slopes = np.array([self._image(values + NUDGE * each) - image for each in np.eye(6)])
-            step, spread = self._pulse_step(values, image, slopes / NUDGE)
+            step, spread = self._pulse_step(prior, values, image, slopes / NUDGE)
             if with_steady:
                 step += self._steady_step(image, slopes / NUDGE, step, spread)
             # The slopes hold only so far.
@@ -106,14 +135,14 @@ class _Fit:
         return -float(max(image @ seen, 0) ** 2 / (image @ image))
 
     def _pulse_step(
-        self, values: np.ndarray, image: np.ndarray, slopes: np.ndarray
+        self, prior: _Shapes, values: np.ndarray, image: np.ndarray, slopes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """To the best shape by the pulse and the prior, and a square root of its covariance."""
         seen, (shape, *changes) = self._pulsed / self._noise, self._whitened([image, *slopes])
         flux = max(shape @ seen / (shape @ shape), 1e-9)
-        design, prior = np.array([*(flux * np.array(changes)), shape]), self._shapes.widths**-2
-        covariance = np.linalg.inv(design @ design.T + np.diag([*prior, 0]))
-        ascent = design @ (seen - flux * shape) + np.append(prior * (self._shapes.mean - values), 0)
+        design, precision = np.array([*(flux * np.array(changes)), shape]), prior.widths**-2
+        covariance = np.linalg.inv(design @ design.T + np.diag([*precision, 0]))
+        ascent = design @ (seen - flux * shape) + np.append(precision * (prior.mean - values), 0)
         return (covariance @ ascent)[:-1], np.linalg.cholesky(covariance[:-1, :-1])
 
     def _steady_step(
@@ -163,12 +192,9 @@ def _with_halo(alone: Observation, pulse: Pulse, psf: Psf, place: np.ndarray) ->
     if gain < special.chdtri(1, 1 / ODDS) or amounts[1:-1].sum() > HALO * amounts[0]:
         return psf
 
-    variance = pulse.per_photon * (np.tensordot(amounts, images, 1) + known + 1e-3 * counts.mean())
-
-    def explained(image: np.ndarray) -> float:
-        return float((image * pulse.image / variance).sum() ** 2 / (image**2 / variance).sum())
-
+    expected = np.tensordot(amounts, images, 1) + known + 1e-3 * counts.mean()
     widened = np.tensordot(amounts[:-1], images[:-1], 1)
-    if explained(images[0]) - explained(widened) > special.chdtri(1, 1 / ODDS):
+    plain, with_halo = (_explained(each, pulse, expected) for each in (images[0], widened))
+    if plain - with_halo > special.chdtri(1, 1 / ODDS):
         return psf
     return mixed(parts, amounts[:-1])

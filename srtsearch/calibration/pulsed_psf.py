@@ -118,7 +118,7 @@ class PulsedPsf:
         share = alone.coverage[0]
         pulse = Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
         start = np.add(alone.sources[0], self.offset)
-        return fit_faint_psf(alone, pulse, start, self.mission, self._fwhm(image.shape))
+        return fit_faint_psf(alone, pulse, start, self.mission)
 
     def few_parameters(
         self,
@@ -128,11 +128,7 @@ class PulsedPsf:
         source: np.ndarray,
         template: np.ndarray | None,
     ) -> ProfileFit:
+        # The best aperture is about as wide as the PSF.
+        fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
         others = [] if template is None else [template]
-        return fit_profile(
-            image, variance, good, source + self.offset, self._fwhm(good.shape), others
-        )
-
-    def _fwhm(self, shape: tuple[int, ...]) -> float:
-        """A first guess: the best aperture is about as wide as the PSF."""
-        return 2 * self.focus.width if self.focus else max(shape) / 4
+        return fit_profile(image, variance, good, source + self.offset, fwhm, others)
