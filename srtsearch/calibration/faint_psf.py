@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from srtsearch.calibration.denoise import smoothed
+from srtsearch.calibration.denoise import radial_profile, smoothed
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import ALL, TEXTURES, UNKNOWN, Field, Neighbourhood
 from srtsearch.model.observation import Observation
@@ -26,6 +26,8 @@ UNKNOWN_SHAPE, MISSION_SHAPE = (1.0, 0.6, 0.12, 0.12), (0.25, 0.2, 0.12, 0.12)
 USUAL_INDEX = 2.0
 # The pulse overrules the steady image if chance gives such a difference once in so many fields.
 ODDS = 100
+# The degrees of freedom that a falling radial profile has in so noisy an image.
+PROFILE_FREEDOM = 5
 # A round halo of up to this share of the source is taken for its wings, unless the pulse objects.
 HALO = 0.25
 # No cell is trusted to more than this share of what the star test allows.
@@ -64,6 +66,19 @@ def fit_faint_psf(
         values = fit.settled(other, with_steady=False)
         return shapes.psf(values, reach), values[:2]
     return _with_halo(alone, pulse, shapes.psf(values, reach), values[:2]), values[:2]
+
+
+def has_other_profile(
+    alone: Observation, pulse: Pulse, fitted: np.ndarray, centre: np.ndarray
+) -> bool:
+    """Whether the pulse plainly shows a radial profile that the fitted image lacks."""
+    good, coverage, radius = alone.mask[0], alone.coverage[0], radii(fitted.shape, centre)
+    counts = alone.counts[0].sum(axis=0)
+    counts = smoothed(counts, good, 0.5) + smoothed(counts, good, 3) + 0.01 * counts.mean()
+    variance, seen = pulse.per_photon * counts / 2, pulse.image / np.where(good, coverage, 1)
+    free = coverage * radial_profile(seen, variance, good, radius, fitted)
+    gain = _explained(free, pulse, counts / 2) - _explained(coverage * fitted, pulse, counts / 2)
+    return bool(gain > special.chdtri(PROFILE_FREEDOM, 1 / ODDS))
 
 
 def _rough_fwhm(alone: Observation, pulse: Pulse, at: Numbers) -> float:

@@ -119,7 +119,11 @@ class Plan:
             observation = replace(observation, sources=((round(y, 2), round(x, 2)),))
             if not all(recipe.faint for recipe in self.pulsed.values()):
                 return observation
-            observation = self._with_pulsed_psfs(observation, centred=True)
+            if all(recipe.with_steady for recipe in self.pulsed.values()):
+                places = [recipe.locate(observation, i) for i, recipe in self.pulsed.items()]
+                y, x = np.mean(places, axis=0).round(2).tolist()
+                return replace(observation, sources=((y, x),))
+            observation = self._with_pulsed_psfs(observation)
         if self.stars is None or curve.sigmas >= SIGNIFICANT:
             return replace(observation, sources=(locate_source(observation, curve),))
         # Without a pulse, the first source must pass the test like any star.
@@ -129,10 +133,10 @@ class Plan:
             return replace(observation, sources=(position,) if is_star else ())
         return replace(observation, sources=tuple(find_stars(replace(observation, sources=()), 1)))
 
-    def _with_pulsed_psfs(self, observation: Observation, centred: bool = False) -> Observation:
+    def _with_pulsed_psfs(self, observation: Observation) -> Observation:
         if not self.pulsed:
             return observation
-        found = {i: recipe.measure(observation, i, centred) for i, recipe in self.pulsed.items()}
+        found = {index: recipe.measure(observation, index) for index, recipe in self.pulsed.items()}
         images = {index: image for index, (_, image) in found.items() if image is not None}
         observation = observation.with_psfs({index: psf for index, (psf, _) in found.items()})
         return replace(observation, measured_images={**observation.measured_images, **images})

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from srtsearch.calibration.denoise import denoise, steadied
-from srtsearch.calibration.faint_psf import Pulse, fit_faint_psf
+from srtsearch.calibration.faint_psf import Pulse, fit_faint_psf, has_other_profile
 from srtsearch.calibration.profile_fit import ProfileFit, fit_profile, fitted_psf
 from srtsearch.calibration.pulse import Focus, LightCurve, pulsed_image
 from srtsearch.model.observation import Observation
@@ -74,27 +74,25 @@ class PulsedPsf:
         share = np.where(observation.mask[detector], observation.coverage[detector], 1)
         return image / share, variance / share**2
 
-    def measure(
-        self, observation: Observation, detector: int, centred: bool = False
-    ) -> tuple[Psf, np.ndarray | None]:
-        """The PSF and, unless it is a formula, the first source as the detector sees it.
+    def locate(self, observation: Observation, detector: int) -> np.ndarray:
+        """The first source's sky index, by a faint pulse and the steady image together."""
+        return np.subtract(self._with_steady_image(observation, detector)[1], self.offset)
 
-        A formula is `centred` if the source's position is yet to be fitted with it.
-        """
+    def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
+        """The PSF and, unless it is a formula, the first source as the detector sees it."""
         (image, variance), good = self.difference(observation, detector), observation.mask[detector]
         source = np.subtract(observation.sources[0], observation.origin)
         template = self.template.placed(source, good.shape) if self.template else None
+        if self.faint and not self.with_steady:
+            fit = self.few_parameters(image, steadied(variance, good), good, source, template)
+            psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
+            return _within(psf, source, good.shape), None
         if self.faint:
-            if self.with_steady:
-                psf, place = self._with_steady_image(observation.alone(detector), image, variance)
-                psf = psf.moved(self.offset if centred else place - observation.sources[0])
-            else:
-                fit = self.few_parameters(image, steadied(variance, good), good, source, template)
-                psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
-            # Like any PSF from the pulsar it ends with the field: wings beyond would be a guess.
-            reach = np.maximum(source, np.subtract(good.shape, 1) - source).astype(int)
-            image = psf.around(reach, 2 * reach + 1)
-            return Psf(image / image.sum(), (int(reach[0]), int(reach[1]))), None
+            psf, place = self._with_steady_image(observation, detector)
+            psf = psf.moved(place - observation.sources[0])
+            template = psf.placed(source, good.shape)
+            if not has_other_profile(*self._pulse(observation, detector), template, source):
+                return _within(psf, source, good.shape), None
         if self.denoise:
             image = denoise(image, variance, good, source + self.offset, template)
         image = image.clip(min=0)
@@ -112,13 +110,17 @@ class PulsedPsf:
             psf = mixed([psf, beyond], [template.sum(), 1])
         return psf, image
 
-    def _with_steady_image(
-        self, alone: Observation, image: np.ndarray, variance: np.ndarray
-    ) -> tuple[Psf, np.ndarray]:
+    def _pulse(self, observation: Observation, detector: int) -> tuple[Observation, Pulse]:
+        alone, (image, variance) = (
+            observation.alone(detector),
+            self.difference(observation, detector),
+        )
         share = alone.coverage[0]
-        pulse = Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
-        start = np.add(alone.sources[0], self.offset)
-        return fit_faint_psf(alone, pulse, start, self.mission)
+        return alone, Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
+
+    def _with_steady_image(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray]:
+        start = np.add(observation.sources[0], self.offset)
+        return fit_faint_psf(*self._pulse(observation, detector), start, self.mission)
 
     def few_parameters(
         self,
@@ -132,3 +134,10 @@ class PulsedPsf:
         fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
         others = [] if template is None else [template]
         return fit_profile(image, variance, good, source + self.offset, fwhm, others)
+
+
+def _within(psf: Psf, source: np.ndarray, shape: tuple[int, ...]) -> Psf:
+    """Like any PSF from the pulsar it ends with the field: wings beyond would be a guess."""
+    reach = np.maximum(source, np.subtract(shape, 1) - source).astype(int)
+    image = psf.around(reach, 2 * reach + 1)
+    return Psf(image / image.sum(), (int(reach[0]), int(reach[1])))

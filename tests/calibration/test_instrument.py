@@ -72,9 +72,12 @@ def test_stars_that_are_wider_than_the_target_do_not_blur_it():
     assert refined(starry(replace(GIVEN, blur=(0.8, 0.8)), GIVEN))[1]["blur"] == 0
 
 
-def test_a_compact_nebula_survives_the_refinement():
-    known, ours = (psfs.compact_nebula((1.5, is_known, 0)) for is_known in (True, False))
-    assert ours > 0.9 * known
+def test_a_compact_nebula_is_left_to_the_nebula():
+    true = replace(GIVEN, blur=(0.7, 0.7))
+    nebula = 5000 * replace(GIVEN, blur=(2, 2)).image(SHAPE, TARGET)
+    band, change = refined(starry(true) + np.random.default_rng(1).poisson(nebula))
+    assert change["blur"] == pytest.approx(0.7, abs=0.1)
+    assert 0 not in band.observation.blurs
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -60,20 +60,18 @@ def test_images_lie_at_the_places_of_their_own_coordinates():
         psf_of(files[:1] * 2)
 
 
-@pytest.mark.parametrize(
-    ("unit", "step"), [("arcsec", 1), ("deg", 1 / 3600), ("m", 2 * np.radians(1 / 3600))]
-)
-def test_ogip_images_turn_around_the_axis(tmp_path, unit, step):
+def test_ogip_images_turn_around_the_axis(tmp_path):
     images = [("1-9", 0, gaussian(4, 4)), ("1-9", 1, gaussian(8, 4))]
-    psf = psf_of(ogip(tmp_path / "p.fits", images, unit, step))
+    psf = psf_of(ogip(tmp_path / "p.fits", images))
     assert_allclose(covariance(psf), np.diag([4, 4]), atol=0.4)
     assert_allclose(covariance(psf, (6, 38)), np.diag([16, 4]), atol=0.6)
     assert_allclose(covariance(psf, (36, 8)), np.diag([4, 16]), atol=0.6)
     assert covariance(psf, (30, 32))[0, 1] == pytest.approx(-6, abs=0.6)
 
 
-def test_the_roll_turns_an_ogip_image(tmp_path):
-    path = ogip(tmp_path / "p.fits", [(each, 0, gaussian(8, 4)) for each in ("1-3", "3-9")])
+@pytest.mark.parametrize("pixel", [("deg", 1 / 3600), ("m", 2 * np.radians(1 / 3600))])
+def test_the_roll_turns_an_ogip_image(tmp_path, pixel):
+    path = ogip(tmp_path / "p.fits", [(each, 0, gaussian(8, 4)) for each in ("1-3", "3-9")], *pixel)
     assert_allclose(covariance(psf_of(path, [1, 3])), np.diag([16, 4]), atol=0.4)
     for roll in ({"cards": {"PA_PNT": 90.0}}, {"axis": {"x": 9, "y": 7, "roll": 90}}):
         assert_allclose(covariance(psf_of(path, [1, 3], **roll)), np.diag([4, 16]), atol=0.4)
