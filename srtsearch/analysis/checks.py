@@ -10,6 +10,7 @@ from scipy import ndimage, special
 from srtsearch.analysis.goodness import Misfit, goodness_of_fit, worst_misfit
 from srtsearch.calibration.plan import plan_of
 from srtsearch.calibration.pulse import SIGNIFICANT, pulsed_image
+from srtsearch.calibration.star_psf import FEWEST
 from srtsearch.model.psf import radii
 from srtsearch.model.response import ConvolutionResponse
 from srtsearch.readers.band import Band
@@ -232,6 +233,8 @@ class Checks:
             and not detectors <= {*plan.pulsed, *plan.from_source}
         ):
             return "Set the PSF's refine: true, and the pulse will mend it."
+        if not (self.has_pulse or plan.from_stars) and len(observation.sources) > FEWEST:
+            return "Set the PSF's refine: stars, and the other point sources will mend it."
         position = "Give" if plan.locate else "Check the source's position, give"
         return f"{position} a PSF made for this observation, and mask the core if it is piled up."
 

@@ -74,10 +74,11 @@ def has_other_profile(
     """Whether the pulse plainly shows a radial profile that the fitted image lacks."""
     good, coverage, radius = alone.mask[0], alone.coverage[0], radii(fitted.shape, centre)
     counts = alone.counts[0].sum(axis=0)
-    counts = smoothed(counts, good, 0.5) + smoothed(counts, good, 3) + 0.01 * counts.mean()
-    variance, seen = pulse.per_photon * counts / 2, pulse.image / np.where(good, coverage, 1)
-    free = coverage * radial_profile(seen, variance, good, radius, fitted)
-    gain = _explained(free, pulse, counts / 2) - _explained(coverage * fitted, pulse, counts / 2)
+    # The narrow smoothing follows the core, and the wide one fills the sparse sky.
+    counts = (smoothed(counts, good, 0.5) + smoothed(counts, good, 3) + 0.01 * counts.mean()) / 2
+    seen = pulse.image / np.where(good, coverage, 1)
+    free = coverage * radial_profile(seen, pulse.per_photon * counts, good, radius, fitted)
+    gain = _explained(free, pulse, counts) - _explained(coverage * fitted, pulse, counts)
     return bool(gain > special.chdtri(PROFILE_FREEDOM, 1 / ODDS))
 
 

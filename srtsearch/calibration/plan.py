@@ -88,18 +88,12 @@ class Plan:
             observation = plan._located(observation, curve)
         observation, refinements = plan._with_pulsed_psfs(observation), dict[int, Refinement]()
         if self.from_stars:
-            seeks_target = self.locate and curve.sigmas < SIGNIFICANT
-            refinements = fit_to_stars(observation, self.from_stars, seeks_target)
-            changed = {i: each.of(given[i]) for i, each in refinements.items() if each.is_made}
-            observation = observation.with_psfs(changed)
+            observation, refinements = plan._refined_from_stars(observation, curve)
             plan = replace(plan, is_blurred=any(each.blur for each in refinements.values()))
-            if changed and self.locate:
-                observation = plan._with_pulsed_psfs(plan._located(observation, curve))
         if self.stars is not None:
             plan = replace(plan, stars=len(observation.sources))
-        if (
-            chosen := [index for index in self.from_source if index in given]
-        ) and observation.sources:
+        chosen = [index for index in self.from_source if index in given]
+        if chosen and observation.sources:
             observation, changes = refine_psfs(observation, chosen, curve)
             refinements |= changes
             mended = _wing_recipes(observation, changes, curve, self.formulas)
@@ -110,6 +104,21 @@ class Plan:
         if observation.free_backgrounds or self.exposures:
             observation, levels, scales = fit_levels(observation, self.exposures)
         return replace(observation, calibration=plan), Findings(refinements, levels, scales)
+
+    def _refined_from_stars(
+        self, observation: Observation, curve: LightCurve
+    ) -> tuple[Observation, dict[int, Refinement]]:
+        seeks_target = self.locate and curve.sigmas < SIGNIFICANT
+        changes = fit_to_stars(observation, self.from_stars, seeks_target)
+        psfs = {
+            index: change.of(psf)
+            for index, change in changes.items()
+            if change.is_made and (psf := self.refine[index])
+        }
+        observation = observation.with_psfs(psfs)
+        if psfs and self.locate:
+            observation = self._with_pulsed_psfs(self._located(observation, curve))
+        return observation, changes
 
     def _located(self, observation: Observation, curve: LightCurve) -> Observation:
         if self.pulsed:
@@ -137,9 +146,11 @@ class Plan:
         if not self.pulsed:
             return observation
         found = {index: recipe.measure(observation, index) for index, recipe in self.pulsed.items()}
-        images = {index: image for index, (_, image) in found.items() if image is not None}
+        # A fold may get a formula where all photons gave an image, which must not stay.
+        images = {**observation.measured_images, **{i: image for i, (_, image) in found.items()}}
         observation = observation.with_psfs({index: psf for index, (psf, _) in found.items()})
-        return replace(observation, measured_images={**observation.measured_images, **images})
+        kept = {index: image for index, image in images.items() if image is not None}
+        return replace(observation, measured_images=kept)
 
     def _without_stars(self, observation: Observation) -> Observation:
         if self.stars is None:

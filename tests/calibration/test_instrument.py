@@ -6,6 +6,8 @@ import numpy as np
 import psfs
 import pytest
 from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from population import Telescope
 from scenes import header
@@ -85,6 +87,23 @@ def test_a_faint_pulse_does_not_collapse(seed):
     _, peak, misplaced = psfs.faint_pulse(seed)
     assert 0.8 < peak < 1.25
     assert misplaced < 0.06
+
+
+@settings(max_examples=8)
+@given(
+    at=st.tuples(st.floats(0, 23), st.floats(0, 29)),
+    core=st.floats(0.5, 4),
+    hole=st.sampled_from([0, 1, 2.5]),
+    sky=st.sampled_from([0, 1]),
+)
+def test_a_faint_pulse_gives_a_psf_at_an_edge_and_behind_a_mask(at, core, hole, sky):
+    good = radii((24, 30), at) >= hole * core
+    source = good * Telescope(core).image((24, 30), at)
+    pulse = 3000 / source.sum() * np.array([1.5, 1, 0.5, 1])[:, None, None]
+    cube = np.random.default_rng(0).poisson((pulse * source + sky) / 4)
+    named = {"x": at[1] + 1, "y": at[0] + 1}
+    band = loaded(cube, named if hole else "auto", psf="pulsed", livetime=1, mask=good * 1)
+    assert np.abs(band.observation.source_image(0)[0] - source / source.sum()).sum() / 2 < 0.25
 
 
 def test_a_faint_pulse_starts_from_the_missions_shape_in_each_fold(tmp_path):

@@ -26,7 +26,6 @@ from srtsearch.readers.spectrum import EDGES, Spectrum
 LABELS = (
     *("TELESCOP", "INSTRUME", "DETNAM", "OBS_ID", "DEADC", "DTCOR", "LIVETIME", "ONTIME"),
     *("RA_PNT", "DEC_PNT", "RA_NOM", "DEC_NOM", "PA_PNT", "ROLL_PNT", "PA_NOM", "ROLL_NOM"),
-    *("TIMEDEL", "EXPTIME", "FRMTIME"),
 )
 # Enough photons to find a frequency with.
 MOST_TIMES = 300_000

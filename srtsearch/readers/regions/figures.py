@@ -150,10 +150,9 @@ class _Reader:
 
     def _centred(self, kind: str, sizes: tuple[Length, ...], angles: tuple[float, ...]) -> Centred:
         centre = self._place(0)
-        on_sky = self.frame in SKY_FRAMES
-        if on_sky or centre.frame not in SKY_FRAMES:
-            return Centred(kind, centre, centre.frame, sizes, angles)
-        return Centred(kind, centre, self.frame, sizes, angles)
+        # In CIAO's files a shape may be placed on the sky, and still be turned along the pixels.
+        is_mixed = centre.frame in SKY_FRAMES and self.frame not in SKY_FRAMES
+        return Centred(kind, centre, self.frame if is_mixed else centre.frame, sizes, angles)
 
     def _place(self, first: int) -> Place:
         sky = self.frame if self.frame in SKY_FRAMES else "fk5"
