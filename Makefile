@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST_RAY := 2.56.0
+PIP_FLAGS ?=
 
 .PHONY: demo test lint setup oldest-ray cuda-libraries
 
@@ -31,7 +32,7 @@ cuda-libraries:
 	"$$place/bin/pip" install --quiet '.[$(CUDA)]' && "$$place/bin/python" tests/cuda_libraries.py
 
 .venv/oldest-ray: | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-deps --target $@ ray==$(OLDEST_RAY)
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --no-deps --target $@ ray==$(OLDEST_RAY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -41,5 +42,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch $@ .venv/installed
