@@ -14,6 +14,7 @@ from scipy import optimize, special
 from srtsearch.calibration.denoise import radial_profile, smoothed
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import ALL, TEXTURES, UNKNOWN, Field, Neighbourhood
+from srtsearch.calibration.pulse import STRONG
 from srtsearch.model.observation import Observation
 from srtsearch.model.profile import King, Profile
 from srtsearch.model.psf import Numbers, Psf, mixed, radii
@@ -71,15 +72,16 @@ def fit_faint_psf(
 def has_other_profile(
     alone: Observation, pulse: Pulse, fitted: np.ndarray, centre: np.ndarray
 ) -> bool:
-    """Whether the pulse plainly shows a radial profile that the fitted image lacks."""
+    """Whether the pulse is strong, and shows a radial profile that the fitted image lacks."""
     good, coverage, radius = alone.mask[0], alone.coverage[0], radii(fitted.shape, centre)
     counts = alone.counts[0].sum(axis=0)
     # The narrow smoothing follows the core, and the wide one fills the sparse sky.
     counts = (smoothed(counts, good, 0.5) + smoothed(counts, good, 3) + 0.01 * counts.mean()) / 2
     seen = pulse.image / np.where(good, coverage, 1)
     free = coverage * radial_profile(seen, pulse.per_photon * counts, good, radius, fitted)
-    gain = _explained(free, pulse, counts) - _explained(coverage * fitted, pulse, counts)
-    return bool(gain > special.chdtri(PROFILE_FREEDOM, 1 / ODDS))
+    best, plain = (_explained(each, pulse, counts) for each in (free, coverage * fitted))
+    # From a weaker pulse a free profile is mostly noise, and loses its wings.
+    return best > STRONG**2 and bool(best - plain > special.chdtri(PROFILE_FREEDOM, 1 / ODDS))
 
 
 def _rough_fwhm(alone: Observation, pulse: Pulse, at: Numbers) -> float:

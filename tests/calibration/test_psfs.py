@@ -140,8 +140,8 @@ def test_reference_errors_with_pulsed_and_refined_psfs(data, band, mu, most):
     truth = fits.getdata(data / f"crab-sim/{band}-truth.fits")[10:-10, 10:-10]
     assert relative_distance(result.nebula, truth) <= most
     refine = {f"detectors.{name}.psf.refine": True for name in names}
-    notes = load_band(load_config(config, refine), band).notes
-    assert sum("it fits as given" in note for note in notes) == len(names)
+    loaded = load_band(load_config(config, refine), band)
+    assert sum("it fits as given" in note for note in loaded.notes) == len(loaded.detectors)
 
 
 def test_cen_x3_is_flagged_until_its_psfs_are_refined(data):
