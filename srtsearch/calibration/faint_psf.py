@@ -27,8 +27,9 @@ UNKNOWN_SHAPE, MISSION_SHAPE = (1.0, 0.6, 0.12, 0.12), (0.25, 0.2, 0.12, 0.12)
 USUAL_INDEX = 2.0
 # The pulse overrules the steady image if chance gives such a difference once in so many fields.
 ODDS = 100
-# The degrees of freedom that a falling radial profile has in so noisy an image.
-PROFILE_FREEDOM = 5
+# The chi-squared that a free radial profile must gain. From a weak pulse it is mostly noise and
+# loses its wings, so that needs odds of 1 in 1,000 for 8 degrees of freedom, not 1 in 100 for 5.
+STRONG_GAIN, WEAK_GAIN = 15.1, 26.1
 # A round halo of up to this share of the source is taken for its wings, unless the pulse objects.
 HALO = 0.25
 # No cell is trusted to more than this share of what the star test allows.
@@ -72,7 +73,7 @@ def fit_faint_psf(
 def has_other_profile(
     alone: Observation, pulse: Pulse, fitted: np.ndarray, centre: np.ndarray
 ) -> bool:
-    """Whether the pulse is strong, and shows a radial profile that the fitted image lacks."""
+    """Whether the pulse plainly shows a radial profile that the fitted image lacks."""
     good, coverage, radius = alone.mask[0], alone.coverage[0], radii(fitted.shape, centre)
     counts = alone.counts[0].sum(axis=0)
     # The narrow smoothing follows the core, and the wide one fills the sparse sky.
@@ -80,8 +81,7 @@ def has_other_profile(
     seen = pulse.image / np.where(good, coverage, 1)
     free = coverage * radial_profile(seen, pulse.per_photon * counts, good, radius, fitted)
     best, plain = (_explained(each, pulse, counts) for each in (free, coverage * fitted))
-    # From a weaker pulse a free profile is mostly noise, and loses its wings.
-    return best > STRONG**2 and bool(best - plain > special.chdtri(PROFILE_FREEDOM, 1 / ODDS))
+    return best - plain > (STRONG_GAIN if best > STRONG**2 else WEAK_GAIN)
 
 
 def _rough_fwhm(alone: Observation, pulse: Pulse, at: Numbers) -> float:
