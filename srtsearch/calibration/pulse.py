@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from srtsearch.model.psf import Numbers, cut
+from srtsearch.model.psf import Numbers, in_blocks
 
 # A pulse counts as detected from this many sigmas.
 SIGNIFICANT = 5.0
@@ -90,8 +90,7 @@ def _scan(counts: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> Iterato
     tries, step = float((counts[0, 0].size / (np.pi * widths**2)).sum()), 1
     for width in widths:
         if width >= 2.8 * step:
-            even = np.add(cubes.shape[2:], 1) // 2
-            cubes = cut(cubes, (0, 0), 2 * even).reshape(2, -1, even[0], 2, even[1], 2).sum((3, 5))
+            cubes = in_blocks(cubes, 2)
             step *= 2
         sigma = width / step
         excess = _summed(cubes[0] - cubes[1], sigma)

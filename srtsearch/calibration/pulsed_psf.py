@@ -76,7 +76,9 @@ class PulsedPsf:
 
     def locate(self, observation: Observation, detector: int) -> np.ndarray:
         """The first source's sky index, by a faint pulse and the steady image together."""
-        return np.subtract(self._with_steady_image(observation, detector)[1], self.offset)
+        alone = observation.alone(detector)
+        pulse = _pulse(alone, *self.difference(observation, detector))
+        return np.subtract(self._with_steady_image(alone, pulse)[1], self.offset)
 
     def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
         """The PSF and, unless it is a formula, the first source as the detector sees it."""
@@ -88,10 +90,12 @@ class PulsedPsf:
             psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
             return _within(psf, source, good.shape), None
         if self.faint:
-            psf, place = self._with_steady_image(observation, detector)
+            alone = observation.alone(detector)
+            pulse = _pulse(alone, image, variance)
+            psf, place = self._with_steady_image(alone, pulse)
             psf = psf.moved(place - observation.sources[0])
             template = psf.placed(source, good.shape)
-            if not has_other_profile(*self._pulse(observation, detector), template, source):
+            if not has_other_profile(alone, pulse, template, source):
                 return _within(psf, source, good.shape), None
         if self.denoise:
             image = denoise(image, variance, good, source + self.offset, template)
@@ -110,17 +114,8 @@ class PulsedPsf:
             psf = mixed([psf, beyond], [template.sum(), 1])
         return psf, image
 
-    def _pulse(self, observation: Observation, detector: int) -> tuple[Observation, Pulse]:
-        alone, (image, variance) = (
-            observation.alone(detector),
-            self.difference(observation, detector),
-        )
-        share = alone.coverage[0]
-        return alone, Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
-
-    def _with_steady_image(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray]:
-        start = np.add(observation.sources[0], self.offset)
-        return fit_faint_psf(*self._pulse(observation, detector), start, self.mission)
+    def _with_steady_image(self, alone: Observation, pulse: Pulse) -> tuple[Psf, np.ndarray]:
+        return fit_faint_psf(alone, pulse, np.add(alone.sources[0], self.offset), self.mission)
 
     def few_parameters(
         self,
@@ -134,6 +129,12 @@ class PulsedPsf:
         fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
         others = [] if template is None else [template]
         return fit_profile(image, variance, good, source + self.offset, fwhm, others)
+
+
+def _pulse(alone: Observation, image: np.ndarray, variance: np.ndarray) -> Pulse:
+    """From a difference as if wholly observed."""
+    share = alone.coverage[0]
+    return Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
 
 
 def _within(psf: Psf, source: np.ndarray, shape: tuple[int, ...]) -> Psf:

@@ -1,7 +1,6 @@
 """Fitting a given PSF to the observation: an offset, a blur and, with a pulse, its wings."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,14 +70,14 @@ def refine_psfs(
     is_bare = tension < special.chdtri(3 * len(chosen), 1 / ODDS)
     misfits, fitted = (bare, precise) if is_bare else (blind, careful)
 
-    psfs, changes = list(response.psfs), {}
+    psfs, changes = {}, {}
     for index in chosen:
         change = Refinement(*_significant(misfits[index], fitted[index], limit).tolist())
         source = renders[index](np.array(change[:3]))
         if change.blur and not (fit.is_pulsed or _is_alone(observation, index, source)):
             change = change._replace(blur=0.0, withheld=change.blur)
-        psfs[index], changes[index] = change.of(psfs[index]), change
-    return replace(observation, response=replace(response, psfs=psfs)), changes
+        psfs[index], changes[index] = change.of(response.psfs[index]), change
+    return observation.with_psfs(psfs), changes
 
 
 def needs_wings(observation: Observation, detector: int, recipe: PulsedPsf) -> bool:

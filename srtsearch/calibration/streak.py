@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.model.observation import Observation
-from srtsearch.model.psf import cut
+from srtsearch.model.psf import in_blocks
 
 # A streak must reach so many sigmas, and in each quarter of its length this share of its mean.
 # A jet fades, or has one side only.
@@ -61,7 +61,7 @@ def find_streak(observation: Observation, detector: int, has_halves: bool) -> St
     counts, coverage = _unexplained(observation, detector), observation.coverage[detector]
     step = -(-max(counts.shape) // COARSE)
     coarse, fine = (
-        _Picture(_binned(counts, step), _binned(coverage, step)),
+        _Picture(in_blocks(counts, step), in_blocks(coverage, step)),
         _Picture(counts, coverage),
     )
     # Each turn moves a column's end by about a pixel.
@@ -189,8 +189,3 @@ def _excess(counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
     level = smoothed(counts, good, width)[good] / smoothed(coverage, good, width)[good]
     excess = (counts - np.quantile(level, FAINTEST) * coverage) / np.where(good, coverage, 1)
     return np.where(good, excess, smoothed(excess, good, 1.0))
-
-
-def _binned(image: np.ndarray, step: int) -> np.ndarray:
-    shape = -(-np.array(image.shape) // step)
-    return cut(image, (0, 0), shape * step).reshape(shape[0], step, -1, step).sum(axis=(1, 3))

@@ -85,6 +85,13 @@ def cut(images: np.ndarray, corner: Numbers, shape: Numbers) -> np.ndarray:
     return result
 
 
+def in_blocks(images: np.ndarray, step: int) -> np.ndarray:
+    """The last two axes summed in squares of that side. The last ones may be partly empty."""
+    height, width = -(-np.array(images.shape[-2:]) // step)
+    whole = cut(images, (0, 0), (height * step, width * step))
+    return whole.reshape(*images.shape[:-2], height, step, width, step).sum(axis=(-3, -1))
+
+
 def filled(image: np.ndarray) -> np.ndarray:
     """Each NaN takes the nearest value."""
     nearest = ndimage.distance_transform_edt(
