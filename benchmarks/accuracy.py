@@ -22,12 +22,12 @@ from srtsearch.analysis.detection import NullTest
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
+from srtsearch.loading.band import load_band
+from srtsearch.loading.recipes import fitter_for
 from srtsearch.model.psf import Psf
 from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
-from srtsearch.steps.common import fitter_for
-from srtsearch.steps.load import load_band
 
 FIELD = (slice(crab.MARGIN, -crab.MARGIN),) * 2
 SHARP, ADAPTIVE = {"preset": "sharp"}, {"smoothing": "adaptive"}

@@ -19,8 +19,13 @@ from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Trial
 from srtsearch.simulation.files import write_crab
 from srtsearch.steps.conclude import decide
-from srtsearch.steps.load import load_band
 from srtsearch.steps.sweep import make_search
+
+try:
+    from srtsearch.loading.band import load_band
+except ModuleNotFoundError:
+    # The survey also runs this file on a checkout of release 2.
+    from srtsearch.steps.load import load_band
 
 
 def parser(description: str | None, parts: Iterable[str]) -> argparse.ArgumentParser:

@@ -19,13 +19,13 @@ from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.config.recipe import COUPLINGS
+from srtsearch.loading.band import load_band
+from srtsearch.loading.guidance import guided
+from srtsearch.loading.recipes import fitter_for
 from srtsearch.readers.regions.text import parse_region
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
-from srtsearch.steps.common import fitter_for
 from srtsearch.steps.conclude import decide
-from srtsearch.steps.guidance import guided
-from srtsearch.steps.load import load_band
 
 QUIET = SHARP | {"analysis.report": False}
 # At least two resolution elements wide in the soft band: on the torus, the jet, a gap and the halo.

@@ -9,10 +9,10 @@ import sys
 from common import parser, print_table
 
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.solvers import newton
-from srtsearch.steps.load import load_band
 
 SETS = {
     "crab-sim": ("crab-sim/crab-sim.yaml", "crab-sim/optimum.csv"),

@@ -12,11 +12,11 @@ from srtsearch.cluster.trainable import FoldTrial, Parcel
 from srtsearch.cluster.tuning import LEAN, run_trials
 from srtsearch.config.schema import Config
 from srtsearch.environment import variables
+from srtsearch.loading.recipes import manifest_bytes
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Trial
-from srtsearch.steps.common import manifest_bytes
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials

@@ -20,6 +20,7 @@ import srtsearch
 from srtsearch.calibration.streak import find_streak
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
+from srtsearch.loading.band import load_band
 from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
@@ -27,7 +28,6 @@ from srtsearch.model.problem import Problem
 from srtsearch.model.psf import Psf, radii
 from srtsearch.model.varying import VaryingPsf, convolution_by
 from srtsearch.solvers import newton
-from srtsearch.steps.load import load_band
 
 SHAPE = (80, 80)
 

@@ -13,10 +13,10 @@ import numpy as np
 from common import print_table
 
 from srtsearch.config.recipe import SearchConfig
+from srtsearch.loading.recipes import stored_recipe
 from srtsearch.search.bayes import SAMPLERS, BayesSearch
 from srtsearch.search.rules import Curve
 from srtsearch.search.trial import Trial, complete_pairs
-from srtsearch.steps.common import stored_recipe
 from srtsearch.store.folder import open_sweep
 from srtsearch.store.trials import read_trials
 

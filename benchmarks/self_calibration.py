@@ -18,10 +18,10 @@ from scipy import ndimage, signal
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.psf_width import half_power_diameter
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.profile import King, Profile
 from srtsearch.model.psf import radii
 from srtsearch.simulation import crab
-from srtsearch.steps.load import load_band
 
 KING = Profile((King(1, 2.5, 1.8),))
 

@@ -19,11 +19,11 @@ from scipy import ndimage, signal
 
 from srtsearch import init, limits
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.backend import CPU
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.trial import Pair, Task
 from srtsearch.simulation import crab
-from srtsearch.steps.load import load_band
 
 Rows = Iterator[list[str]]
 TURNS = 3

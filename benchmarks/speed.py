@@ -24,17 +24,17 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.loading import load_config
 from srtsearch.environment import variables
+from srtsearch.loading.band import load_band
 from srtsearch.model.backend import gpu_backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.readers.cubes import CubeReader
+from srtsearch.report.overview import summarise
 from srtsearch.simulation import crab
 from srtsearch.simulation.events import EPOCH_MJD, PERIOD, event_hdus
 from srtsearch.solvers import newton
 from srtsearch.steps.conclude import conclude
-from srtsearch.steps.load import load_band
-from srtsearch.steps.overview import summarise
 from srtsearch.store.folder import SweepFolder
 
 Rows = Iterator[list[str]]
@@ -72,7 +72,7 @@ def sweep_rows(config: Path, scratch: Path) -> Rows:
     def finish(report: bool) -> float:
         recipe = load_config(config, {"analysis.report": report}).recipe()
         return median_seconds(
-            lambda: (conclude(folder, band, recipe), summarise(folder, recipe)), 3
+            lambda: (conclude(folder, band, recipe), summarise(folder, recipe.analysis.report)), 3
         )
 
     without, including = finish(False), finish(True)

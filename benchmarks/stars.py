@@ -12,7 +12,7 @@ from common import parser, print_table
 from population import CLEAR, FAMILIES, Scene, draw
 
 from srtsearch.config.loading import load_config
-from srtsearch.steps.load import load_band
+from srtsearch.loading.band import load_band
 
 
 def sources_in(scene: Scene) -> np.ndarray:

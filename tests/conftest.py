@@ -9,7 +9,7 @@ from common import run_here
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from srtsearch.steps.common import here
+from srtsearch.model.backend import here
 from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.store import OFFLINE
 

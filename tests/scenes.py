@@ -7,12 +7,12 @@ from astropy.wcs import WCS
 from scipy.signal import fftconvolve
 
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse
 from srtsearch.model.varying import interpolated
-from srtsearch.steps.load import load_band
 
 HEIGHT, WIDTH = 18, 24
 SOURCE = {"x": 11, "y": 8}

@@ -17,7 +17,7 @@ import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
-from srtsearch.steps.load import load_band
+from srtsearch.loading.band import load_band
 
 ROOT = Path(__file__).parents[1]
 

@@ -13,7 +13,15 @@ from srtsearch.config.yaml_text import parse_yaml
 from srtsearch.errors import InputError
 from srtsearch.text import describe, read_text
 
-ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+ConfigLike: TypeAlias = PathLike | Mapping[str, Any]
+Bands: TypeAlias = str | Sequence[str] | None
+Overrides: TypeAlias = Mapping[str, Any] | None
+
+
+def with_options(overrides: Overrides, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The overrides, plus the keys that named arguments stand for."""
+    return {**(overrides or {}), **{k: value for k, value in options.items() if value is not None}}
 
 
 def load_config(given: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:

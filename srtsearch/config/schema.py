@@ -29,10 +29,8 @@ from srtsearch.config.values import (
     pasted_position,
     word,
 )
+from srtsearch.names import ACROSS_BANDS
 from srtsearch.text import describe
-
-# The files that compare a sweep's bands. They lie beside the bands' folders.
-ACROSS_BANDS = ("hardness.fits", "bands.json", "colour.png", "colour.pdf")
 
 
 class Source(Position):

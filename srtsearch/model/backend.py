@@ -75,3 +75,11 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
     return Backend(
         card.decode(), cupy, cupyx.scipy.fft, cupyx.scipy.sparse.csr_matrix, cupy.asnumpy
     )
+
+
+# Calls a function with a back end, wherever that is.
+Runner: TypeAlias = Callable[[Callable[[Backend], Any]], Any]
+
+
+def here(work: Callable[[Backend], Any]) -> Any:
+    return work(CPU)

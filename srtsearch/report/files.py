@@ -11,11 +11,20 @@ from srtsearch.analysis.result import Result
 from srtsearch.readers.band import Band
 from srtsearch.report import diagnostics
 from srtsearch.report.bands import guidance
-from srtsearch.report.images import nebula_top
+from srtsearch.report.images import before_and_after, nebula_top
 from srtsearch.report.scores import score_map
 from srtsearch.report.style import figure_bytes
 from srtsearch.search.selection import Selection
 from srtsearch.search.trial import Pair
+from srtsearch.solvers.method import Method
+from srtsearch.store.results import result_files
+
+
+def fit_files(
+    folder: Path, band: Band, result: Result, method: Method, pdf: bool
+) -> dict[Path, bytes]:
+    figures = figure_files(folder, {"image": before_and_after(band, result)}, pdf)
+    return result_files(folder, band, result, method) | figures
 
 
 def diagnostic_files(

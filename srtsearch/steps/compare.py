@@ -7,13 +7,14 @@ from dataclasses import asdict
 import numpy as np
 
 from srtsearch.analysis.comparison import Comparison, SweptBand, compare_band
-from srtsearch.config.loading import chosen_bands
+from srtsearch.config.loading import Bands, PathLike, chosen_bands
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
+from srtsearch.loading.recipes import output_folder
+from srtsearch.messages import log
 from srtsearch.readers.fits_file import read_image
 from srtsearch.report.comparison import comparison_figure
 from srtsearch.report.style import figure_bytes
-from srtsearch.steps.common import Bands, PathLike, log, output_folder
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import (
     Manifest,

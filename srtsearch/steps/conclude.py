@@ -11,32 +11,22 @@ from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.result import Evidence, Result, RuleChoice
 from srtsearch.analysis.verdict import once_errors_are_known
 from srtsearch.calibration.plan import plan_of
-from srtsearch.config.loading import chosen_bands
+from srtsearch.config.loading import Bands, PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
-from srtsearch.model.backend import CPU, Backend
+from srtsearch.loading.recipes import fitter_for, stored_recipe, with_regions
+from srtsearch.messages import tell_notes
+from srtsearch.model.backend import CPU, Backend, Runner, here
 from srtsearch.readers.band import Band
-from srtsearch.report.files import diagnostic_files, figure_files
+from srtsearch.report.console import fit_progress, warn_of_flags
+from srtsearch.report.files import diagnostic_files, figure_files, fit_files
+from srtsearch.report.overview import summarise
 from srtsearch.report.scores import cv_curve
 from srtsearch.search.bare import bare_flags
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import Selection
 from srtsearch.search.selection import select as select_pair
 from srtsearch.search.trial import Pair, Task, Trial
-from srtsearch.steps.common import (
-    Bands,
-    PathLike,
-    Runner,
-    fit_files,
-    fitter_for,
-    here,
-    stored_recipe,
-    tell_notes,
-    warn_of_flags,
-    with_regions,
-)
-from srtsearch.steps.overview import summarise
-from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair
 from srtsearch.store.observation import read_band
@@ -92,7 +82,7 @@ def conclude(
         verdict = once_errors_are_known(result.analysis["verdict"])
         result = replace(result, analysis={**result.analysis, "verdict": verdict})
     result = with_regions(band, result, recipe)
-    files = fit_files(place, band, result, recipe)
+    files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
     files[folder.selection_path(band.name)] = json_bytes(selection_record(selection, result))
     files |= figure_files(
         place, {"cv_curve": cv_curve(band.name, selection)}, recipe.analysis.report
@@ -124,7 +114,7 @@ def revisiting(
         ]
         with tracking(folder.path, manifest.config["tracking"]["uri"]):
             yield folder, bands
-            summarise(folder, *(recipe for _, recipe in bands))
+            summarise(folder, any(recipe.analysis.report for _, recipe in bands))
 
 
 def select(sweep: PathLike, rule: str | None = None, *, band: Bands = None) -> dict[str, Result]:

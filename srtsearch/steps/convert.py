@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from srtsearch.config.loading import PathLike
 from srtsearch.config.values import Data
 from srtsearch.config.writing import commented, inline, new_config_path, relative
 from srtsearch.errors import InputError
+from srtsearch.messages import log
 from srtsearch.readers import authors
 from srtsearch.readers.images.counts import read_counts
-from srtsearch.steps.common import PathLike, log
 from srtsearch.store.atomic import write_files
 from srtsearch.store.images import fits_bytes
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from srtsearch.cluster.address import UNSET, cluster_address
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.simulation import crab
-from srtsearch.steps.load import load_band
 
 if TYPE_CHECKING:
     from srtsearch.cluster.health import NodeReport

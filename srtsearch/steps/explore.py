@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
-from srtsearch.config.loading import chosen_bands
+from srtsearch.config.loading import PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe, checked_pair
 from srtsearch.errors import InputError
+from srtsearch.loading.recipes import fitter_for, stored_recipe
 from srtsearch.report.images import before_and_after
 from srtsearch.report.scores import score_map
 from srtsearch.search.trial import complete_pairs, mean_scores
-from srtsearch.steps.common import PathLike, fitter_for, stored_recipe
 from srtsearch.store.folder import open_sweep, stored_pair, stored_selection
 from srtsearch.store.observation import read_band
 from srtsearch.store.trials import read_trials

@@ -5,16 +5,32 @@ from importlib.util import find_spec
 from operator import gt
 
 from srtsearch.analysis.result import Result
-from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.config.loading import (
+    Bands,
+    ConfigLike,
+    Overrides,
+    PathLike,
+    chosen_bands,
+    load_config,
+    with_options,
+)
 from srtsearch.config.recipe import checked_pair
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.loading.band import load_bands
+from srtsearch.loading.notes import announce, tell_of_given_mu
+from srtsearch.loading.recipes import (
+    fitter_for,
+    manifest_bytes,
+    output_folder,
+    recipe_for,
+    with_regions,
+)
+from srtsearch.messages import tell_notes
 from srtsearch.model.backend import CPU, Backend, gpu_backend
 from srtsearch.model.observation import Observation
+from srtsearch.report.console import fit_progress, warn_of_flags
+from srtsearch.report.files import fit_files
 from srtsearch.solvers.proof import prove
-from srtsearch.steps import common
-from srtsearch.steps.common import Bands, Overrides, PathLike
-from srtsearch.steps.load import load_bands
-from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
 
@@ -37,32 +53,33 @@ def fit(
     arguments are those of `run`.
     """
     pair = checked_pair(mu, gamma)
-    settings = load_config(config, common.with_options(overrides, {"solver": solver}))
-    folder = None if out is None else common.output_folder(out, name, f"{settings.name}-fit")
+    settings = load_config(config, with_options(overrides, {"solver": solver}))
+    folder = None if out is None else output_folder(out, name, f"{settings.name}-fit")
     earlier = earlier_manifest(folder, "fit") if folder else None
     bands = load_bands(settings, chosen_bands(list(settings.bands), band))
-    recipes = {each.name: common.recipe_for(settings, each.name, None) for each in bands}
+    recipes = {each.name: recipe_for(settings, each.name, None) for each in bands}
     results = {}
-    for each in map(common.announce, bands):
+    for each in map(announce, bands):
         recipe = recipes[each.name]
-        common.tell_of_given_mu(settings, each.name, recipe)
+        tell_of_given_mu(settings, each.name, recipe)
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
-            results[each.name] = common.fitter_for(each, recipe, backend).result(pair)
-        results[each.name] = common.with_regions(each, results[each.name], recipe)
+            results[each.name] = fitter_for(each, recipe, backend).result(pair)
+        results[each.name] = with_regions(each, results[each.name], recipe)
         if settings.bands[each.name].guide:
-            common.tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
+            tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
     if folder:
         notes = {each.name: each.notes for each in bands}
-        files = {folder.manifest_path: common.manifest_bytes("fit", settings, notes, earlier)}
+        files = {folder.manifest_path: manifest_bytes("fit", settings, notes, earlier)}
         for each in bands:
             results[each.name] = replace(results[each.name], path=folder.result_path(each.name))
-            files |= common.fit_files(
-                folder.path / each.name, each, results[each.name], recipes[each.name]
+            place, recipe = folder.path / each.name, recipes[each.name]
+            files |= fit_files(
+                place, each, results[each.name], recipe.method, recipe.analysis.report
             )
         with folder.locked():
             write_files(files)
-    common.warn_of_flags(results)
+    warn_of_flags(results)
     return results
 
 

@@ -7,10 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from srtsearch.config.events import EventsConfig
-from srtsearch.config.loading import load_text
+from srtsearch.config.loading import Overrides, PathLike, load_text
 from srtsearch.config.schema import Config
 from srtsearch.config.writing import Draft, Keys, data_name, new_config_path
 from srtsearch.errors import InputError
+from srtsearch.loading.band import load_band, load_bands
+from srtsearch.loading.notes import announce
+from srtsearch.loading.proposals.field import event_field, image_field
+from srtsearch.loading.proposals.psf import PsfProposer
+from srtsearch.loading.proposals.second_look import add_what_shows
+from srtsearch.messages import log, tell_notes
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.energy import energy_scale
@@ -20,11 +26,6 @@ from srtsearch.readers.images.planes import planes_of
 from srtsearch.readers.missions import mission_of
 from srtsearch.readers.products.found import Found
 from srtsearch.readers.products.sorting import Sorted, sort_files
-from srtsearch.steps.common import Overrides, PathLike, announce, log, tell_notes
-from srtsearch.steps.first_field import event_field, image_field
-from srtsearch.steps.first_psf import PsfProposer
-from srtsearch.steps.load import load_band, load_bands
-from srtsearch.steps.second_look import add_what_shows
 from srtsearch.store.atomic import write_files
 
 

@@ -18,8 +18,8 @@ from srtsearch.cluster.address import (
 from srtsearch.cluster.scratch import scratch_folder
 from srtsearch.environment import available_cores, available_memory, variables
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.messages import log
 from srtsearch.servers import end_processes
-from srtsearch.steps.common import log
 
 
 def node(

@@ -3,14 +3,21 @@
 from pathlib import Path
 
 from srtsearch.analysis.quicklook import QuickLook, quick_look
-from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.config.loading import (
+    Bands,
+    ConfigLike,
+    Overrides,
+    PathLike,
+    chosen_bands,
+    load_config,
+)
 from srtsearch.errors import InputError
+from srtsearch.loading.band import first_recipe, load_band, pulse_of
+from srtsearch.loading.recipes import manifest_bytes, output_folder
+from srtsearch.messages import log, tell_notes
 from srtsearch.readers.cubes import CubeReader
 from srtsearch.report.files import figure_files
 from srtsearch.report.quicklook import quicklook_figure
-from srtsearch.steps import common
-from srtsearch.steps.common import Bands, Overrides, PathLike, log
-from srtsearch.steps.load import first_recipe, load_band, pulse_of
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
 from srtsearch.store.prepared import cube_files, psf_files, quicklook_files
@@ -29,7 +36,7 @@ def prepare(
     A detector needs no PSF for this. The arguments are those of `run`.
     """
     settings = load_config(config, overrides)
-    folder = common.output_folder(out, name, f"{settings.name}-prepared")
+    folder = output_folder(out, name, f"{settings.name}-prepared")
     earlier = earlier_manifest(folder, "prepared")
     looks, notes, files = {}, {}, dict[Path, bytes]()
     reader = CubeReader(settings)
@@ -53,10 +60,10 @@ def prepare(
             assembled = load_band(settings, each, cubes.only(with_psf))
             notes[each] = (*assembled.notes, *assembled.flags.values())
             files |= psf_files(folder.path / each, assembled)
-    files[folder.manifest_path] = common.manifest_bytes("prepared", settings, notes, earlier)
+    files[folder.manifest_path] = manifest_bytes("prepared", settings, notes, earlier)
     with folder.locked():
         write_files(files)
     for each in looks:
-        common.tell_notes(each, notes[each])
+        tell_notes(each, notes[each])
         log.info("The quick look is %s", folder.path / each / "quicklook.png")
     return looks

@@ -8,17 +8,26 @@ from pathlib import Path
 from srtsearch.analysis.result import Result
 from srtsearch.cluster.address import cluster_address
 from srtsearch.config.identity import band_identity
-from srtsearch.config.loading import ConfigLike, chosen_bands, load_config
+from srtsearch.config.loading import (
+    Bands,
+    ConfigLike,
+    Overrides,
+    PathLike,
+    chosen_bands,
+    load_config,
+    with_options,
+)
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
+from srtsearch.loading.band import load_bands
+from srtsearch.loading.guidance import check_guides, guided
+from srtsearch.loading.notes import announce, tell_of_given_mu
+from srtsearch.loading.recipes import manifest_bytes, output_folder, recipe_for, regions_of
 from srtsearch.readers.band import Band
-from srtsearch.steps import common
-from srtsearch.steps.common import Bands, Overrides, PathLike
+from srtsearch.report.console import warn_of_flags
+from srtsearch.report.overview import summarise
 from srtsearch.steps.conclude import conclude
-from srtsearch.steps.guidance import check_guides, guided
-from srtsearch.steps.load import load_bands
-from srtsearch.steps.overview import summarise
 from srtsearch.steps.sweep import sweep
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest
@@ -52,10 +61,10 @@ def run(
         InputError: The input cannot be used. Nothing has been changed.
         SrtsearchError: The sweep could not be finished. Its finished trials are kept.
     """
-    settings = load_config(config, common.with_options(overrides, {"search.method": method}))
+    settings = load_config(config, with_options(overrides, {"search.method": method}))
     search = settings.search
     label = "random" if (search.method, search.sampler) == ("bayes", "random") else search.method
-    folder = common.output_folder(out, name, f"{settings.name}-{label}")
+    folder = output_folder(out, name, f"{settings.name}-{label}")
     asked = chosen_bands(list(settings.bands), band)
     names = list(dict.fromkeys([*asked, *chain(*map(settings.guides_of, asked))]))
     # Refused before anything is written.
@@ -72,8 +81,8 @@ def run(
         write_files(files)
         with tracking(folder.path, settings.tracking.uri):
             results = _in_turn(folder, settings, bands)
-            summarise(folder, settings.recipe())
-    common.warn_of_flags(results)
+            summarise(folder, settings.analysis.report)
+    warn_of_flags(results)
     return results
 
 
@@ -91,9 +100,9 @@ def _in_turn(
             if recipe.guide and band.observation.guide is None:
                 band = guided(band, by_name[recipe.guide], results[recipe.guide])
                 write_files({folder.observation_path(band.name): band_bytes(band)})
-            ready.append((common.announce(band), recipe))
+            ready.append((announce(band), recipe))
             if not recipe.search.lattice.is_automatic:
-                common.tell_of_given_mu(config, band.name, recipe)
+                tell_of_given_mu(config, band.name, recipe)
         with sweep(folder, config, ready) as (failures, runner):
             for band, recipe in ready:
                 results[band.name] = conclude(folder, band, recipe, failures, runner=runner)
@@ -105,7 +114,7 @@ def _open(
 ) -> tuple[list[tuple[Band, BandRecipe]], Mapping[Path, bytes]]:
     """The bands, as stored if the sweep has them already, and the files that record this run."""
     earlier = earlier_manifest(folder, config.search.method)
-    recipes = {name: common.recipe_for(config, name, earlier) for name in names}
+    recipes = {name: recipe_for(config, name, earlier) for name in names}
     for name, recipe in recipes.items():
         check_unchanged(folder, earlier, name, band_identity(config, name, recipe.revision))
         if recipe.revision < REVISION and not folder.observation_path(name).exists():
@@ -122,9 +131,7 @@ def _open(
     bands = [fresh.get(name) or read_band(folder.observation_path(name)) for name in names]
     check_guides(config, {band.name: band for band in bands})
     for band in bands:
-        common.regions_of(band, recipes[band.name])
+        regions_of(band, recipes[band.name])
     notes = {band.name: band.notes for band in bands}
-    files[folder.manifest_path] = common.manifest_bytes(
-        config.search.method, config, notes, earlier
-    )
+    files[folder.manifest_path] = manifest_bytes(config.search.method, config, notes, earlier)
     return [(band, recipes[band.name]) for band in bands], files

@@ -5,10 +5,11 @@ from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
+from srtsearch.config.loading import PathLike
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.names import DATABASE
 from srtsearch.servers import HOST, free_port, running_server
-from srtsearch.steps.common import PathLike
-from srtsearch.tracking.store import DATABASE, child_environment, python_module
+from srtsearch.tracking.store import child_environment, python_module
 from srtsearch.tracking.ui import serve_ui
 
 

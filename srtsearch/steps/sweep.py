@@ -10,15 +10,15 @@ from srtsearch.cluster.session import ray_session
 from srtsearch.config.recipe import BandRecipe, SearchConfig
 from srtsearch.config.schema import ComputeConfig, Config
 from srtsearch.errors import SrtsearchError
-from srtsearch.model.backend import Backend
+from srtsearch.messages import log
+from srtsearch.model.backend import Backend, Runner, here
 from srtsearch.readers.band import Band
+from srtsearch.report.console import progress_display
 from srtsearch.search.bracket import BracketSearch
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Search
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Task, Trial
-from srtsearch.steps.common import Runner, here, log
-from srtsearch.steps.progress import progress_display
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials
 

@@ -11,15 +11,16 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation, relative_change
+from srtsearch.config.loading import Bands, PathLike
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
+from srtsearch.messages import log
 from srtsearch.model.observation import Observation
 from srtsearch.readers.band import Band
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.images.maps import exposure_on_sky
 from srtsearch.report.diagnostics import variations
 from srtsearch.report.files import figure_files
-from srtsearch.steps.common import Bands, PathLike, log
 from srtsearch.steps.conclude import revisiting
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import stored_pair

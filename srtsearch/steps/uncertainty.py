@@ -11,12 +11,14 @@ from srtsearch.analysis.detection import NullTest
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.analysis.result import Result
 from srtsearch.cluster.address import UNSET, cluster_address
+from srtsearch.config.loading import Bands, PathLike
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import ComputeConfig
 from srtsearch.errors import InputError
+from srtsearch.messages import log
 from srtsearch.readers.band import Band
+from srtsearch.report.console import warn_of_flags
 from srtsearch.search.trial import Pair
-from srtsearch.steps.common import Bands, PathLike, log, warn_of_flags
 from srtsearch.steps.conclude import conclude, revisiting
 from srtsearch.steps.sweep import workers, workload
 from srtsearch.store.folder import stored_selection

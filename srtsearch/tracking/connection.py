@@ -15,12 +15,12 @@ from mlflow import MlflowClient, MlflowException
 from mlflow.entities import Experiment
 
 from srtsearch.credentials import redacted
+from srtsearch.names import DATABASE
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import SweepFolder
 from srtsearch.tracking.runs import BulkRunWriter, RunWriter, tagged_runs
 from srtsearch.tracking.store import (
     BAND_KEY,
-    DATABASE,
     EXPERIMENT,
     LOCAL_URI,
     STORE_LOCK,

@@ -7,9 +7,9 @@ import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
-DATABASE = "mlflow.db"
+from srtsearch.names import ARTIFACTS, DATABASE
+
 STORE_LOCK = ".mlflow.lock"
-ARTIFACTS = "mlartifacts"
 EXPERIMENT = "srtsearch"
 BAND_KEY = "srtsearch.band_id"
 # Relative, for a process that works in the output folder: a URI cannot hold every path.

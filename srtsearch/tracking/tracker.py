@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import IO
 
 from srtsearch.credentials import redacted, scrubbed
-from srtsearch.tracking.store import DATABASE, child_environment, python_module
+from srtsearch.names import DATABASE
+from srtsearch.tracking.store import child_environment, python_module
 
 log = logging.getLogger(__name__)
 

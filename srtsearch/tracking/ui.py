@@ -9,9 +9,9 @@ from urllib.parse import quote
 from filelock import FileLock
 
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.names import DATABASE
 from srtsearch.servers import HOST, free_port, running_server
 from srtsearch.tracking.store import (
-    DATABASE,
     LOCAL_URI,
     STORE_LOCK,
     child_environment,

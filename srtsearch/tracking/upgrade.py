@@ -5,7 +5,8 @@ import subprocess
 from pathlib import Path
 
 from srtsearch.errors import SrtsearchError
-from srtsearch.tracking.store import DATABASE, child_environment, python_module
+from srtsearch.names import DATABASE
+from srtsearch.tracking.store import child_environment, python_module
 
 OUTDATED = "out-of-date database schema"
 

@@ -14,12 +14,12 @@ import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_bands
+from srtsearch.loading.guidance import check_guides
 from srtsearch.readers.regions.text import parse_region
 from srtsearch.search.bayes import BayesSearch
 from srtsearch.search.grid import Lattice
 from srtsearch.search.trial import Trial
-from srtsearch.steps.guidance import check_guides
-from srtsearch.steps.load import load_bands
 
 Y, X = np.indices((scenes.HEIGHT, scenes.WIDTH))
 RING = 400 * np.exp(-((np.hypot(X - 13, Y - 9) - 4.5) ** 2) / 2)

@@ -15,12 +15,12 @@ from srtsearch.analysis.psf_width import half_power_diameter
 from srtsearch.analysis.resampling import Resampler
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.profile import King, Profile
 from srtsearch.model.psf import radii
 from srtsearch.search import folds
 from srtsearch.search.trial import Pair
 from srtsearch.solvers.method import Method
-from srtsearch.steps.load import load_band
 from srtsearch.store.observation import band_bytes, read_band
 
 PROFILE = Profile((King.of_width(4, 2.5),))

@@ -14,9 +14,9 @@ from scenes import header
 
 import srtsearch
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.psf import radii
 from srtsearch.search.folds import Folds
-from srtsearch.steps.load import load_band
 from srtsearch.store.observation import band_bytes, read_band
 
 SHAPE, TARGET = (72, 90), (35.2, 44.6)

@@ -11,9 +11,9 @@ import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.calibration.denoise import denoise
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.search import folds
 from srtsearch.simulation import crab
-from srtsearch.steps.load import load_band
 from srtsearch.store.observation import band_bytes, read_band
 
 

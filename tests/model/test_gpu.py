@@ -13,6 +13,7 @@ from strict_arrays import strict_backend
 
 import srtsearch
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.backend import CPU, gpu_backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
@@ -22,7 +23,6 @@ from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.proof import prove
-from srtsearch.steps.load import load_band
 
 
 def gpu_present():

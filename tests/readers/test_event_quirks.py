@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from srtsearch import InputError
 from srtsearch.config.identity import band_identity
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.readers.events.folding import Spin
-from srtsearch.steps.load import load_band
 
 HERTZ = {"f0": 1, "epoch": 0}
 LONG = [("GTI", [[-1e9, 1e9]], {})]

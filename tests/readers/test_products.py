@@ -14,7 +14,7 @@ from processes import cli
 import srtsearch
 from srtsearch import InputError
 from srtsearch.config.loading import load_config
-from srtsearch.steps.load import load_band
+from srtsearch.loading.band import load_band
 
 Y, X = np.indices((40, 40)) - 20
 SKY = 0.5 + 8 * np.exp(-(X**2 + Y**2) / 50) + 60 * np.exp(-(X**2 + Y**2) / 4)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import srtsearch
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.readers.missions import MISSIONS
-from srtsearch.steps.load import load_band
 
 # Pixels are 2 arcseconds, and the axis lies on the index (6, 8).
 POINTED = {"RA_PNT": 83.6, "DEC_PNT": 22.0}

@@ -18,6 +18,7 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.detection import NullTest
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
@@ -30,7 +31,6 @@ from srtsearch.search.trial import Pair
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.adaptive import adaptive_smoothing
 from srtsearch.solvers.method import Method
-from srtsearch.steps.load import load_band
 
 SHARP = {"preset": "sharp"}
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from references import polished
 
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.cells import Photons
 from srtsearch.model.cost import Cost
 from srtsearch.model.observation import Observation
@@ -18,7 +19,6 @@ from srtsearch.model.response import DenseResponse
 from srtsearch.search import folds
 from srtsearch.simulation import crab
 from srtsearch.solvers import em, newton
-from srtsearch.steps.load import load_band
 
 
 @given(

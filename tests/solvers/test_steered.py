@@ -20,6 +20,7 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.psf_width import half_maximum_diameter
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
+from srtsearch.loading.band import load_band
 from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.smoothness import STEERED_GUIDE, Penalty, SteeredSmoothing
@@ -29,7 +30,6 @@ from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.steered import steering
-from srtsearch.steps.load import load_band
 
 STEERED = Method("newton", "steered", True)
 SHARP = {"preset": "sharp"}

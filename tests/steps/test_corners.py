@@ -51,7 +51,7 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
 
 
 def test_a_long_fit_shows_progress(monkeypatch, caplog):
-    monkeypatch.setattr("srtsearch.steps.progress.LINE_SECONDS", 0)
+    monkeypatch.setattr("srtsearch.report.console.LINE_SECONDS", 0)
     with caplog.at_level("INFO", "srtsearch"):
         srtsearch.fit(scenes.settings(), 1e-3, 0, out=None)
     assert "all: fitting all photons for 0:00; pass " in caplog.text

@@ -17,6 +17,7 @@ from srtsearch.calibration.streak import Streak, find_streak
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
+from srtsearch.loading.notes import described, pulse_advice
 from srtsearch.model.backend import CPU
 from srtsearch.model.observation import Observation
 from srtsearch.model.profile import Profile
@@ -28,7 +29,6 @@ from srtsearch.readers.events.folding import phase_bins
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.missions import mission_of
 from srtsearch.readers.sky import pixel_arcsec, pixel_of
-from srtsearch.steps.findings import described, pulse_advice
 
 
 def load_bands(config: Config, names: Sequence[str]) -> list[Band]:
@@ -62,7 +62,7 @@ def first_recipe(cubes: Cubes, curve: LightCurve) -> PulsedPsf:
     pulsed = (
         (key, each.psf) for key, each in cubes.detectors.items() if each.psf and each.psf.pulsed
     )
-    recipes = (recipe_for(psf, cubes.phases, f"detectors.{key}.psf") for key, psf in pulsed)
+    recipes = (_phase_recipe(psf, cubes.phases, f"detectors.{key}.psf") for key, psf in pulsed)
     return replace(next(recipes, PulsedPsf()), focus=curve.focus)
 
 
@@ -183,7 +183,7 @@ def _pulsed_recipe(
         )
     y, x = -list(cubes.pointings.values())[index].placement.fraction
     recipe = replace(
-        recipe_for(psf, cubes.phases, key),
+        _phase_recipe(psf, cubes.phases, key),
         focus=curve.focus,
         faint=psf.denoised and own.sigmas < CLEAR,
         offset=(float(y), float(x)),
@@ -218,7 +218,7 @@ def _explicable(observation: Observation, notes: list[str]) -> Observation:
     return replace(observation, mask=mask, counts=observation.counts * mask[:, None])
 
 
-def recipe_for(psf: PsfConfig, phases: np.ndarray, key: str) -> PulsedPsf:
+def _phase_recipe(psf: PsfConfig, phases: np.ndarray, key: str) -> PulsedPsf:
     """A phase belongs to the range that holds its middle."""
     chosen = []
     for name, ranges in (("on_phases", psf.on_phases), ("off_phases", psf.off_phases)):

@@ -4,24 +4,24 @@ from pathlib import Path
 
 from srtsearch.analysis.bands import Matched, match
 from srtsearch.analysis.verdict import NO_NEBULA
-from srtsearch.config.recipe import BandRecipe
-from srtsearch.config.schema import ACROSS_BANDS
 from srtsearch.errors import InputError
+from srtsearch.loading.recipes import fitter_for, stored_recipe
+from srtsearch.messages import log, tell_notes
+from srtsearch.names import ACROSS_BANDS
 from srtsearch.report.bands import colour_and_hardness
+from srtsearch.report.console import fit_progress
 from srtsearch.report.files import figure_files
 from srtsearch.report.page import report_files
 from srtsearch.search.trial import Pair
-from srtsearch.steps.common import fitter_for, log, stored_recipe, tell_notes
-from srtsearch.steps.progress import fit_progress
 from srtsearch.store.atomic import write_files
 from srtsearch.store.bands import matched_files, portrait_bytes, read_portrait
 from srtsearch.store.folder import SweepFolder, stored_selection
 from srtsearch.store.observation import read_band
 
 
-def summarise(folder: SweepFolder, *recipes: BandRecipe) -> None:
+def summarise(folder: SweepFolder, report: bool) -> None:
     """From the folder alone, for all bands that have a result."""
-    report, files = any(recipe.analysis.report for recipe in recipes), dict[Path, bytes]()
+    files: dict[Path, bytes] = {}
     try:
         matched = _matched(folder, files)
     except InputError as error:

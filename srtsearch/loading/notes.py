@@ -14,6 +14,9 @@ from srtsearch.calibration.refine import Refinement
 from srtsearch.calibration.star_psf import FEWEST
 from srtsearch.calibration.timing import search_frequency
 from srtsearch.config.detectors import Detector
+from srtsearch.config.recipe import BandRecipe
+from srtsearch.config.schema import Config
+from srtsearch.messages import log, tell_notes
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import radii
 from srtsearch.readers.band import Band
@@ -22,6 +25,32 @@ from srtsearch.readers.events.timing import frequencies_of
 
 # A frequency nearby is named as the pulse from this many sigmas.
 LIKELY = 3.5
+
+
+def announce(band: Band) -> Band:
+    """Tell the user what was read, and what had to be changed in it."""
+    detectors, phases, height, width = band.observation.counts.shape
+    log.info(
+        "%s: %s counts in %d detector(s), %d phase(s), %d x %d pixels",
+        band.name,
+        f"{band.observation.counts.sum():,}",
+        detectors,
+        phases,
+        width,
+        height,
+    )
+    tell_notes(band.name, band.notes)
+    return band
+
+
+def tell_of_given_mu(config: Config, band: str, recipe: BandRecipe) -> None:
+    """For a mu that may have been chosen when the sharp preset had another smoothing."""
+    if config.preset_smooths and recipe.smoothing == "steered":
+        note = (
+            "preset: sharp stands for smoothing: steered, in which mu has another scale than it "
+            "had up to release 2, typically 0.3 to 10; smoothing: adaptive gives the earlier image"
+        )
+        tell_notes(band, [note])
 
 
 def described(band: Band, cubes: Cubes, findings: Findings) -> Band:

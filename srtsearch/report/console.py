@@ -1,19 +1,25 @@
-"""Progress on standard error: for a sweep in a terminal a bar, otherwise occasional lines."""
+"""What goes to standard error: warnings, and progress as a bar or as occasional lines."""
 
-import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
+from srtsearch.analysis.result import Result
+from srtsearch.messages import log, tell_notes
 from srtsearch.search.queue import TrialQueue
 from srtsearch.solvers.progress import WATCHER
 
-log = logging.getLogger("srtsearch")
-
 LINE_SECONDS = 5
+
+
+def warn_of_flags(results: Mapping[str, Result]) -> None:
+    for band, result in results.items():
+        for advice in result.flags.values():
+            log.warning("%s: %s", band, advice)
+        tell_notes(band, result.analysis["verdict"]["remarks"])
 
 
 @contextmanager

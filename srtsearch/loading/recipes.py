@@ -1,11 +1,8 @@
-"""What the steps share."""
+"""Between the configuration and a sweep's folder: where it lies, and each band's recipe."""
 
-import logging
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,35 +10,16 @@ from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.regions import region_fluxes, region_shares
 from srtsearch.analysis.result import Result
 from srtsearch.config.identity import band_identity, input_hashes, resolved
+from srtsearch.config.loading import PathLike
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.config.values import folder_name
 from srtsearch.errors import InputError
 from srtsearch.model.backend import CPU, Backend
+from srtsearch.names import ARTIFACTS, DATABASE
 from srtsearch.readers.band import Band
 from srtsearch.readers.regions.text import parse_region, region_text
-from srtsearch.report.files import figure_files
-from srtsearch.report.images import before_and_after
 from srtsearch.store.folder import SWEEP_KINDS, BandRecord, Manifest, SweepFolder, new_manifest
-from srtsearch.store.results import result_files
-from srtsearch.tracking.store import ARTIFACTS, DATABASE
-
-log = logging.getLogger("srtsearch")
-
-PathLike: TypeAlias = str | os.PathLike[str]
-Bands: TypeAlias = str | Sequence[str] | None
-Overrides: TypeAlias = Mapping[str, Any] | None
-# Calls a function with a back end, wherever that is.
-Runner: TypeAlias = Callable[[Callable[[Backend], Any]], Any]
-
-
-def here(work: Callable[[Backend], Any]) -> Any:
-    return work(CPU)
-
-
-def with_options(overrides: Overrides, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The overrides, plus the keys that named arguments stand for."""
-    return {**(overrides or {}), **{k: value for k, value in options.items() if value is not None}}
 
 
 def output_folder(out: PathLike, name: str | None, default: str) -> SweepFolder:
@@ -57,44 +35,6 @@ def output_folder(out: PathLike, name: str | None, default: str) -> SweepFolder:
     ):
         raise InputError(f"--out: {blocker} is a file, not a folder")
     return SweepFolder(root / name)
-
-
-def announce(band: Band) -> Band:
-    """Tell the user what was read, and what had to be changed in it."""
-    detectors, phases, height, width = band.observation.counts.shape
-    log.info(
-        "%s: %s counts in %d detector(s), %d phase(s), %d x %d pixels",
-        band.name,
-        f"{band.observation.counts.sum():,}",
-        detectors,
-        phases,
-        width,
-        height,
-    )
-    tell_notes(band.name, band.notes)
-    return band
-
-
-def tell_notes(band: str, notes: Sequence[str]) -> None:
-    for note in notes:
-        log.warning("%s: %s", band, note, extra={"label": "note"})
-
-
-def tell_of_given_mu(config: Config, band: str, recipe: BandRecipe) -> None:
-    """For a mu that may have been chosen when the sharp preset had another smoothing."""
-    if config.preset_smooths and recipe.smoothing == "steered":
-        note = (
-            "preset: sharp stands for smoothing: steered, in which mu has another scale than it "
-            "had up to release 2, typically 0.3 to 10; smoothing: adaptive gives the earlier image"
-        )
-        tell_notes(band, [note])
-
-
-def warn_of_flags(results: Mapping[str, Result]) -> None:
-    for band, result in results.items():
-        for advice in result.flags.values():
-            log.warning("%s: %s", band, advice)
-        tell_notes(band, result.analysis["verdict"]["remarks"])
 
 
 def manifest_bytes(
@@ -143,10 +83,3 @@ def regions_of(band: Band, recipe: BandRecipe) -> dict[str, np.ndarray]:
 def with_regions(band: Band, result: Result, recipe: BandRecipe) -> Result:
     fluxes = region_fluxes(result, regions_of(band, recipe))
     return replace(result, analysis={**result.analysis, "regions": fluxes})
-
-
-def fit_files(folder: Path, band: Band, result: Result, recipe: BandRecipe) -> dict[Path, bytes]:
-    figures = figure_files(
-        folder, {"image": before_and_after(band, result)}, recipe.analysis.report
-    )
-    return result_files(folder, band, result, recipe.method) | figures

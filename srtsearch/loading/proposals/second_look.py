@@ -5,10 +5,10 @@ from srtsearch.calibration.pulse import SIGNIFICANT
 from srtsearch.calibration.star_psf import FEWEST, field_stars
 from srtsearch.config.detectors import long_psf
 from srtsearch.config.writing import Draft
+from srtsearch.loading.band import streak_of
 from srtsearch.model.observation import Observation
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.missions import mission_of
-from srtsearch.steps.load import streak_of
 
 
 def add_what_shows(draft: Draft, band: str, cubes: Cubes, observation: Observation) -> None:

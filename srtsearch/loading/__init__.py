@@ -1,0 +1,1 @@
+"""From settings to calibrated bands, and from files to first settings."""
