@@ -129,7 +129,10 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """`target` is "pulsed", "steady" or "none". Unless there is none, it is the first point."""
+    """`target` is "pulsed", "steady" or "none". Unless there is none, it is the first point.
+
+    `rate` is the counts `[y, x]` without their noise.
+    """
 
     name: str
     family: str
@@ -139,6 +142,7 @@ class Scene:
     target: str
     points: tuple[Point, ...]
     counts: np.ndarray
+    rate: np.ndarray
 
     def stars_among(self, sources: np.ndarray) -> tuple[int, int, int]:
         """How many steady sources are clear, how many of those are found, and the false ones."""
@@ -156,7 +160,7 @@ class Scene:
             self.counts if self.target == "pulsed" else self.counts[0],
             self.telescope,
         )
-        header, images, settings = _header(counts.shape, telescope.pixel), {}, {}
+        header, images, settings = sky_header(counts.shape, telescope.pixel), {}, {}
         if lacks == "off-axis":
             ra, dec = WCS(header).wcs_pix2world([telescope.axis[::-1]], 0)[0]
             header.update(TELESCOP="XMM", INSTRUME="EPN", RA_PNT=ra, DEC_PNT=dec)
@@ -171,7 +175,7 @@ class Scene:
             images["psf"] = telescope.psf
         fits.writeto(folder / "counts.fits", counts.astype(np.int32), header, overwrite=True)
         for name, psf in images.items():
-            header = _header(psf.shape, telescope.pixel)
+            header = sky_header(psf.shape, telescope.pixel)
             fits.writeto(folder / f"{name}.fits", psf, header, overwrite=True)
         (folder / "settings.json").write_text(json.dumps(settings))
 
@@ -182,11 +186,13 @@ def draw(
     data: Path | None = None,
     starless: bool = False,
     lacks: str | None = None,
+    needs: str | None = None,
 ) -> Scene:
     """The families take turns. Without `data` there are no real skies, and clouds stand in.
 
     A `starless` scene is the same, but for all its point sources. One whose user `lacks` something
-    has what that needs: a telescope that varies, stars and no pulse, or a faint pulse.
+    has what that needs: a telescope that varies, stars and no pulse, or a faint pulse. One that
+    `needs` a "target" or "stars" has that.
     """
     random = np.random.default_rng([seed, number])
     family = FAMILIES[number % len(FAMILIES)]
@@ -214,7 +220,7 @@ def draw(
     target = str(random.choice(["pulsed", "steady", "none"][: 2 if family == "none" else 3]))
     if lacks == "faint-pulse":
         target = "pulsed"
-    elif lacks == "misblurred" and target == "pulsed":
+    elif (lacks == "misblurred" and target == "pulsed") or (needs == "target" and target == "none"):
         target = "steady"
     of_background = _spread(random, 0.005, 0.4)
     of_target = 1.0 if family == "none" else _spread(random, 0.03, 0.8) * (target != "none")
@@ -231,6 +237,8 @@ def draw(
     stars, faintest = random.integers(1, 9) * (random.random() < 0.5), 4
     if lacks == "misblurred":
         stars, faintest = random.integers(4, 9), 15
+    elif needs == "stars":
+        stars, faintest = random.integers(1, 5), 15
     for _ in range(stars):
         place = random.uniform(2, np.subtract(shape, 3))
         if all(np.hypot(*(place - other)) > 2 * FWHM * telescope.core for other in places):
@@ -253,9 +261,8 @@ def draw(
             pulse *= min(_spread(random, 9, 32) / sigmas, 1)
         cube = (rate + pulse) / PHASES
     counts = random.poisson(cube)
-    return Scene(
-        f"{seed}-{number}", family, telescope, sky[field], background, target, points, counts
-    )
+    name = f"{seed}-{number}"
+    return Scene(name, family, telescope, sky[field], background, target, points, counts, rate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -393,7 +400,7 @@ def _bell(offset: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * (offset / sigma) ** 2)
 
 
-def _header(shape: tuple[int, ...], pixel: float) -> fits.Header:
+def sky_header(shape: tuple[int, ...], pixel: float) -> fits.Header:
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [280.0, -10.0]
     wcs.wcs.crpix = [(shape[-1] + 1) / 2, (shape[-2] + 1) / 2]

@@ -18,6 +18,7 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
 from srtsearch.loading.band import load_band
+from srtsearch.verdict.finding import GRAVITIES
 
 ROOT = Path(__file__).parents[1]
 
@@ -85,7 +86,5 @@ def test_every_key_and_public_name_is_documented():
 
 
 def test_every_flag_has_a_cause_and_a_cure():
-    source = "".join(path.read_text() for path in (ROOT / "srtsearch").rglob("*.py"))
-    raised = re.findall(r'yield \(\s*"([a-z_]+)",|flags\["([a-z_]+)"\] =', source)
-    flags = {"".join(each) for each in raised} | {"no_extended_emission"}
+    flags = set(GRAVITIES)
     assert flags == set(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/flags.md").read_text()))

@@ -1,6 +1,6 @@
 """Fits to all of a band's photons."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.resolution import median_photon, passband
-from srtsearch.analysis.result import Evidence, Result, make_result
+from srtsearch.analysis.result import Result, make_result
 from srtsearch.environment import available_cores
 from srtsearch.kernels.threads import on_cores
 from srtsearch.model.backend import CPU, Backend
@@ -20,6 +20,8 @@ from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
+from srtsearch.verdict.finding import Finding
+from srtsearch.verdict.fit import Fit
 
 # An image to be published is worth a few more passes than a trial; a thumbnail fewer.
 FINAL_TOLERANCE = 1e-3
@@ -37,13 +39,14 @@ class Fitter:
             self._problem = method.problem(band.observation, backend)
         self._starts: dict[Pair, np.ndarray] = {}
 
-    def result(self, pair: Pair, evidence: Evidence | None = None) -> Result:
+    def result(self, pair: Pair, of_search: Sequence[Finding] | None = None) -> Result:
         """Never from a trial's solution, so that the image depends on the pair alone."""
         cost = Cost.of(self._problem, *pair)
         with self._on_all_cores():
             solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
             self._starts[pair] = solution.unknowns
-            return make_result(self.band, self._method, cost, solution, self._axis_angle, evidence)
+            fit = Fit(self._method, cost, solution)
+            return make_result(self.band, fit, self._axis_angle, of_search)
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""

@@ -1,5 +1,6 @@
 """The content of analysis.json. docs/outputs.md describes every key."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ from scipy import ndimage
 
 from srtsearch.analysis import psf_width
 from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
-from srtsearch.analysis.goodness import goodness_of_fit
 from srtsearch.readers.band import Band
 from srtsearch.readers.sky import ra_and_dec
+from srtsearch.verdict.flux_ranges import FluxRange
+from srtsearch.verdict.goodness import goodness_of_fit
 
 
 def measure(
@@ -60,11 +62,33 @@ def measure(
     }
 
 
+def with_flux_ranges(
+    analysis: Mapping[str, Any], ranges: Mapping[int, FluxRange]
+) -> dict[str, Any]:
+    """With the ranges of some sources' fluxes, and what follows for the nebula's share."""
+    sources = [
+        each | {"flux_range": list(ranges[index][:2]) if index in ranges else None}
+        for index, each in enumerate(analysis["sources"])
+    ]
+    nebula, total = analysis["nebula_flux"], analysis["nebula_flux"] + analysis["source_flux"]
+    shares = []
+    for end in (1, 0):
+        gains = [(each, each[end] - sources[index]["flux"]) for index, each in ranges.items()]
+        # What a source gains is taken from the nebula, unless a mask hides both.
+        taken = sum(gain for each, gain in gains if not each.is_masked)
+        added = sum(gain for each, gain in gains if each.is_masked)
+        shares.append(max(nebula - taken, 0) / (total + added or 1))
+    return {
+        **analysis,
+        "sources": sources,
+        "nebula_share": nebula / (total or 1),
+        "nebula_share_range": shares if ranges else None,
+    }
+
+
 def within_field(band: Band, nebula: np.ndarray) -> np.ndarray:
-    """NaN beyond the observed field. Holes and narrow gaps keep what smoothing fills in."""
-    observed = band.observation.observed
-    bridged = ndimage.binary_closing(np.pad(observed, 2, mode="edge"), iterations=2)[2:-2, 2:-2]
-    return np.where(ndimage.binary_fill_holes(observed | bridged), nebula, np.nan)
+    """NaN beyond the observed field."""
+    return np.where(band.observation.in_field, nebula, np.nan)
 
 
 def frame_of(band: Band) -> Frame:

@@ -48,19 +48,10 @@ def median_photon(
 ) -> tuple[float, np.ndarray]:
     """At a mu of 1, the smoothing's curvature over the data's: its median over the nebula's
     photons, and the sky index of that photon."""
-    observation, backend, penalty = problem.observation, problem.backend, problem.penalty
-    weight = observation.weight[..., None, None]
-    rate = expected / weight
-    weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
-    data, smoothing = (
-        backend.to_host(each)[observation.window].ravel()
-        for each in (
-            problem.optics.squared.adjoint(weights),
-            2 * penalty.stiffness * penalty.scale**2,
-        )
-    )
+    observation = problem.observation
+    data, smoothing = (each[observation.window].ravel() for each in problem.curvatures(expected))
     photons = (problem.split(unknowns)[0][observation.window] * observation.observed).ravel()
-    order = np.argsort(ratio := smoothing / np.maximum(data, 1e-100), kind="stable")
+    order = np.argsort(ratio := smoothing / data, kind="stable")
     median = order[np.searchsorted(photons[order].cumsum(), photons.sum() / 2)]
     place = np.add(np.unravel_index(median, observation.observed.shape), observation.origin)
     return float(ratio[median]), place

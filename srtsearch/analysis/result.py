@@ -1,6 +1,6 @@
 """A fit, in the units and on the pixels of the input."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.wcs import WCS
 
-from srtsearch.analysis.checks import Checks
-from srtsearch.analysis.measurements import measure
+from srtsearch.analysis.measurements import measure, with_flux_ranges
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.resolution import resolution
-from srtsearch.analysis.verdict import NO_NEBULA, by_gravity, verdict
-from srtsearch.model.cost import Cost
 from srtsearch.readers.band import Band
-from srtsearch.search.bare import NEGLIGIBLE_GAIN, NO_EXTENDED_EMISSION, nebula_gain
-from srtsearch.search.selection import convergence_cure
-from srtsearch.solvers.method import Method
-from srtsearch.solvers.progress import Solution
+from srtsearch.readers.sky import ra_and_dec
+from srtsearch.verdict import words
+from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
+from srtsearch.verdict.fit import Fit
+from srtsearch.verdict.inputs import Given
+from srtsearch.verdict.judge import judge
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,7 +43,7 @@ class Result:
         model, residual: Expected counts, and `(counts - model) / sqrt(model)`, `[c, p, y, x]`.
         wcs: The coordinates of `nebula`, or None if the input had none.
         unit: The FITS unit of the brightness.
-        analysis: The verdict, sizes, sources and goodness of fit: the content of analysis.json.
+        analysis: The verdict, findings, sizes and sources: the content of analysis.json.
         uncertainty: Standard errors and the p-value, once `uncertainty` has been run.
         rule, rules: The rule that selected mu and gamma, and every rule's `(mu, gamma)`.
             None and empty after a single fit.
@@ -87,52 +86,35 @@ class RuleChoice(NamedTuple):
     gamma: float
 
 
-class Evidence(NamedTuple):
-    """What cross-validation knows of a pair: its flags, and whether its mu has run away."""
-
-    flags: Mapping[str, str]
-    runaway: bool
+def findings_of(result: Result) -> list[Finding]:
+    return [Finding.of_record(each) for each in result.analysis["findings"]]
 
 
 def make_result(
-    band: Band,
-    method: Method,
-    cost: Cost,
-    solution: Solution,
-    axis_angle: float | None,
-    evidence: Evidence | None,
+    band: Band, fit: Fit, axis_angle: float | None, of_search: Sequence[Finding] | None
 ) -> Result:
+    """`of_search` is what cross-validation has found; None for a single fit."""
+    cost, solution = fit.cost, fit.solution
     observation, problem = band.observation, cost.problem
     efficiency = observation.response.efficiency
     sky = observation.nebula(problem.split(solution.unknowns)[0])
-    detected = problem.fluxes(solution.unknowns)
     fluxes, pulsed = (
         each / observation.source_efficiency[:, None]
-        for each in (detected, observation.pulsed_flux)
+        for each in (fit.detected, observation.pulsed_flux)
     )
     total = sky.copy()
     for (y, x), flux in zip(observation.sources, fluxes, strict=True):
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
-    fitted = problem.expected(solution.unknowns)
-    expected = fitted.cube()
-    model = np.where(observation.mask[:, None], expected, np.nan)
-    checks = Checks(
-        band, method, problem.split(solution.unknowns)[0][observation.window], detected, expected
-    )
-    flags = {**band.flags, **dict(checks.residual_flags()), **(evidence.flags if evidence else {})}
-    if not evidence and nebula_gain(observation, fitted) < NEGLIGIBLE_GAIN:
-        flags |= NO_EXTENDED_EMISSION
-    if "no_extended_emission" not in flags:
-        flags |= checks.unresolved(cost.mu if evidence and evidence.runaway else None)
-    if not solution.converged:
-        flags["unconverged_fit"] = (
-            f"The fit stopped after {solution.passes} passes, short of its optimum, so the image "
-            f"is not final. {convergence_cure(method.solver)}"
-        )
-    flags, nebula = by_gravity(flags), sky[observation.window]
-    has_nebula = not NO_NEBULA & flags.keys()
-    width = resolution(cost, solution.unknowns, expected) if has_nebula else None
-    analysis = measure(band, nebula, fluxes, pulsed, expected, axis_angle, width, has_nebula)
+    nebula, model = sky[observation.window], np.where(observation.mask[:, None], fit.cube, np.nan)
+
+    judged = judge(fit, _given(band), of_search)
+    flags = words.flags(judged.findings, band.place)
+    remarks = words.remarks(observation, fit.has_pulse)
+    verdict = words.verdict(judged.findings, remarks, of_search is not None, band.place)
+
+    has_nebula = not WITHOUT_NEBULA & flags.keys()
+    width = resolution(cost, solution.unknowns, fit.cube) if has_nebula else None
+    analysis = measure(band, nebula, fluxes, pulsed, fit.cube, axis_angle, width, has_nebula)
     return Result(
         band=band.name,
         mu=cost.mu,
@@ -153,8 +135,27 @@ def make_result(
         wcs=band.wcs,
         unit=band.unit,
         analysis={
-            "verdict": verdict(band, flags, checks.has_pulse, evidence is not None),
-            **analysis,
+            "verdict": verdict,
+            "findings": [_finding_record(band, each) for each in judged.findings],
+            **with_flux_ranges(analysis, judged.flux_ranges),
         },
         flags=flags,
     )
+
+
+def _given(band: Band) -> Given:
+    """Earlier formats recorded less of the calibration."""
+    detectors = band.calibration.get("detectors", {}).values()
+    are_sought = bool(detectors) and all(each.get("gaps_sought") for each in detectors)
+    return Given(band.detectors, band.findings, not are_sought, band.calibration.get("shifts", []))
+
+
+def _finding_record(band: Band, finding: Finding) -> dict[str, Any]:
+    record = finding.record()
+    record["message"] = words.message(finding, band.place)
+    if finding.place:
+        index = finding.place[:2]
+        y, x = (band.input_index(index) + 1).round(2).tolist() if band.cut else (None, None)
+        ra, dec = ra_and_dec(band.wcs, index) or (None, None)
+        record["place"] |= {"input_x": x, "input_y": y, "ra": ra, "dec": dec}
+    return record

@@ -25,11 +25,15 @@ class Term(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """Of each model: its log evidence, and by term, the best unknowns and the counts they give."""
+    """Of each model: its log evidence, and by term, the best unknowns and the counts they give.
+
+    `curvature` is the inverse of the covariance of all its unknowns.
+    """
 
     evidence: np.ndarray
     unknowns: list[np.ndarray]
     counts: list[np.ndarray]
+    curvature: np.ndarray
 
 
 def fit_terms(
@@ -88,16 +92,8 @@ def fit_terms(
         evidence=-cost - np.linalg.slogdet(curvature)[1] / 2,
         unknowns=np.split(unknowns, np.cumsum(sizes)[:-1], axis=1),
         counts=list(parts.transpose(2, 0, 1)),
+        curvature=curvature,
     )
-
-
-def covariance(terms: Sequence[Term], fit: Fits) -> np.ndarray:
-    """Of all the unknowns of a single model."""
-    parts = np.array([each[0] for each in fit.counts])
-    slopes = [term.slopes.reshape(parts.shape[1], -1) for term in terms]
-    changes = np.hstack([part[:, None] * each for part, each in zip(parts, slopes, strict=True)])
-    curvature = changes.T @ (changes / parts.sum(axis=0)[:, None])
-    return np.linalg.inv(curvature + np.eye(len(curvature)))
 
 
 def fit_linear(

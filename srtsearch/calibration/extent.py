@@ -4,8 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.calibration.denoise import smoothed
+from srtsearch.calibration.gaps import find_gaps
 from srtsearch.calibration.profile_fit import fit_star
-from srtsearch.model.psf import Numbers, Psf, box_around, radii
+from srtsearch.model.psf import UNKNOWN_PSF, Numbers, Psf, box_around, radii
 
 # Emission counts where it is this many sigmas, and this share, above the field's floor.
 SIGMAS, CONTRAST = 4.0, 0.3
@@ -13,6 +14,8 @@ SIGMAS, CONTRAST = 4.0, 0.3
 SPARE = 0.12
 # Real wings may be this much brighter than the published ones.
 WINGS = 2.0
+# A peak is extended if it is so many times wider than one of so many others of so many sigmas.
+EXTENDED, OTHER_PEAKS, CLEAR = 2.5, 4, 10.0
 
 
 def emission_box(
@@ -54,12 +57,33 @@ def emission_box(
 
 
 def source_width(image: np.ndarray) -> float | None:
-    """The FWHM in pixels of the peak that stands out most; None if it is too wide to be a point."""
+    """The FWHM in pixels of the clearest peak that can be a point, if there is one.
+
+    No source is sharper than the PSF, so a peak far wider than another is extended.
+    """
     good = np.isfinite(image)
     image = np.nan_to_num(image)
-    peak = np.unravel_index(smoothed(image, good, 1.5).argmax(), image.shape)
-    box = box_around(peak, 64, image.shape)
-    fit = fit_star(
-        image[box], image[box], good[box], np.subtract(peak, (box[0].start, box[1].start))
-    )
-    return max(fit.profile.fwhm, 1.0) if fit.profile.fwhm < max(image[box].shape) / 6 else None
+    # The edge of a gap would pass for a sharp source.
+    for dead in find_gaps(UNKNOWN_PSF, 1, image, good).values():
+        good &= ~dead
+    widths: list[float] = []
+    for peak in _peaks(image, good):
+        box = box_around(peak, 64 if not widths else 16, image.shape)
+        place = np.subtract(peak, (box[0].start, box[1].start))
+        widths.append(fit_star(image[box], image[box], good[box], place).profile.fwhm)
+    # What is narrower still is a hot pixel.
+    sharpest = min((each for each in widths if each > 1), default=1.0)
+    points = [
+        each for each in widths if each < min(EXTENDED * sharpest, min(max(image.shape), 129) / 6)
+    ]
+    return max(points[0], 1.0) if points else None
+
+
+def _peaks(image: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Indices `[n, 2]`: the brightest, then those that stand out most on a small scale."""
+    near, around = smoothed(image, good, 1.5) * good, smoothed(image, good, 4.0)
+    sigmas = (near - around) / np.sqrt((around + 0.1) / (4 * np.pi * 1.5**2))
+    # A knot of a bright nebula is significant too, but adds little to what is under it.
+    is_top = (near == ndimage.maximum_filter(near, 9)) & (near > 1.5 * around) & (sigmas > CLEAR)
+    others = np.argwhere(is_top)[np.argsort(-sigmas[is_top])]
+    return np.vstack([np.unravel_index(near.argmax(), near.shape), others[:OTHER_PEAKS]])

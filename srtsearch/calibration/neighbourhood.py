@@ -150,6 +150,11 @@ class Neighbourhood:
         """The neighbourhood's part of an image of the field."""
         return self._placed(image[self._box])
 
+    def index_of(self, position: Numbers) -> np.ndarray:
+        """In the neighbourhood's images, of a sky index."""
+        first = np.add(self._corner, (self._box[0].start, self._box[1].start))
+        return np.subtract(position, self.field.observation.origin) - first
+
     def point(self, position: Numbers) -> np.ndarray:
         """The image of a unit flux. Interpolation may leave it slightly negative."""
         return self._placed(self.field.point(position, self._box))
@@ -181,8 +186,8 @@ class Neighbourhood:
         changes = [self.stride * down, self.stride * across, oval * (yy - xx), 2 * oval * xy]
         return self.source(image, [*changes, _wings(image)])
 
-    def fit(self, variants: Sequence[Term], first: Fits) -> Fits:
-        """Each variant of a last term, if there is any, on the sky of each texture.
+    def fit(self, first: Fits, *variants: Sequence[Term]) -> Fits:
+        """With further terms, each in a variant for each case; every case on each texture.
 
         The texture runs fastest through the models. `first` is a fit on the middling sky.
         """
@@ -193,9 +198,10 @@ class Neighbourhood:
         curvature = weighted @ nebula.slopes + np.eye(weighted.shape[1])
         start = np.linalg.solve(curvature, weighted @ logs[:, None])[..., 0]
         if variants:
-            nebula = Term(nebula.usual, np.tile(nebula.slopes, (len(variants), 1, 1)))
-            start = np.tile(start, (len(variants), 1))
-            usual, slopes = (np.array(each) for each in zip(*variants, strict=True))
+            nebula = Term(nebula.usual, np.tile(nebula.slopes, (len(variants[0]), 1, 1)))
+            start = np.tile(start, (len(variants[0]), 1))
+        for term in variants:
+            usual, slopes = (np.array(each) for each in zip(*term, strict=True))
             others.append(Term(*(each.repeat(len(TEXTURES), axis=0) for each in (usual, slopes))))
         return fit_terms(self.counts, [nebula, *others], [start, *first.unknowns[1:3]])
 

@@ -22,7 +22,7 @@ from srtsearch.model.response import ConvolutionResponse
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Measured:
     """What a calibration has to tell. Keys and axes are detectors."""
 
     refinements: Mapping[int, Refinement]
@@ -75,7 +75,7 @@ class Plan:
         observation = with_streaks(observation, self.streaks)
         return self._with_blurs(self._with_stars(self._with_pulsed_psfs(observation)))
 
-    def calibrated(self, observation: Observation) -> tuple[Observation, Findings]:
+    def calibrated(self, observation: Observation) -> tuple[Observation, Measured]:
         """With everything derived anew. The result carries the plan by which folds follow it."""
         curve = self.curve(observation)
         given = {index: psf for index, psf in self.refine.items() if psf}
@@ -103,7 +103,7 @@ class Plan:
         levels, scales = np.zeros(len(observation.mask)), np.ones(len(observation.mask))
         if observation.free_backgrounds or self.exposures:
             observation, levels, scales = fit_levels(observation, self.exposures)
-        return replace(observation, calibration=plan), Findings(refinements, levels, scales)
+        return replace(observation, calibration=plan), Measured(refinements, levels, scales)
 
     def _refined_from_stars(
         self, observation: Observation, curve: LightCurve

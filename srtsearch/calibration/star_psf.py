@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from srtsearch.calibration.evidence import covariance, fit_terms
+from srtsearch.calibration.evidence import fit_terms
 from srtsearch.calibration.neighbourhood import (
     MIDDLING,
     NUDGE,
@@ -173,7 +173,7 @@ class _Star:
         slopes += [(yy + xx) / 2, (yy - xx) / 2, np.gradient(np.gradient(image)[0])[1]]
         terms = [*near.sky(MIDDLING), near.source(image, priors[:, None, None] * slopes)]
         fit = fit_terms(near.counts, terms)
-        own, spread = fit.unknowns[-1][0], covariance(terms, fit)[-5:, -5:]
+        own, spread = fit.unknowns[-1][0], np.linalg.inv(fit.curvature[0])[-5:, -5:]
 
         def measurement(part: slice, at: np.ndarray) -> Measurement:
             """Without the prior, which every star would otherwise add again."""

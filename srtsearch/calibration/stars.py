@@ -18,6 +18,7 @@ from srtsearch.calibration.neighbourhood import (
 )
 from srtsearch.calibration.peaks import peaks
 from srtsearch.model.observation import Observation
+from srtsearch.model.psf import Numbers
 
 # The test: a star must outweigh the nebula's lumps at one place in every so many squared cores of
 # the field. On the survey, fewer than 1 starless field in 10 then has a false source.
@@ -75,14 +76,14 @@ def measured_sources(field: Field) -> list[Source]:
     for position in map(np.array, field.observation.sources):
         source = Source(position, 0.0)
         if field.is_seen_around(position):
-            source = _settled(Neighbourhood(field, position, light, floor), position, moves=0)[0]
+            source = settled(Neighbourhood(field, position, light, floor), position, moves=0)[0]
         sources.append(source)
         light += field.light(sources[-1:])
     return sources
 
 
 def _star_at(near: Neighbourhood, peak: np.ndarray, wider: float) -> Source | None:
-    source, fit = _settled(near, peak, MOVES)
+    source, fit = settled(near, peak, MOVES)
     return source if _gain(fit) > HOPELESS and log_odds(near, source, fit, wider) > 0 else None
 
 
@@ -95,22 +96,35 @@ def log_odds(near: Neighbourhood, source: Source, first: Fits, wider: float = WI
     field = near.field
     widths = WIDTHS[WIDEST_KNOT * field.core > WIDTHS]
     point = source.flux * near.point(source.position)
-    lumps = near.fit([], first).evidence + np.log([each.lumps for each in TEXTURES])
-    blobs = near.fit([near.blob(point, width) for width in widths], first)
+    lumps = near.fit(first).evidence + lump_odds(field)
+    blobs = near.fit(first, [near.blob(point, width) for width in widths])
     evidence = blobs.evidence.reshape(len(widths), -1)
 
     star = special.log_softmax(-((widths / wider) ** 2) / 2)[:, None]
-    fluxes = source.flux * np.exp(UNKNOWN * blobs.unknowns[-1][:, 0]).reshape(evidence.shape)
-    # On a grid even a point has an area.
-    summits = fluxes / (2 * np.pi * (widths[:, None] ** 2 + 0.5))
-    contrast = summits / near.beneath(blobs).reshape(evidence.shape)
-    knot = -KNOT_POWER * np.log1p(contrast / KNOT_CONTRAST)
-    tries = field.good.sum() / (ONE_TRY * field.core**2)
-    nebula = np.append(lumps + np.log(max(tries, 1)), (evidence + knot)[widths > 0])
+    knot = knot_odds(near, blobs, source.flux, widths)
+    nebula = np.append(lumps, (evidence + knot)[widths > 0])
     return float(special.logsumexp(evidence + star) - special.logsumexp(nebula))
 
 
-def _settled(near: Neighbourhood, start: np.ndarray, moves: int) -> tuple[Source, Fits]:
+def lump_odds(field: Field) -> np.ndarray:
+    """The log prior odds, against a star, that a peak is a lump of each texture."""
+    tries = field.good.sum() / (ONE_TRY * field.core**2)
+    return np.log([each.lumps for each in TEXTURES]) + np.log(max(tries, 1))
+
+
+def knot_odds(
+    near: Neighbourhood, fits: Fits, flux: Numbers | float, widths: np.ndarray
+) -> np.ndarray:
+    """The same `[case, texture]` that it is the fits' last term, a blob of about that flux."""
+    shape = len(widths), len(TEXTURES)
+    fluxes = np.reshape(flux, (-1, 1)) * np.exp(UNKNOWN * fits.unknowns[-1][:, 0]).reshape(shape)
+    # On a grid even a point has an area.
+    summits = fluxes / (2 * np.pi * (widths[:, None] ** 2 + 0.5))
+    contrast = summits / near.beneath(fits).reshape(shape)
+    return -KNOT_POWER * np.log1p(contrast / KNOT_CONTRAST)
+
+
+def settled(near: Neighbourhood, start: np.ndarray, moves: int) -> tuple[Source, Fits]:
     """A point's best place and flux on a nebula of middling texture, and that fit."""
     field, position, fit = near.field, start * 1.0, None
     flux = near.rough_flux(near.point(start))

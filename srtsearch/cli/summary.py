@@ -36,6 +36,8 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         if count := len(result.fluxes):
             label = "source:    " if count == 1 else f"{count} sources:".ljust(11)
             print(f"  {label} {analysis['source_share']:.1%} of the flux in the field")
+        if (shares := analysis["nebula_share_range"]) and analysis["resolution_pixels"]:
+            print(f"  range:      the nebula may hold {shares[0]:.1%} to {shares[1]:.1%} of it")
         unit = "arcsec" if analysis["pixel_arcsec"] else "pixels"
         if None not in (sizes := analysis[f"fwhm_{unit}"]).values():
             print("  nebula:     FWHM {minor:.1f} x {major:.1f}".format(**sizes), unit)
@@ -56,6 +58,8 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         if result.path:
             print("  image:     ", result.path)
             print("  picture:   ", result.path.with_name("image.png"))
+            if any(each["place"] for each in analysis["findings"]):
+                print("  findings:  ", result.path.with_name("findings.reg"))
     reports = {result.path.parents[1] / "report.html" for result in results.values() if result.path}
     for report in filter(Path.exists, reports):
         print("Read the report:", report)

@@ -203,6 +203,21 @@ Background = Annotated[
 ]
 
 
+def _masks(given: Any, info: ValidationInfo) -> Any:
+    if not isinstance(given, list | tuple):
+        return (
+            "auto" if word(given) == "auto" else _FILE.validate_python(given, context=info.context)
+        )
+    if not given or any(isinstance(each, list | tuple) for each in given):
+        raise ValueError("expected auto, a file, or a list of them")
+    return tuple(_masks(each, info) for each in given)
+
+
+_FILE: TypeAdapter[Data] = TypeAdapter(File)
+Mask = Data | Literal["auto"]
+Masks = Annotated[Mask | tuple[Mask, ...], PlainValidator(_masks), PlainSerializer(dumped)]
+
+
 class Detector(Section):
     counts: Files | None = None
     events: File | None = None
@@ -211,7 +226,7 @@ class Detector(Section):
     livetime: LiveTime | None = None
     exposure: NumberOrFile = 1.0
     background: Background = 0.0
-    mask: File | None = None
+    mask: Masks | None = None
     axis: Axis | None = None
     streak: Literal["none", "auto"] = "none"
 
@@ -221,6 +236,10 @@ class Detector(Section):
             if all(getattr(self, key) is not None for key in rivals):
                 raise ValueError(f"give {' or '.join(rivals)}, not both")
         return self
+
+    @property
+    def masks(self) -> list[Mask]:
+        return as_list(self.mask) if self.mask else []
 
     def overridden(self, other: "Detector") -> "Detector":
         changes = {key: getattr(other, key) for key in other.model_fields_set}

@@ -38,12 +38,16 @@ class Source(Position):
 
 
 def _sources(given: Any) -> Any:
-    """None stands for `auto`, and an empty list for `none`."""
+    """None stands for `auto`, and an empty list for `none`. In a list, `all` comes last."""
     if given is None or (isinstance(given, str) and not pasted_position(given)):
         if word(given) not in (None, "none", "auto", "all"):
             raise ValueError(f"expected auto, all, none or a position, got {describe(given)}")
         return {"auto": None, "all": "all"}.get(word(given) or "none", ())
-    return _POSITIONS.validate_python(as_list(given))
+    items = as_list(given)
+    positions = _POSITIONS.validate_python([each for each in items if word(each) != "all"])
+    if len(positions) == len(items):
+        return positions
+    return (*positions, "all") if positions else "all"
 
 
 _POSITIONS: TypeAdapter[tuple[Source, ...]] = TypeAdapter(
@@ -87,7 +91,7 @@ class Config(Recipe):
     detectors: Detectors
     name: Name = "sweep"
     source: Annotated[
-        tuple[Source, ...] | Literal["all"] | None,
+        tuple[Source | Literal["all"], ...] | Literal["all"] | None,
         PlainValidator(_sources),
         PlainSerializer(dumped),
     ] = None
@@ -170,7 +174,13 @@ class Config(Recipe):
     @property
     def named_sources(self) -> tuple[Source, ...] | None:
         """None if they are to be found."""
-        return self.source if isinstance(self.source, tuple) else None
+        if not isinstance(self.source, tuple):
+            return None
+        return tuple(each for each in self.source if isinstance(each, Source))
+
+    @property
+    def finds_stars(self) -> bool:
+        return "all" in as_list(self.source)
 
     def recipe(self, revision: int = REVISION, band: str | None = None) -> BandRecipe:
         """Without the text of its regions, which a reader adds."""

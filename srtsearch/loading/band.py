@@ -9,6 +9,8 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.calibration.faint_psf import CLEAR
+from srtsearch.calibration.gaps import find_gaps
+from srtsearch.calibration.hidden import hidden_sources
 from srtsearch.calibration.plan import Plan, detector_curve
 from srtsearch.calibration.profile_fit import clean_star
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse, pulsed_image
@@ -38,14 +40,19 @@ def load_bands(config: Config, names: Sequence[str]) -> list[Band]:
 
 def load_band(config: Config, name: str, cubes: Cubes | None = None) -> Band:
     cubes = cubes or CubeReader(config).read(name)
-    band = assemble(config, name, cubes, clean_star)
+    band = assemble(config, name, cubes, clean_star, find_gaps)
     observation = _with_sources(band.observation, config, cubes)
     curve = pulse_of(config, cubes, observation.counts)
     plan = _plan(config, name, cubes, observation, curve)
-    observation, findings = plan.calibrated(observation)
+    if config.source == "all" and curve.sigmas < SIGNIFICANT:
+        # No search finds a source that a mask hides, but its wings are still there.
+        hidden = hidden_sources(observation, cubes.counts.sum(axis=(0, 1)))
+        observation = replace(observation, sources=hidden, steady=tuple(range(1, len(hidden))))
+        plan = replace(plan, locate=not hidden, stars=len(hidden))
+    observation, measured = plan.calibrated(observation)
     if not observation.source_efficiency.all():
         raise InputError("source: it has no exposure; to hide a piled-up core, use 'mask' instead")
-    band = described(replace(band, observation=observation), cubes, findings)
+    band = described(replace(band, observation=observation), cubes, measured)
     notes = list(band.notes)
     return replace(band, observation=_explicable(observation, notes), notes=tuple(notes))
 
@@ -147,7 +154,7 @@ def _plan(
             if detector.streak == "auto"
             and (streak := streak_of(observation, index, cubes.images[name]))
         },
-        stars=0 if config.source == "all" else None,
+        stars=len(named or ()) if config.finds_stars else None,
         # The first detector sets the scale.
         exposures=tuple(index for index in exposures if index),
         widens=config.smoothing == "steered",

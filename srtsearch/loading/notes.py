@@ -1,4 +1,4 @@
-"""Telling what a band's calibration found: as notes, as flags, and as a record."""
+"""Telling what a band's calibration found: as notes, as findings, and as a record."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch import limits
-from srtsearch.calibration.plan import Findings, plan_of
+from srtsearch.calibration.plan import Measured, plan_of
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve
 from srtsearch.calibration.refine import Refinement
 from srtsearch.calibration.star_psf import FEWEST
@@ -22,6 +22,9 @@ from srtsearch.model.psf import radii
 from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.events.timing import frequencies_of
+from srtsearch.readers.events.wander import Wander, steady_time
+from srtsearch.verdict import inputs
+from srtsearch.verdict.finding import Finding
 
 # A frequency nearby is named as the pulse from this many sigmas.
 LIKELY = 3.5
@@ -53,13 +56,13 @@ def tell_of_given_mu(config: Config, band: str, recipe: BandRecipe) -> None:
         tell_notes(band, [note])
 
 
-def described(band: Band, cubes: Cubes, findings: Findings) -> Band:
+def described(band: Band, cubes: Cubes, measured: Measured) -> Band:
     curve = plan_of(band.observation).curve(band.observation)
     return replace(
         band,
-        notes=(*band.notes, *_notes(band, findings), *_streak_notes(band, cubes)),
-        flags=dict(_flags(band, cubes, curve)),
-        calibration=_record(band, cubes, findings, curve),
+        notes=(*band.notes, *_notes(band, measured), *_streak_notes(band, cubes)),
+        findings=tuple(_doubts(band, cubes, curve)),
+        calibration=_record(band, cubes, measured, curve),
     )
 
 
@@ -92,12 +95,12 @@ def pulse_advice(cubes: Cubes, observation: Observation) -> str:
     )
 
 
-def _notes(band: Band, findings: Findings) -> Iterator[str]:
+def _notes(band: Band, measured: Measured) -> Iterator[str]:
     observation, plan = band.observation, plan_of(band.observation)
     for index, name in enumerate(band.detectors):
         key, recipe = f"detectors.{name}", plan.pulsed.get(index)
         few = "; the pulse is faint, so as a smooth profile" if recipe and recipe.faint else ""
-        if change := findings.refinements.get(index):
+        if change := measured.refinements.get(index):
             mended = f", and its wings from the pulsar{few}" if recipe else ""
             yield f"{key}.psf: {_refinement_text(change, mended)}"
         elif recipe:
@@ -105,11 +108,11 @@ def _notes(band: Band, findings: Findings) -> Iterator[str]:
             on, off = (_ranges_text(band.phases[profile == state]) for state in (1, 0))
             yield f"{key}.psf: from the pulsar, ON {on} minus OFF {off}{few}"
         if index in observation.free_backgrounds:
-            level = findings.backgrounds[index]
+            level = measured.backgrounds[index]
             yield f"{key}.background: {level:.4g} per pixel, from the faintest part of the field"
         if index in plan.exposures:
-            yield f"{key}.exposure: {findings.exposures[index]:.4g}, from its counts"
-    if plan.locate and observation.sources:
+            yield f"{key}.exposure: {measured.exposures[index]:.4g}, from its counts"
+    if (plan.locate or plan.stars is not None) and observation.sources:
         others = f", and {len(observation.sources) - 1} other point source(s)" * (
             plan.stars is not None
         )
@@ -174,25 +177,19 @@ def _source_place(band: Band, index: int) -> str:
     return band.place(np.subtract(band.observation.sources[index], band.observation.origin), 2)
 
 
-def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, str]]:
+def _wanders(cubes: Cubes, observation: Observation) -> list[Wander]:
+    wanders = (each.wander for each in cubes.pointings.values())
+    return [each for each in wanders if each and each.matters(observation.core_width)]
+
+
+def _doubts(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[Finding]:
     observation, plan = band.observation, plan_of(band.observation)
     pulsed = curve.sigmas >= SIGNIFICANT
     expected = plan.locate or len(observation.steady) < len(observation.sources)
     if len(band.phases) > 1 and expected and not pulsed:
-        yield (
-            "no_pulse",
-            f"The phases show no significant pulse ({curve}), so they do not help to tell the "
-            "source from the nebula; a steady source needs only one phase. "
-            f"{pulse_advice(cubes, observation)}",
-        )
-    if wandering := max(each.wandering for each in cubes.pointings.values()):
-        yield (
-            "unsteady_image",
-            f"At least {wandering:.1%} of the photons come in bursts at faint places: the pointing "
-            "wandered, or something flared. A bright source that moves draws a streak or a ghost, "
-            "which the image shows as a nebula. Plot the events' X and Y against TIME, and cut "
-            "those times with events.time or the mission's tools.",
-        )
+        yield inputs.no_pulse(curve, pulse_advice(cubes, observation))
+    if wanders := _wanders(cubes, observation):
+        yield inputs.unsteady_image(max(each.share for each in wanders), steady_time(wanders))
     formulas = [
         index
         for index, each in enumerate(cubes.detectors.values())
@@ -200,38 +197,18 @@ def _flags(band: Band, cubes: Cubes, curve: LightCurve) -> Iterator[tuple[str, s
     ]
     if formulas:
         can_refine = pulsed and observation.sources and not set(formulas) <= {*plan.from_source}
-        cure = (
-            "Add refine: true to the PSF, and the pulse will mend it"
-            if can_refine
-            else "To publish, give a PSF file made for this observation"
-        )
-        yield (
-            "approximate_psf",
-            f"The PSF of {_names(band, formulas)} is a formula, which ignores energy and the "
-            "mirrors' finer structure, so faint emission around a bright source may be false. "
-            f"{cure}.",
-        )
+        yield inputs.approximate_psf(_names(band, formulas), bool(can_refine))
     lives = [cubes.live[name] for name in band.detectors]
     if unknown := [index for index in plan.pulsed if not lives[index].per_phase]:
-        mean = lives[unknown[0]].fractions.mean()
-        cure = (
-            f"livetime: {{mean: {mean:.4g}}}"
-            if mean < 1
-            else "its mean as livetime: {mean: 0.8}, or livetime: 1 if there is no dead time"
-        )
-        yield (
-            "livetime_unknown",
-            f"The live time of {_names(band, unknown)} in each phase is unknown. Dead time at the "
-            "pulse's peak subtracts part of the nebula from a PSF that the pulsar measures, which "
-            f"distorts the image: sizes come out 30% too large at 50% live time. Give {cure}.",
-        )
+        mean = float(lives[unknown[0]].fractions.mean())
+        yield inputs.livetime_unknown(_names(band, unknown), mean)
 
 
-def _record(band: Band, cubes: Cubes, findings: Findings, curve: LightCurve) -> dict[str, Any]:
+def _record(band: Band, cubes: Cubes, measured: Measured, curve: LightCurve) -> dict[str, Any]:
     observation, plan = band.observation, plan_of(band.observation)
     detectors = {}
     for index, (name, detector) in enumerate(cubes.detectors.items()):
-        change, live = findings.refinements.get(index), cubes.live[name]
+        change, live = measured.refinements.get(index), cubes.live[name]
         detectors[name] = {
             "psf": _psf_kind(detector),
             "refined": change and _refinement_record(change, index in plan.pulsed),
@@ -242,7 +219,7 @@ def _record(band: Band, cubes: Cubes, findings: Findings, curve: LightCurve) -> 
             ),
             "streak": _streak_record(observation, index),
             "background_found": index in observation.free_backgrounds,
-            "exposure": float(findings.exposures[index])
+            "exposure": float(measured.exposures[index])
             if index in plan.exposures
             else detector.exposure
             if isinstance(detector.exposure, float)
@@ -250,9 +227,11 @@ def _record(band: Band, cubes: Cubes, findings: Findings, curve: LightCurve) -> 
             if detector.exposure == "auto"
             else None,
             "exposure_found": index in plan.exposures,
+            "gaps_sought": "auto" in detector.masks,
         }
     pulse = {"chi2": float(curve.chi2), "sigmas": curve.sigmas} if len(band.phases) > 1 else None
-    return {"pulse": pulse, "detectors": detectors}
+    shifts = [shift for each in _wanders(cubes, observation) for shift in each.shifts.tolist()]
+    return {"pulse": pulse, "detectors": detectors, "shifts": shifts}
 
 
 def _refinement_record(change: Refinement, has_wings: bool) -> dict[str, Any]:
@@ -271,8 +250,8 @@ def _psf_kind(detector: Detector) -> str:
     return next((kind for kind in ("pulsed", "mission") if getattr(psf, kind)), "formula")
 
 
-def _names(band: Band, indices: list[int]) -> str:
-    return ", ".join(band.detectors[index] for index in indices)
+def _names(band: Band, indices: list[int]) -> list[str]:
+    return [band.detectors[index] for index in indices]
 
 
 def _ranges_text(phases: np.ndarray) -> str:

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Protocol
 
 import numpy as np
+from scipy import ndimage
 
 from srtsearch.model.psf import Box, Numbers, Psf, blurred_taps
 from srtsearch.model.response import ConvolutionResponse, Response
@@ -71,6 +72,12 @@ class Observation:
     def observed(self) -> np.ndarray:
         """The pixels `[y, x]` that any detector saw."""
         return np.asarray(self.mask.any(axis=0))
+
+    @cached_property
+    def in_field(self) -> np.ndarray:
+        """Those, with the holes and narrow gaps between them, which smoothing fills in."""
+        bridged = ndimage.binary_closing(np.pad(self.observed, 2, mode="edge"), iterations=2)
+        return np.asarray(ndimage.binary_fill_holes(self.observed | bridged[2:-2, 2:-2]))
 
     @property
     def coverage(self) -> np.ndarray:

@@ -171,6 +171,15 @@ class Problem:
         fluxes = self.fluxes(unknowns)[observation.leading]
         return Expected.of(steady, self.source_images, fluxes, observation.weight)
 
+    def curvatures(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each sky pixel: that of the data under a cube of expected counts, and that of the
+        smoothing at a mu of 1. From and to the host."""
+        weight, backend = self.observation.weight[..., None, None], self.backend
+        rate = expected / weight
+        weights = backend.xp.asarray((weight / np.maximum(rate, 1e-3 * rate.mean())).sum(axis=1))
+        data = np.maximum(backend.to_host(self.optics.squared.adjoint(weights)), 1e-100)
+        return data, backend.to_host(2 * self.penalty.stiffness * self.penalty.scale**2)
+
     def _unpulsed(self, unknowns: Array) -> Array:
         intensity, flux = self.split(unknowns)
         images = self.steady.forward(intensity, flux[self.phased :])

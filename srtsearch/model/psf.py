@@ -57,6 +57,10 @@ class Psf:
         return padded, (self.centre[0] + pad, self.centre[1] + pad)
 
 
+# Stands for one that is yet to be measured.
+UNKNOWN_PSF = Psf(np.ones((1, 1)), (0, 0))
+
+
 def on_one_grid(psfs: Sequence[Psf]) -> tuple[np.ndarray, tuple[int, int]]:
     """Their images `[n, y, x]`, and the centre that they then share."""
     before = np.max([psf.centre for psf in psfs], axis=0)

@@ -1,8 +1,10 @@
 """Joins a band's counts, maps and responses into an observation that is not yet calibrated."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from astropy import units
@@ -11,6 +13,7 @@ from srtsearch import limits
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
 from srtsearch.model.observation import Observation
+from srtsearch.model.psf import UNKNOWN_PSF, Psf
 from srtsearch.model.response import DenseResponse, Response
 from srtsearch.model.varying import convolution_by
 from srtsearch.readers.band import Band
@@ -21,8 +24,13 @@ from srtsearch.readers.psfs.reading import read_psf
 from srtsearch.readers.psfs.setting import Setting, StarCleaner
 from srtsearch.readers.units import parse_unit
 
+# As `GapFinder`, once it is given a PSF and how many of the counts' pixels one of its pixels is.
+GapsByPsf = Callable[[Psf, float, np.ndarray, np.ndarray], dict[str, np.ndarray]]
 
-def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -> Band:
+
+def assemble(
+    config: Config, name: str, cubes: Cubes, clean_star: StarCleaner, find_gaps: GapsByPsf
+) -> Band:
     notes = list(cubes.notes)
     matrix, field = read_matrices(config, name, cubes, notes), cubes.grid.shape
     sky = (field[0] + 2 * config.margin, field[1] + 2 * config.margin)
@@ -32,11 +40,16 @@ def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -
             f"band {name}: detectors x phases x sky pixels exceed {limits.CUBE_VALUES}; "
             "lower field.size or raise field.bin"
         )
-    energy = config.bands[name].energy
-    maps = [
-        read_maps(f"detectors.{key}", cubes.detectors[key], pointing, sky, energy, notes)
-        for key, pointing in cubes.pointings.items()
-    ]
+    energy, psfs, maps = config.bands[name].energy, [], []
+    for key, pointing in cubes.pointings.items():
+        detector, psf = cubes.detectors[key], UNKNOWN_PSF
+        if detector.psf:
+            where = pointing, cubes.grid, cubes.first, max(sky), detector.axis
+            setting = Setting(f"detectors.{key}.psf", *where, clean_star, notes)
+            psf = read_psf(detector.psf, setting, sky)
+        finder = partial(find_gaps, psf, pointing.placement.step)
+        psfs.append(psf)
+        maps.append(read_maps(f"detectors.{key}", detector, pointing, sky, energy, finder, notes))
     maps = _in_one_unit(maps, notes)
     counts, coverage, background, exposure = (
         np.array([getattr(each, part) for each in maps])
@@ -50,12 +63,6 @@ def assemble(config: Config, name: str, cubes: Cubes, clean_star: StarCleaner) -
         matrix *= exposure[..., None, None]
         response = DenseResponse(matrix)
     else:
-        psfs = []
-        for key, detector in cubes.detectors.items():
-            assert detector.psf
-            where = cubes.pointings[key], cubes.grid, cubes.first, max(sky), detector.axis
-            setting = Setting(f"detectors.{key}.psf", *where, clean_star, notes)
-            psfs.append(read_psf(detector.psf, setting, sky))
         response = convolution_by(psfs, coverage, exposure)
     free = tuple(i for i, each in enumerate(cubes.detectors.values()) if each.background == "auto")
     observation = Observation(

@@ -10,6 +10,8 @@ from astropy.wcs import WCS
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Numbers
 from srtsearch.readers.sky import place_text
+from srtsearch.verdict import words
+from srtsearch.verdict.finding import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Band:
         wcs: The coordinates of the detector's grid, if the input has any.
         unit: The FITS unit of the deconvolved image.
         notes: What was masked, clipped, resampled or found while the input was read.
-        flags: Reasons for doubt that the input itself gives, each with its advice.
+        findings: Reasons for doubt that the input itself gives.
         calibration: What was given or found of the instrument, as analysis.json has it.
         cut: The grid's step and its corner's y and x, in the pixels that `source` counts. Sweeps
             before format 3 did not keep it.
@@ -36,9 +38,13 @@ class Band:
     wcs: WCS | None
     unit: str
     notes: tuple[str, ...] = ()
-    flags: Mapping[str, str] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
     calibration: Mapping[str, Any] = field(default_factory=dict)
     cut: tuple[int, int, int] | None = None
+
+    @property
+    def flags(self) -> dict[str, str]:
+        return words.flags(self.findings, self.place)
 
     def input_index(self, index: Numbers) -> np.ndarray:
         """For an index `(y, x)` on the detector's grid."""

@@ -15,6 +15,7 @@ from srtsearch.readers.events.binning import LABELS, Binned, Binner
 from srtsearch.readers.events.file import PHASE_COLUMNS, EventFile
 from srtsearch.readers.events.grid import EventGrid, make_grid
 from srtsearch.readers.events.par_file import read_par
+from srtsearch.readers.events.wander import Wander
 from srtsearch.readers.fits_file import Image, header_number, header_word
 from srtsearch.readers.grid import Grid, Placement, TurnedPlacement, image_grid
 from srtsearch.readers.images.counts import Counts, read_counts
@@ -34,7 +35,7 @@ class Pointing:
         observed: For events, False beyond the list's edge.
         binner: For events, the way to read them again.
         live_share: The sum of its weights.
-        wandering: The share of its events that come in bursts at faint places.
+        wander: For events, how far their image fails to stand still.
         spectrum: Of its photons in this band, as far as it is known.
     """
 
@@ -43,7 +44,7 @@ class Pointing:
     observed: np.ndarray | None = None
     binner: Binner | None = None
     live_share: float = 1.0
-    wandering: float = 0.0
+    wander: Wander | None = None
     spectrum: Spectrum | None = None
 
 
@@ -163,7 +164,7 @@ class CubeReader:
                 events.observed if events else None,
                 binners.get(key),
                 weights[-1].sum(),
-                events.wandering if events else 0.0,
+                events.wander if events else None,
                 (events or read[key]).spectrum or (Spectrum.falling(*energy) if energy else None),
             )
         detectors = _with_durations(detectors, binned, notes)

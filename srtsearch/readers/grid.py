@@ -13,7 +13,7 @@ from scipy import ndimage
 from srtsearch import limits
 from srtsearch.config.events import FieldConfig
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Numbers, cut
+from srtsearch.model.psf import Box, Numbers, cut
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.sky import (
     check_same_size,
@@ -59,6 +59,12 @@ class Placement:
     def photons(self, counts: np.ndarray) -> np.ndarray:
         return self.summed(counts)
 
+    def within(self, reach: int, shape: Numbers) -> Box:
+        """Of an image of that shape, the pixels that lie on the grid or so near to it."""
+        low = np.subtract(self.corner, reach).clip(0, shape)
+        high = (self.corner + np.multiply(self.shape, int(self.step)) + reach).clip(0, shape)
+        return slice(low[0], high[0]), slice(low[1], high[1])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TurnedPlacement(Placement):
@@ -95,6 +101,9 @@ class TurnedPlacement(Placement):
             total += np.bincount(phase * size + cells, here, total.size)
             left -= here
         return total.reshape(-1, size)[:, :-1].reshape(-1, *self.shape)
+
+    def within(self, reach: int, shape: Numbers) -> Box:
+        return slice(0, shape[0]), slice(0, shape[1])
 
     @cached_property
     def _spots(self) -> np.ndarray:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from srtsearch.analysis.goodness import residual_sigmas
 from srtsearch.analysis.result import Result
 from srtsearch.analysis.systematics import Variation
 from srtsearch.readers.band import Band
 from srtsearch.report.images import colour_bar, scale_top, show, show_difference
 from srtsearch.report.style import COLOURS, GREY, ORANGE, plain
 from srtsearch.search.trial import Pair
+from srtsearch.verdict.goodness import residual_sigmas
 
 
 def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair, top: float | None) -> Figure:

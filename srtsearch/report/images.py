@@ -1,5 +1,6 @@
 """Images of the sky."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from matplotlib import colormaps, patheffects
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse
 
 from srtsearch.analysis.measurements import within_field
-from srtsearch.analysis.result import Result
-from srtsearch.analysis.verdict import NO_NEBULA
+from srtsearch.analysis.result import Result, findings_of
 from srtsearch.readers.band import Band
 from srtsearch.readers.sky import is_celestial, pixel_arcsec
 from srtsearch.report.style import plain, weights_text
+from srtsearch.verdict.finding import UNRELIABLE, WITHOUT_NEBULA, Finding
 
 SKY_COLOURS = colormaps["magma"].with_extremes(bad="0.6")
 
@@ -54,12 +56,30 @@ def before_and_after(band: Band, result: Result) -> Figure:
         scalex=False,
         scaley=False,
     )
+    _mark_findings(axes, findings_of(result))
     return figure
+
+
+def _mark_findings(axes: Any, findings: Sequence[Finding]) -> None:
+    """Each with its number in the list."""
+    outline = [patheffects.withStroke(linewidth=2.2, foreground="black")]
+    limits = axes.axis()
+    for number, finding in enumerate(findings, 1):
+        if place := finding.place:
+            colour = "tomato" if finding.gravity == UNRELIABLE else "springgreen"
+            style: dict[str, Any] = {"color": colour, "path_effects": outline}
+            sides = 2 * place.major, 2 * place.minor
+            axes.add_patch(
+                Ellipse((place.x, place.y), *sides, angle=place.angle, fill=False, **style)
+            )
+            corner = np.add((place.x, place.y), 0.75 * place.minor)
+            axes.annotate(number, corner, xytext=(2, 2), textcoords="offset points", **style)
+    axes.axis(limits)
 
 
 def nebula_top(band: Band, result: Result) -> float | None:
     """Where there is no nebula, the observed peak: on a scale of its own, noise looks like one."""
-    if not NO_NEBULA & result.flags.keys():
+    if not WITHOUT_NEBULA & result.flags.keys():
         return None
     observation = band.observation
     gain = observation.weight.sum(axis=1).mean() * observation.response.efficiency.max()

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from srtsearch.analysis.bands import Matched, match
-from srtsearch.analysis.verdict import NO_NEBULA
 from srtsearch.errors import InputError
 from srtsearch.loading.recipes import fitter_for, stored_recipe
 from srtsearch.messages import log, tell_notes
@@ -17,6 +16,7 @@ from srtsearch.store.atomic import write_files
 from srtsearch.store.bands import matched_files, portrait_bytes, read_portrait
 from srtsearch.store.folder import SweepFolder, stored_selection
 from srtsearch.store.observation import read_band
+from srtsearch.verdict.finding import WITHOUT_NEBULA
 
 
 def summarise(folder: SweepFolder, report: bool) -> None:
@@ -53,7 +53,7 @@ def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
     recipes = {
         name: stored_recipe(records[name])
         for name, selection in selections.items()
-        if not NO_NEBULA & set(selection["flags"])
+        if not WITHOUT_NEBULA & set(selection["flags"])
     }
     if len(recipes) < 2:
         return None

@@ -8,12 +8,12 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from srtsearch.analysis.verdict import NO_NEBULA
 from srtsearch.report.diagnostics import projections
 from srtsearch.report.files import figure_files
 from srtsearch.report.style import SCORE_NAMES
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import read_trials
+from srtsearch.verdict.finding import WITHOUT_NEBULA
 
 
 def report_files(folder: SweepFolder) -> dict[Path, bytes]:
@@ -21,7 +21,7 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
     manifest = folder.manifest()
     bands = [_band(folder, name) for name in manifest.bands if folder.selection_path(name).exists()]
     nebulae = {
-        b["name"]: b["analysis"] for b in bands if not NO_NEBULA & set(b["selection"]["flags"])
+        b["name"]: b["analysis"] for b in bands if not WITHOUT_NEBULA & set(b["selection"]["flags"])
     }
     files = figure_files(folder.path, {"projections": projections(nebulae)} if nebulae else {})
 

@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.analysis.result import Evidence, Result, RuleChoice
-from srtsearch.analysis.verdict import once_errors_are_known
+from srtsearch.analysis.result import Result, RuleChoice
 from srtsearch.calibration.plan import plan_of
 from srtsearch.config.loading import Bands, PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe
@@ -22,7 +21,6 @@ from srtsearch.report.console import fit_progress, warn_of_flags
 from srtsearch.report.files import diagnostic_files, figure_files, fit_files
 from srtsearch.report.overview import summarise
 from srtsearch.report.scores import cv_curve
-from srtsearch.search.bare import bare_flags
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import Selection
 from srtsearch.search.selection import select as select_pair
@@ -33,6 +31,9 @@ from srtsearch.store.observation import read_band
 from srtsearch.store.results import read_uncertainty, selection_record, uncertainty_bytes
 from srtsearch.store.trials import read_trials
 from srtsearch.tracking.tracker import tracking
+from srtsearch.verdict.bare import bare_findings
+from srtsearch.verdict.selection import selection_findings
+from srtsearch.verdict.words import once_errors_are_known
 
 
 def decide(
@@ -44,12 +45,10 @@ def decide(
 ) -> tuple[Selection, dict[Pair, np.ndarray], Result]:
     """Select a pair and fit all photons with it, and for a report, with its neighbours too."""
     search, fitter = recipe.search, fitter_for(band, recipe, backend)
-    selection = select_pair(
-        trials, search.folds, search.lattice, search.rule, failures, recipe.method
-    )
-    bare = bare_flags(band.observation, trials, selection.curve, search.seed)
-    evidence = Evidence({**bare, **selection.flags}, selection.has_run_away(recipe.method))
-    result = fitter.result(selection.pair, evidence)
+    selection = select_pair(trials, search.folds, search.lattice, search.rule, failures)
+    findings = bare_findings(band.observation, selection, search.seed)
+    findings += selection_findings(selection, failures, recipe.method)
+    result = fitter.result(selection.pair, findings)
     mosaic = fitter.mosaic(selection.pair, len(search.gamma) > 1) if recipe.analysis.report else {}
     rules = {rule: RuleChoice(*pair[:2]) for rule, pair in selection.rules.items()}
     if recipe.analysis.report and selection.pair.coupling:

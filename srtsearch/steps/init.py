@@ -162,6 +162,9 @@ def _add_detectors(draft: Draft, given: Sorted) -> None:
             if not files.keys() & {"background", "background region"}:
                 comment = "or counts per pixel, a map, or {region: sky.reg}"
                 draft.set((*section, "background"), "auto", comment)
+            if "mask" not in files:
+                comment = "dead columns, gaps and the field's edge; or add files, as a list"
+                draft.set((*section, "mask"), "auto", comment)
 
 
 _CAUTIONS = {"background": "or auto, if this map was fitted to the sky and holds the nebula"}

@@ -9,11 +9,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Result, findings_of
 from srtsearch.analysis.systematics import Variation
 from srtsearch.calibration.plan import plan_of
 from srtsearch.readers.band import Band
 from srtsearch.solvers.method import Method
+from srtsearch.verdict.quality import IN_DOUBT, UNSEEN, WRONG, quality
 from srtsearch.version import __version__
 
 
@@ -64,6 +65,7 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
             if len(result.fluxes) > 1 or plan_of(band.observation).stars is not None
             else []
         ),
+        _quality_image(band, result, field),
     )
 
 
@@ -102,6 +104,16 @@ def ascii_text(text: str) -> str:
     return text.encode("unicode_escape").decode()
 
 
+def _quality_image(band: Band, result: Result, header: fits.Header) -> fits.ImageHDU:
+    hdu = _image("QUALITY", quality(band.observation.observed, findings_of(result)), header, None)
+    hdu.header.update(
+        UNSEEN=(UNSEEN, "bit: no detector saw the pixel"),
+        CAUTION=(IN_DOUBT, "bit: in the place of a caution"),
+        UNRELIAB=(WRONG, "bit: in the place of a graver finding"),
+    )
+    return hdu
+
+
 def _flux_table(result: Result) -> fits.BinTableHDU:
     columns = {"FLUX": result.flux, "PULSED": result.pulsed_flux}
     for index, (suffix, pulse) in enumerate(
@@ -135,6 +147,9 @@ def _source_table(result: Result) -> fits.BinTableHDU:
         )
         for key, unit in units.items()
     ]
+    ranges = np.reshape([each["flux_range"] or [np.nan] * 2 for each in sources], (-1, 2))
+    for name, ends in zip(("FLUX_LOW", "FLUX_HIGH"), ranges.T, strict=True):
+        table.append(fits.Column(name, "D", result.unit or None, array=ends))
     if result.uncertainty:
         # A pulsed source has an error per phase, in the table of fluxes.
         errors = [

@@ -24,6 +24,7 @@ from srtsearch.model.psf import Psf
 from srtsearch.model.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.model.varying import VaryingPsf, convolution_by
 from srtsearch.readers.band import Band
+from srtsearch.verdict.finding import Cure, Finding
 
 _PLAIN_KEYS = (
     "focus",
@@ -51,7 +52,7 @@ def band_bytes(band: Band) -> bytes:
         "steady": observation.steady,
         "blurs": observation.blurs,
         "free_backgrounds": observation.free_backgrounds,
-        "flags": band.flags,
+        "findings": [each.record() for each in band.findings],
         "calibration": band.calibration,
         "cut": band.cut,
     }
@@ -115,10 +116,18 @@ def read_band(path: Path) -> Band:
         wcs,
         labels["unit"],
         notes,
-        labels.get("flags", {}),
+        _findings(labels),
         labels.get("calibration", {}),
         tuple(labels["cut"]) if labels.get("cut") else None,
     )
+
+
+def _findings(labels: dict[str, Any]) -> tuple[Finding, ...]:
+    """Format 2 has each one's words, of which the last sentence is its cure."""
+    if "findings" in labels:
+        return tuple(map(Finding.of_record, labels["findings"]))
+    parts = {name: text.rpartition(". ") for name, text in labels.get("flags", {}).items()}
+    return tuple(Finding(name, f"{seen}.", Cure(cure)) for name, (seen, _, cure) in parts.items())
 
 
 def _response(arrays: Any) -> Response:

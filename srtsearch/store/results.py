@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Result, findings_of
 from srtsearch.readers.band import Band
 from srtsearch.search.selection import Selection
 from srtsearch.solvers.method import Method
 from srtsearch.store.arrays import arrays_bytes, read_arrays
 from srtsearch.store.atomic import json_bytes
+from srtsearch.store.findings import findings_text
 from srtsearch.store.images import result_bytes
+from srtsearch.verdict.finding import REGION_FILE
 
 
 def result_files(folder: Path, band: Band, result: Result, method: Method) -> dict[Path, bytes]:
@@ -22,6 +24,7 @@ def result_files(folder: Path, band: Band, result: Result, method: Method) -> di
     return {
         folder / "result.fits": result_bytes(band, result, method),
         folder / "analysis.json": json_bytes(analysis),
+        folder / REGION_FILE: findings_text(band, findings_of(result)).encode(),
     }
 
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import srtsearch
 from srtsearch.analysis import psf_width, systematics
 from srtsearch.analysis.axes import Frame, minor_axis_angle, project
-from srtsearch.analysis.checks import goodness_of_fit
 from srtsearch.analysis.measurements import projections
+from srtsearch.verdict.goodness import goodness_of_fit
 
 FWHM = np.sqrt(8 * np.log(2))
 ORIENTATIONS = {

@@ -16,6 +16,8 @@ from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.selection import select
+from srtsearch.solvers.method import Method
+from srtsearch.verdict.selection import selection_findings
 
 # Ray leaves its log files and helper processes to the garbage collector.
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::ResourceWarning")]
@@ -92,7 +94,9 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
         "1": 4,
     }
     assert len(trials) == 89
-    assert "KeyError" in select(trials, 5, lattice, "min", queue.failures).flags["incomplete_pairs"]
+    selection = select(trials, 5, lattice, "min", queue.failures)
+    findings = {each.name: each for each in selection_findings(selection, queue.failures, Method())}
+    assert "KeyError" in findings["incomplete_pairs"].evidence
 
 
 def test_a_worker_that_cannot_start_gives_its_own_error_and_other_versions_are_refused():

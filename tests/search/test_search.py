@@ -27,6 +27,8 @@ from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair, Task
 from srtsearch.search.warm_starts import WarmStarts
 from srtsearch.solvers.method import Method
+from srtsearch.verdict import words
+from srtsearch.verdict.selection import selection_findings
 
 DECADES = tuple(float(f"1e{power}") for power in range(-10, 1))
 PAPER = Lattice(DECADES, DECADES)
@@ -157,12 +159,17 @@ def test_a_pair_that_keeps_failing_is_left_out():
     # Averaged over its other four folds, that pair would win.
     selection = select(trials, 5, PAPER, "min", queue.failures)
     assert selection.pair.gamma != 1e-8
-    assert "broken" in selection.flags["incomplete_pairs"]
+    assert "broken" in flags_of(trials, 5, PAPER, "min", queue.failures)["incomplete_pairs"]
 
 
 def test_a_hopeless_sweep_stops_early():
     with pytest.raises(SrtsearchError, match=r"in a row.*broken"):
         drive(GridSearch(PAPER), broken=lambda task: True)
+
+
+def flags_of(trials, folds, lattice, rule, failures):
+    selection = select(trials, folds, lattice, rule, failures)
+    return words.flags(list(selection_findings(selection, failures, Method())), str)
 
 
 def line(*rows, converged=True):
@@ -182,8 +189,8 @@ def test_each_rule_has_its_own_margin():
     selection = select(*line(*rows), "one-se", {})
     chosen = {rule: DECADES.index(pair.mu) for rule, pair in selection.rules.items()}
     assert chosen == {"min": 1, "paired-se": 2, "one-se": 3, "one-sd": 4}
-    assert not selection.flags
-    assert list(select(*line(*rows), "one-sd", {}).flags) == ["oversmoothed"]
+    assert not flags_of(*line(*rows), "one-se", {})
+    assert list(flags_of(*line(*rows), "one-sd", {})) == ["oversmoothed"]
 
 
 @pytest.mark.parametrize(
@@ -196,7 +203,7 @@ def test_each_rule_has_its_own_margin():
 )
 def test_doubtful_selections_are_flagged(offsets, converged, flag, advice):
     rows = [np.arange(10.0, 15) + offset for offset in offsets]
-    flags = select(*line(*rows, converged=converged), "one-se", {}).flags
+    flags = flags_of(*line(*rows, converged=converged), "one-se", {})
     assert list(flags) == [flag]
     assert advice in flags[flag]
 
@@ -204,7 +211,7 @@ def test_doubtful_selections_are_flagged(offsets, converged, flag, advice):
 @pytest.mark.parametrize(("step", "flags"), [(3, ["gamma_at_edge"]), (0.01, [])])
 def test_the_edge_of_gamma_matters_only_while_the_rmse_falls(step, flags):
     trials = [trial(1, g, fold, 10 + fold + step * g) for g in (0, 1) for fold in range(5)]
-    assert list(select(trials, 5, Lattice((1,), (0, 1)), "one-se", {}).flags) == flags
+    assert list(flags_of(trials, 5, Lattice((1,), (0, 1)), "one-se", {})) == flags
 
 
 @pytest.mark.parametrize(("seed", "knee"), [(0, -5), (1, -8), (2, -3), (3, -6), (4, -1)])
@@ -214,7 +221,7 @@ def test_bayes_selects_as_the_grid_does_within_its_budget(seed, knee):
     assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.planned <= 125
     ours, theirs = (select(each, 5, PAPER, "one-se", {}) for each in (trials, grid))
     assert ours.pair.mu == theirs.pair.mu
-    assert "undecided" not in ours.flags
+    assert "undecided" not in flags_of(trials, 5, PAPER, "one-se", {})
 
 
 def test_bayes_follows_its_seed_and_not_the_scheduling():
@@ -248,7 +255,7 @@ def test_bayes_survives_failures_and_small_lattices():
 
 
 def test_too_small_a_budget_is_flagged():
-    assert "undecided" in select(drive(BayesSearch(PAPER, 1, 0))[1], 5, PAPER, "one-se", {}).flags
+    assert "undecided" in flags_of(drive(BayesSearch(PAPER, 1, 0))[1], 5, PAPER, "one-se", {})
 
 
 @pytest.mark.parametrize("knee", [0.03, 3.0])

@@ -31,6 +31,7 @@ from srtsearch.search.trial import Pair
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.adaptive import adaptive_smoothing
 from srtsearch.solvers.method import Method
+from srtsearch.verdict.selection import selection_findings
 
 SHARP = {"preset": "sharp"}
 
@@ -75,9 +76,9 @@ def test_the_bracket_finds_any_minimum_to_a_quarter_decade(knee):
     lattice = Lattice(AUTO_MU, (1e-8,))
     queue, trials, _ = drive(BracketSearch(lattice), 3, knee=knee)
     assert np.log10(select(trials, 5, lattice, "min", {}).pair.mu) == pytest.approx(knee)
-    assert all(
-        select(trials, 5, lattice, rule, {}).flags.keys() <= {"oversmoothed"} for rule in RULES
-    )
+    for rule in RULES:
+        findings = selection_findings(select(trials, 5, lattice, rule, {}), {}, Method())
+        assert {each.name for each in findings} <= {"oversmoothed"}
     assert len(trials) == queue.planned <= 5 * 30
 
 

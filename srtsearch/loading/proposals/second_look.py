@@ -1,5 +1,6 @@
-"""What `init` adds once it has seen a band calibrated: refining from stars, and streaks."""
+"""What `init` adds once it has seen a band calibrated: refining from stars, streaks and gaps."""
 
+from srtsearch.calibration.gaps import gaps_in
 from srtsearch.calibration.plan import plan_of
 from srtsearch.calibration.pulse import SIGNIFICANT
 from srtsearch.calibration.star_psf import FEWEST, field_stars
@@ -19,7 +20,11 @@ def add_what_shows(draft: Draft, band: str, cubes: Cubes, observation: Observati
         mission = mission_of(image.header)
         if (mission is None or mission.frames) and streak_of(observation, index, image):
             draft.set(("detectors", name, "streak"), "auto", "the CCD's readout streak shows")
-        for keys in (("detectors", name, "psf"), ("bands", band, "detectors", name, "psf")):
+        for section in (("detectors", name), ("bands", band, "detectors", name)):
+            keys = (*section, "mask")
+            if keys in draft.comments and draft.get(keys) != "auto" and gaps_in(observation, index):
+                draft.set(keys, [draft.get(keys), "auto"], "the file misses some dead pixels")
+            keys = (*section, "psf")
             if has_stars and keys in draft.comments:
                 psf = long_psf(draft.get(keys))
                 if not psf.keys() & {"pulsed", "refine"}:

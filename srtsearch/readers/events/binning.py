@@ -16,7 +16,7 @@ from srtsearch.readers.events.good_time import TimeFilter
 from srtsearch.readers.events.grid import EventGrid, position_columns
 from srtsearch.readers.events.screening import Repeats, observed_part
 from srtsearch.readers.events.timing import Timing
-from srtsearch.readers.events.wander import wandering_share
+from srtsearch.readers.events.wander import Timeline, Wander
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.livetime import Load
 from srtsearch.readers.missions import Mission, mission_of
@@ -40,7 +40,7 @@ class Binned:
         coverage: Each phase's good time over its even share.
         seconds: The good time; 0 if it is unknown.
         load: What the live time is found from.
-        wandering: The share of the photons that the source shed while it was out of place.
+        wander: How far the image fails to stand still.
         spectrum: Of the band's photons in the field, if their energies are known.
     """
 
@@ -49,7 +49,7 @@ class Binned:
     coverage: np.ndarray
     seconds: float
     load: Load
-    wandering: float
+    wander: Wander
     spectrum: Spectrum | None
 
 
@@ -119,17 +119,17 @@ class Binner:
             np.zeros(len(self.phases)),
             Counter[str](),
         )
-        clock, sample = [name for name in ("TIME",) if events.find(name)], np.zeros((2, 0))
+        clock = [name for name in ("TIME",) if events.find(name)]
+        timeline = Timeline(events.rows, (height, width))
         scale, spectrum = self._scale, np.zeros((2, len(EDGES) - 1))
         extra = [*repeats.columns, *quality, *prior, *clock, *([scale.column] if scale else [])]
         for block in self._blocks(times, extra, originals):
             if scale:
                 kev = scale.kev(block.columns[scale.column][block.chosen])
                 spectrum += [np.histogram(kev, EDGES, weights=each)[0] for each in (kev**0, kev)]
-            if clock and sample.shape[1] < MOST_TIMES:
-                sample = np.hstack(
-                    [sample, np.array([block.columns["TIME"], block.pixel])[:, block.chosen]]
-                )
+            if clock:
+                times_here = block.columns["TIME"][block.chosen] - self._clock_offset()
+                timeline.note(times_here, block.pixel[block.chosen])
             repeats.note(block.columns)
             cells = (block.plane * image.size + block.pixel)[block.chosen & (block.plane >= 0)]
             cube += np.bincount(cells, minlength=cube.size)
@@ -170,12 +170,10 @@ class Binner:
             events, Image(image.reshape(height, width), header, events.name), exact, notes
         )
         counts = Image(cube.reshape(-1, height, width), header, events.name)
-        wandering = wandering_share(
-            sample[0], sample[1].astype(int), (height, width), events.frame_seconds
-        )
+        wander = timeline.wander(events.frame_seconds)
         photons = Spectrum.of(spectrum[1] / spectrum[0].clip(min=1), spectrum[0])
         good_seconds = seconds * times.has_good_time
-        return Binned(counts, observed, coverage, good_seconds, load, wandering, photons)
+        return Binned(counts, observed, coverage, good_seconds, load, wander, photons)
 
     def arrivals(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times and the turns of the band's first photons in the pixels that `near` marks."""

@@ -1,6 +1,7 @@
 """A detector's mask, exposure and background: from numbers, images or regions, onto the grid."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,11 @@ from srtsearch.readers.sky import check_same_size, is_celestial
 
 # A map that is off by less than this many pixels is used as it is.
 SAME_PIXELS = 0.05
+# Dead pixels are looked for this far beyond the field too, where a line shows more clearly.
+BEYOND_FIELD = 64
+
+# From counts `[y, x]` and the good pixels to the dead ones, by their kind in words.
+GapFinder = Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,7 @@ def read_maps(
     pointing: Pointing,
     sky: tuple[int, int],
     energy: tuple[float, float] | None,
+    find_gaps: GapFinder,
     notes: list[str],
 ) -> Maps:
     """Maps come onto the counts' own pixels first, so that a bad one costs no more than itself."""
@@ -50,7 +57,10 @@ def read_maps(
     background, own = detector.background, np.zeros(exposure.shape)
     if isinstance(background, Data):
         own = on_pixels_of(native, reader.background(background), "total", notes)
-    good = _good(key, detector, pointing.observed, reader)
+    good = np.ones(exposure.shape, bool) if pointing.observed is None else pointing.observed.copy()
+    for mask in detector.masks:
+        if isinstance(mask, Data):
+            good &= _kept_by(key, mask, reader)
     for reason, bad in (
         ("NaN counts", np.isnan(native.values).any(axis=0)),
         ("no exposure", ~(exposure > 0)),
@@ -59,6 +69,8 @@ def read_maps(
         if (bad & good).any():
             notes.append(f"{key}: masked {(bad & good).sum()} pixels with {reason}")
         good &= ~bad
+    if "auto" in detector.masks:
+        good &= ~_dead_pixels(key, pointing, good, find_gaps, notes)
     coverage = placement.summed(good * 1.0) / placement.step**2
     if not coverage.any():
         raise InputError(
@@ -173,22 +185,33 @@ def _on_sky(exposure: np.ndarray, pointing: Pointing, sky: tuple[int, int]) -> n
     return filled(np.where(covered == 0, np.nan, total / np.maximum(exposed, 1e-9)))
 
 
-def _good(
-    key: str, detector: Detector, observed: np.ndarray | None, reader: MapReader
-) -> np.ndarray:
+def _kept_by(key: str, mask: Data, reader: MapReader) -> np.ndarray:
     counts, notes = reader.counts, reader.notes
-    good = np.ones(counts.values.shape[-2:], bool) if observed is None else observed.copy()
-    if detector.mask is None:
-        return good
-    if not is_region(detector.mask):
-        return good & (on_pixels_of(counts, reader.mask(detector.mask), "mean", notes) > 0.99)
-    region = read_region(detector.mask)
+    if not is_region(mask):
+        return on_pixels_of(counts, reader.mask(mask), "mean", notes) > 0.99
+    region = read_region(mask, may_be_empty=True)
     inside = region.contains(counts)
     note = f"{key}.mask: {region.name} hides {(~inside).sum()} pixels, and keeps {inside.sum()}"
     if not region.has_holes and inside.mean() < 0.5:
         note += "; a shape to hide needs a minus sign"
     notes.append(note)
-    return good & inside
+    return inside
+
+
+def _dead_pixels(
+    key: str, pointing: Pointing, good: np.ndarray, find_gaps: GapFinder, notes: list[str]
+) -> np.ndarray:
+    placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
+    box = placement.within(BEYOND_FIELD, good.shape)
+    counts = np.nansum(pointing.native.values[:, *box], axis=0)
+    for kind, pixels in find_gaps(counts, good[box]).items():
+        before = placement.summed(1.0 * dead).sum()
+        dead[box] |= pixels
+        if added := round(placement.summed(1.0 * dead).sum() - before):
+            told.append(f"{added} {kind}")
+    if told:
+        notes.append(f"{key}.mask: auto hides pixels: {', '.join(told)}")
+    return dead
 
 
 def _level(key: str, data: Data, pointing: Pointing, good: np.ndarray, notes: list[str]) -> float:

@@ -9,7 +9,7 @@ from astropy.io import fits
 from srtsearch.config.detectors import PlacedFile, PsfConfig
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Psf, on_one_grid, summed
+from srtsearch.model.psf import UNKNOWN_PSF, Psf, on_one_grid, summed
 from srtsearch.model.varying import MISPLACED, VaryingPsf, interpolated
 from srtsearch.readers.fits_file import open_fits
 from srtsearch.readers.psfs import ellbeta, ogip
@@ -31,7 +31,7 @@ SAME_PLACE = 1.0
 def read_psf(given: PsfConfig, setting: Setting, sky: tuple[int, int]) -> Psf:
     """A pulsed PSF is a single pixel here, until it is measured."""
     if given.pulsed:
-        return Psf(np.ones((1, 1)), (0, 0))
+        return UNKNOWN_PSF
     files = [each.file for each in given.files or ()] or ([given.file] if given.file else [])
     if given.mission:
         psf = _over_the_sky(of_mission(given, setting), setting, sky)

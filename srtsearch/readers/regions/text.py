@@ -14,6 +14,7 @@ from srtsearch.readers.regions.shapes import SKY_FRAMES, All, Area, Either, Not
 from srtsearch.readers.regions.table import is_region_table, table_text
 from srtsearch.text import describe, read_text
 
+DS9_HEADING = "# Region file format: DS9"
 FRAMES = ("image", "physical", *SKY_FRAMES)
 OTHER_FRAMES = r"wcs[a-z0]?|linear|amplifier|detector"
 _QUOTED = r"""\{[^{}]{0,500}\}|"[^"]{0,500}"|'[^']{0,500}'"""
@@ -25,8 +26,12 @@ _STATEMENT = re.compile(
 _TOKEN = re.compile(r" ?(?:(?P<name>[a-z]+) ?\((?P<numbers>[^()]*)\)|(?P<sign>&&|\|\||[-+*&|!()]))")
 
 
-def read_region(data: Data) -> Region:
-    return parse_region(region_text(data), str(data))
+def read_region(data: Data, may_be_empty: bool = False) -> Region:
+    """A file with no shape must at least begin as DS9's do."""
+    text = region_text(data)
+    if may_be_empty and text.startswith(DS9_HEADING):
+        return Region(str(data), _all_shapes(text, str(data)))
+    return parse_region(text, str(data))
 
 
 def is_region(data: Data) -> bool:
@@ -54,6 +59,12 @@ def region_text(data: Data) -> str:
 
 
 def parse_region(text: str, name: str) -> Region:
+    if not (shapes := _all_shapes(text, name)):
+        raise InputError(f"{name}: is neither a FITS image nor a DS9 region file with a shape")
+    return Region(name, shapes)
+
+
+def _all_shapes(text: str, name: str) -> tuple[Shape, ...]:
     frame, shapes, defaults = None, list[Shape](), Shape(All(()), included=True)
     for number, code, properties in _statements(text):
         try:
@@ -69,9 +80,7 @@ def parse_region(text: str, name: str) -> Region:
                 shapes += _shapes(code, frame, _with_properties(defaults, properties), len(shapes))
         except ValueError as error:
             raise InputError(f"{name}, line {number}: {error}") from None
-    if not shapes:
-        raise InputError(f"{name}: is neither a FITS image nor a DS9 region file with a shape")
-    return Region(name, tuple(shapes))
+    return tuple(shapes)
 
 
 def _statements(text: str) -> Iterator[tuple[int, str, str]]:

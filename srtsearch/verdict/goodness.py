@@ -1,21 +1,11 @@
 """How far the counts are from a model, also at a fraction of a count per pixel."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
-from srtsearch.kernels.threads import in_order
 from srtsearch.search.folds import LEAST_EXPECTED
-
-
-class Misfit(NamedTuple):
-    """A patch of the residuals: its signed sigmas, its index `(y, x)` and its width."""
-
-    sigmas: float
-    place: tuple[int, int]
-    width: float
 
 
 def residual_sigmas(
@@ -31,20 +21,6 @@ def residual_sigmas(
     scale = 4 * np.pi * width**2 * usual / np.maximum(squares, usual / 2)
     deviance = 2 * scale * special.kl_div(seen, usual).clip(min=0)
     return np.sign(seen - usual) * np.sqrt(deviance), seen / usual - 1
-
-
-def worst_misfit(counts: np.ndarray, model: np.ndarray, core: float, least_share: float) -> Misfit:
-    """The most significant patch, of any width from the core's up, that is off by that share."""
-
-    def worst(width: float) -> Misfit:
-        sigmas, share = residual_sigmas(counts, model, width)
-        sigmas *= np.abs(share) > least_share
-        y, x = np.unravel_index(np.abs(sigmas).argmax(), sigmas.shape)
-        return Misfit(float(sigmas[y, x]), (int(y), int(x)), float(width))
-
-    widths = max(core, 1) * np.array([1, 2, 4, 8])
-    found = [Misfit(0.0, (0, 0), core), *in_order(worst, widths, counts.size)]
-    return max(found, key=lambda each: abs(each.sigmas))
 
 
 def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:

@@ -1,0 +1,156 @@
+"""What goes wrong with users' data, put into the survey's scenes. All of it is simulated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from numpy.random import Generator
+from population import FWHM, PHASES, Scene, draw, sky_header
+from scipy import ndimage
+
+# One scene in so many has a fault.
+EVERY = 3
+SECONDS = 10_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A scene as its user has it.
+
+    Attributes:
+        counts, psf: What the files hold.
+        seen: The pixels that the detector recorded in full.
+        settings: What the user sets beside `init`'s own choices.
+        events: The columns of an event list, if the user has that in place of the counts.
+    """
+
+    scene: Scene
+    fault: str
+    counts: np.ndarray
+    psf: np.ndarray
+    seen: np.ndarray
+    settings: dict = field(default_factory=dict)
+    events: dict | None = None
+
+    def write(self, folder: Path) -> list[Path]:
+        """The files to give to `init`."""
+        folder.mkdir(parents=True, exist_ok=True)
+        photons = folder / ("events.fits" if self.events else "counts.fits")
+        counts = self.counts if len(self.counts) > 1 else self.counts[0]
+        header = sky_header(counts.shape, self.scene.telescope.pixel)
+        if self.events:
+            _event_table(self.events, header).writeto(photons, overwrite=True)
+        else:
+            fits.writeto(photons, counts.astype(np.int32), header, overwrite=True)
+        header = sky_header(self.psf.shape, self.scene.telescope.pixel)
+        fits.writeto(folder / "psf.fits", self.psf, header, overwrite=True)
+        return [photons, folder / "psf.fits"]
+
+
+def case(seed: int, number: int, data: Path | None = None) -> Case:
+    """The faults take turns, in an order that is drawn anew each round."""
+    rounds, turn = divmod(number // EVERY, len(FAULTS))
+    fault = list(FAULTS)[np.random.default_rng([seed, rounds, 1]).permutation(len(FAULTS))[turn]]
+    fault = "" if number % EVERY else fault
+    scene = draw(seed, number, data, needs={"pile-up": "target", "star": "stars"}.get(fault))
+    sound = Case(scene, fault, scene.counts, scene.telescope.psf, np.ones(scene.nebula.shape, bool))
+    return FAULTS[fault](sound, np.random.default_rng([seed, number, 2])) if fault else sound
+
+
+def wrong_psf(sound: Case, random: Generator) -> Case:
+    """A round one, 15 to 45% too wide or as much too narrow, and with other wings."""
+    true = sound.scene.telescope
+    given = replace(
+        true,
+        core=true.core * random.uniform(1.15, 1.45) ** random.choice([-1, 1]),
+        index=max(true.index + random.uniform(-0.4, 0.4), 1.3),
+        ovality=1,
+    )
+    return replace(sound, psf=given.psf)
+
+
+def gaps(sound: Case, random: Generator) -> Case:
+    """Up to four dead columns and chip gaps. Half of the scenes are rolled; half get an edge."""
+    shape, fine = sound.seen.shape, 4
+    y, x = (np.indices(np.multiply(shape, fine)) + 0.5) / fine - np.reshape(shape, (2, 1, 1)) // 2
+    roll, half = random.uniform(0, np.pi) * random.integers(2), min(shape) / 2
+    live = np.ones(y.shape, bool)
+    for _ in range(random.integers(1, 5)):
+        angle = roll + random.integers(2) * np.pi / 2
+        across, along = (x * np.cos(a) + y * np.sin(a) for a in (angle, angle + np.pi / 2))
+        start, width = round(random.uniform(-0.7, 0.7) * half), random.choice([1, 1, 2, 3, 5])
+        begins = random.choice([-np.inf, random.uniform(-0.5, 0) * half])
+        live &= ~((across >= start) & (across < start + width) & (along > begins))
+    if random.integers(2):
+        angle, radius = random.uniform(0, 2 * np.pi), random.uniform(1.5, 6) * half
+        away = radius - random.uniform(0.6, 0.9) * half
+        live &= np.hypot(y - away * np.sin(angle), x - away * np.cos(angle)) < radius
+    share = live.reshape(shape[0], fine, shape[1], fine).mean(axis=(1, 3))
+    return replace(sound, counts=random.binomial(sound.counts, share), seen=share == 1)
+
+
+def pile_up(sound: Case, random: Generator) -> Case:
+    """Photons are lost as the rate in their 3 x 3 pixels rises: 25 to 90% at the peak."""
+    rate = ndimage.uniform_filter(sound.scene.rate, 3)
+    kept = np.exp(-random.uniform(0.3, 2.3) * rate / rate.max())
+    return replace(sound, counts=random.binomial(sound.counts, kept))
+
+
+def missed_star(sound: Case, random: Generator) -> Case:
+    """Only the target is fitted."""
+    return replace(sound, settings={"source": "none" if sound.scene.target == "none" else "auto"})
+
+
+def wrong_background(sound: Case, random: Generator) -> Case:
+    """None, up to half of it, or 1.5 to 4 times as much."""
+    factor = float(random.choice([0, random.uniform(0.1, 0.5), *random.uniform(1.5, 4, 2)]))
+    return replace(sound, settings={"detectors.det1.background": factor * sound.scene.background})
+
+
+def wander(sound: Case, random: Generator) -> Case:
+    """For 5 to 30% of the time, the pointing drifts away by up to 1.5 to 6 FWHMs."""
+    phases, height, width = sound.counts.shape
+    cells = np.repeat(np.arange(sound.counts.size), sound.counts.ravel())
+    phase, y, x = np.unravel_index(random.permutation(cells), sound.counts.shape)
+    times, lasts = np.sort(random.random(len(cells))), random.uniform(0.05, 0.3)
+    begins = random.choice([0, random.uniform(0, 1 - lasts), 1 - lasts])
+    progress = (times - begins) / lasts
+    reach = random.uniform(1.5, 6) * FWHM * sound.scene.telescope.core
+    away, angle = reach * progress * (progress > 0) * (progress < 1), random.uniform(0, 2 * np.pi)
+    # What leaves on one side enters on the other, so that no edge is left bare.
+    events = {
+        name: (index + random.random(len(cells)) + away * towards) % side + 0.5
+        for name, index, towards, side in (
+            ("X", x, np.cos(angle), width),
+            ("Y", y, np.sin(angle), height),
+        )
+    }
+    events["TIME"] = SECONDS * times
+    area = {"x": width // 2 + 1, "y": height // 2 + 1, "size": [width, height], "bin": 1}
+    settings = {"events.field": area, "detectors.det1.livetime": 1}
+    if phases > 1:
+        events["PULSE_PHASE"] = (phase + random.random(len(cells))) / PHASES
+        settings["phases"] = PHASES
+    return replace(sound, events=events, settings=settings)
+
+
+# By the cause that a verdict should name.
+FAULTS: dict[str, Callable[[Case, Generator], Case]] = {
+    "psf": wrong_psf,
+    "gap": gaps,
+    "pile-up": pile_up,
+    "star": missed_star,
+    "background": wrong_background,
+    "pointing": wander,
+}
+
+
+def _event_table(events: dict, sky: fits.Header) -> fits.BinTableHDU:
+    columns = [fits.Column(name, "D", array=values) for name, values in events.items()]
+    table = fits.BinTableHDU.from_columns(columns, name="EVENTS")
+    for axis in (1, 2):
+        pairs = (("TCTYP", "CTYPE"), ("TCRVL", "CRVAL"), ("TCRPX", "CRPIX"), ("TCDLT", "CDELT"))
+        table.header.update({f"{own}{axis}": sky[f"{key}{axis}"] for own, key in pairs})
+    return table

@@ -1,0 +1,100 @@
+"""Where a fit's counts are not those that were seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from srtsearch.kernels.threads import in_order
+from srtsearch.model.psf import radii
+from srtsearch.verdict.finding import Place
+from srtsearch.verdict.fit import Fit
+from srtsearch.verdict.goodness import goodness_of_fit, residual_sigmas
+
+# A patch misfits from these sigmas, and the whole field from those of its deviance; either only
+# if it is also off by this share.
+PATCH_SIGMAS, DEVIANCE_SIGMAS, SHARE = 6.0, 5.0, 0.1
+# Patches are so many cores wide.
+WIDTHS = (1, 2, 4, 8)
+MOST = 20
+# A compact excess is a star if it has so many times the counts around it.
+STANDS_OUT = 2.0
+
+
+class Misfit(NamedTuple):
+    """A patch, with the index and width at which it shows most; or with no place, the field."""
+
+    sigmas: float
+    place: Place | None = None
+    peak: tuple[int, int] = (0, 0)
+    width: float = 0.0
+
+    def __str__(self) -> str:
+        if not self.place:
+            return f"The model does not fit: its deviance is {self.sigmas:.0f} sigma too high."
+        kind = "excess" if self.sigmas > 0 else "deficit"
+        return f"The counts show a {abs(self.sigmas):.0f} sigma {kind}."
+
+    def looks_like(self, fit: Fit) -> str | None:
+        """A cause, by where it lies and how it looks."""
+        if not self.place:
+            return None
+        observation, inside = fit.observation, self.place.pixels(fit.seen.shape)
+        if fit.source_counts[inside].sum() > fit.model[inside].sum() / 3:
+            return "psf"
+        radius = radii(inside.shape, self.peak) / self.width
+        middle, ring = (observation.observed & each for each in (radius <= 1, abs(radius - 5) < 1))
+        is_compact = self.sigmas > 0 and self.width <= 2 * max(observation.core_width, 1)
+        if (
+            is_compact
+            and ring.any()
+            and fit.seen[middle].mean() > STANDS_OUT * fit.seen[ring].mean()
+        ):
+            return "star"
+        if not ndimage.binary_erosion(observation.in_field, iterations=2)[inside].all():
+            return "edge"
+        return "unknown" if self.sigmas > 0 else "gap"
+
+    def is_mended_in(self, fit: Fit) -> bool:
+        """Whether half of it is gone, and what is left is no misfit or far less of one."""
+        if not self.place:
+            return _scatter_sigmas(fit) < self.sigmas / 2
+        sigmas, share = residual_sigmas(fit.seen, fit.model, self.width)
+        near = radii(sigmas.shape, self.peak) <= self.width
+        left = np.abs(sigmas * (np.abs(share) > SHARE / 2))[near].max()
+        return bool(left < max(abs(self.sigmas) / 2, 0.7 * PATCH_SIGMAS))
+
+
+def misfits_of(fit: Fit) -> list[Misfit]:
+    """The most significant first."""
+
+    def significance(width: float) -> np.ndarray:
+        sigmas, share = residual_sigmas(fit.seen, fit.model, width)
+        return np.asarray(sigmas * (np.abs(share) > SHARE))
+
+    widths = max(fit.observation.core_width, 1) * np.array(WIDTHS)
+    maps = np.array(list(in_order(significance, widths, fit.seen.size)))
+    found: list[Misfit] = []
+    unclaimed = np.abs(maps) * fit.observation.observed
+    while unclaimed.max() > PATCH_SIGMAS and len(found) < MOST:
+        scale, y, x = map(int, np.unravel_index(unclaimed.argmax(), maps.shape))
+        sigmas, width = float(maps[scale, y, x]), float(widths[scale])
+        labels = ndimage.label(maps[scale] / sigmas > min(0.5, 4 / abs(sigmas)))[0]
+        patch = labels == labels[y, x]
+        found.append(Misfit(sigmas, Place.covering(patch), (y, x), width))
+        # A fit makes up for a misfit beside it, with the other sign.
+        unclaimed *= ndimage.distance_transform_edt(~patch) > 4 * widths[0] + width
+    if not found and (sigmas := _scatter_sigmas(fit)) > DEVIANCE_SIGMAS:
+        found.append(Misfit(sigmas))
+    return found
+
+
+def _scatter_sigmas(fit: Fit) -> float:
+    """Of the deviance, by phase or over all phases. 0 if the counts scatter too little."""
+    counts, good, largest = fit.observation.counts, fit.observation.mask, 0.0
+    for seen, model in ((counts, fit.cube), (counts.sum(axis=1), fit.cube.sum(axis=1))):
+        cells = np.broadcast_to(good[:, None] if seen.ndim == 4 else good, seen.shape)
+        test = goodness_of_fit(seen[cells], model[cells])
+        if test["deviance"] - test["expected_deviance"] > SHARE**2 * counts.sum():
+            largest = max(largest, test["sigmas"])
+    return largest

@@ -1,0 +1,115 @@
+"""A fit's bright spots: its sources, and the peaks of its nebula."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from srtsearch.calibration.neighbourhood import (
+    Field,
+    Neighbourhood,
+    Source,
+)
+from srtsearch.calibration.stars import APART, MOVES, settled
+from srtsearch.model.psf import Numbers, radii
+from srtsearch.verdict.finding import Place
+from srtsearch.verdict.fit import Fit
+from srtsearch.verdict.psf_errors import Doubt
+from srtsearch.verdict.readings import CELL_DOUBT, Reading, readings_of
+
+# A flux's range holds this much of its probability.
+LIKELY = 0.9
+# So many of the brightest sources, and of the nebula's peaks, are read.
+SOURCES, PEAKS = 6, 3
+# A peak that outshines its surroundings so many times is seldom the nebula's.
+STARLIKE = 50.0
+# In cores.
+POINT_RADIUS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spot:
+    """At a sky index. `source` is its number among the fit's sources, if it is one."""
+
+    position: np.ndarray
+    source: int | None
+    readings: list[Reading]
+
+    def chance(self, *kinds: str) -> float:
+        return sum(each.chance for each in self.readings if each.kind in kinds)
+
+    def likeliest(self, kind: str) -> Reading:
+        return max((each for each in self.readings if each.kind == kind), key=lambda r: r.chance)
+
+    def flux_range(self, fitted: float) -> tuple[float, float]:
+        """Over all readings. It holds the fit's own flux."""
+        sigmas = special.ndtri((np.arange(40) + 0.5) / 40)
+        fluxes = np.array([each.flux + each.error * sigmas for each in self.readings]).clip(min=0)
+        weights = np.repeat([each.chance for each in self.readings], len(sigmas))
+        tails = (1 + LIKELY * np.array([-1, 1])) / 2
+        low, high = np.quantile(fluxes.ravel(), tails, weights=weights, method="inverted_cdf")
+        return float(min(low, fitted)), float(max(high, fitted))
+
+
+def spots_of(fit: Fit, doubt: Doubt) -> list[Spot]:
+    """The brightest sources, and the nebula's peaks that could matter if they were points.
+
+    The one with most counts comes first.
+    """
+    observation, field = fit.observation, Field(fit.observation)
+    sources = list(map(Source, map(np.array, observation.sources), fit.fluxes))
+    floor, spots = field.floor(fit.source_counts), []
+    for index in np.argsort(-fit.fluxes)[:SOURCES].tolist():
+        position = sources[index].position
+        if field.is_seen_around(position):
+            others = (fit.source_counts - field.light([sources[index]])).clip(min=0)
+            near = Neighbourhood(field, position, others, floor, CELL_DOUBT)
+            spots.append(_read(fit, near, position, index, doubt))
+    for peak in _peaks(fit) if fit.has_nebula else ():
+        near = Neighbourhood(field, peak, fit.source_counts, floor, CELL_DOUBT)
+        spots.append(_read(fit, near, peak, None, doubt))
+    return sorted(spots, key=lambda spot: -_brightness(fit, spot))
+
+
+def _brightness(fit: Fit, spot: Spot) -> float:
+    """Of the sky in its core."""
+    near = point_place(fit, spot.position).pixels(fit.seen.shape)
+    return float(fit.nebula[near].sum() + (0 if spot.source is None else fit.fluxes[spot.source]))
+
+
+def contrast(fit: Fit, position: Numbers) -> float:
+    """The nebula's peak near a sky index, over all the light in a ring around it."""
+    observation = fit.observation
+    radius = radii(fit.seen.shape, np.subtract(position, observation.origin))
+    reach = 2 * POINT_RADIUS * max(observation.core_width, 1)
+    ring = observation.observed & (radius > reach) & (radius < 1.5 * reach)
+    gain = observation.weight.sum(axis=1).mean() * observation.response.efficiency.max()
+    around = np.mean((fit.model - fit.source_counts)[ring]) / gain if ring.any() else np.inf
+    return float(fit.nebula[radius <= reach / 3].max() / (around + 1e-100))
+
+
+def point_place(fit: Fit, position: Numbers, blur: float = 0) -> Place:
+    """Around a sky index, as far as a point's core reaches."""
+    radius = POINT_RADIUS * max(np.hypot(fit.observation.core_width, blur), 1)
+    return Place.around(np.subtract(position, fit.observation.origin), radius)
+
+
+def _peaks(fit: Fit) -> np.ndarray:
+    """Sky indices `[n, 2]`, apart from the sources."""
+    observation, core = fit.observation, fit.observation.core_width
+    image = ndimage.gaussian_filter(fit.nebula * observation.observed, core)
+    is_top = observation.observed & (image == ndimage.maximum_filter(image, int(4 * core) + 3))
+    summits = (image - ndimage.grey_opening(image, int(6 * core) + 3)) * is_top
+    # The norm of such a summit, were it as narrow as the PSF.
+    is_top &= summits * 3 * core * fit.share_of(1.0) > fit.error / 2
+    places = np.argwhere(is_top)[np.argsort(-summits[is_top])] + observation.origin
+    distances = np.linalg.norm(places[:, None] - np.reshape(observation.sources, (-1, 2)), axis=2)
+    return places[(distances >= APART * core).all(axis=1)][:PEAKS]
+
+
+def _read(
+    fit: Fit, near: Neighbourhood, start: np.ndarray, index: int | None, doubt: Doubt
+) -> Spot:
+    source, first = settled(near, start, MOVES if index is None else 0)
+    readings = readings_of(fit, near, source, first, doubt, fit.pulses(index))
+    return Spot(source.position, index, readings)

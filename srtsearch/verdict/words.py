@@ -1,0 +1,88 @@
+"""Findings in words: each one's message, and the verdict on them all."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from srtsearch.model.observation import Observation
+from srtsearch.verdict.finding import Finding
+
+# From an index `(y, x)` on the detector's grid to a position that the user can paste.
+Namer = Callable[[Sequence[float]], str]
+
+HEADLINES = {
+    "unconverged_fit": "The fit did not converge, so do not use the image.",
+    "unsteady_image": "The image moved or flared, so a nebula may be false.",
+    "unresolved_emission": "No nebula is detected: the emission is unresolved.",
+    "poor_fit": "The fit is poor, so the image may be wrong.",
+    "false_emission": "Much of the image is not the nebula's.",
+    "no_extended_emission": "The fit is good, and no extended emission is needed.",
+}
+CAUSES = {
+    "star": "a star that is not fitted",
+    "gap": "a gap or dead pixels",
+    "edge": "the edge of the field of view",
+    "streak": "a readout streak",
+    "pile-up": "pile-up",
+    "psf": "the PSF",
+    "background": "the background",
+    "pointing": "the pointing",
+    "smoothing": "too much smoothing",
+}
+FOR_ERRORS = "Run `srtsearch uncertainty` on the sweep for error bars."
+
+
+def message(finding: Finding, named: Namer) -> str:
+    text = f"{finding.evidence} {finding.cure.text}"
+    if finding.place:
+        return f"At {named(finding.place[:2])}: {text[0].lower()}{text[1:]}"
+    return text
+
+
+def flags(findings: Sequence[Finding], named: Namer) -> dict[str, str]:
+    """By name, the message of the first finding that has it."""
+    messages = {}
+    for name in dict.fromkeys(each.name for each in findings):
+        first, *others = (each for each in findings if each.name == name)
+        if others:
+            more = f"{first.evidence} {len(others)} more of this kind: see analysis.json."
+            first = replace(first, evidence=more)
+        messages[name] = message(first, named)
+    return messages
+
+
+def verdict(
+    findings: Sequence[Finding], remarks: Sequence[str], swept: bool, named: Namer
+) -> dict[str, Any]:
+    """`findings` are in order of gravity."""
+    status, summary = "good", "The fit is good."
+    advice = FOR_ERRORS if swept else "Let `srtsearch run` choose the weights."
+    if findings:
+        first = findings[0]
+        count = "a reason" if len(findings) == 1 else f"{len(findings)} reasons"
+        status, advice = first.gravity, first.cure.text
+        summary = HEADLINES.get(first.name, f"The model fits, with {count} for caution.")
+        if first.cause in CAUSES:
+            where = f", at {named(first.place[:2])}" if first.place else ""
+            summary += f" The likely cause is {CAUSES[first.cause]}{where}."
+    return {"status": status, "summary": summary, "next": advice, "remarks": list(remarks)}
+
+
+def remarks(observation: Observation, has_pulse: bool) -> list[str]:
+    """What holds for any such observation, and is no fault."""
+    said = []
+    if observation.sources and not has_pulse:
+        said.append(
+            "Without a pulse, a point source's flux cannot be told from a compact nebula's."
+        )
+    if observation.free_backgrounds:
+        said.append(
+            "A flat background cannot be told from flat emission: whatever fills the whole field "
+            "evenly is counted as background."
+        )
+    return said
+
+
+def once_errors_are_known(record: Mapping[str, Any]) -> dict[str, Any]:
+    done = {"next": "Read the report, with its error bars."}
+    return {**record, **(done if record["next"] == FOR_ERRORS else {})}
