@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import survey
+from faults import FAULTS, case
 from numpy.testing import assert_allclose, assert_array_equal
 from population import FAMILIES, draw
 
@@ -16,6 +17,12 @@ def test_scenes_follow_their_seed_and_cover_what_real_data_vary():
     starless = draw(0, 7, starless=True)
     assert starless.points == ()
     assert_allclose(starless.counts.mean(), starless.background, rtol=0.2)
+
+
+def test_a_third_of_the_scenes_have_a_fault_and_each_comes_in_turn():
+    faults = [case(0, number).fault for number in range(0, 18, 3)]
+    assert sorted(faults) == sorted(FAULTS)
+    assert not case(0, 1).fault
 
 
 @pytest.mark.ray

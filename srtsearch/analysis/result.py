@@ -147,7 +147,13 @@ def _given(band: Band) -> Given:
     """Earlier formats recorded less of the calibration."""
     detectors = band.calibration.get("detectors", {}).values()
     are_sought = bool(detectors) and all(each.get("gaps_sought") for each in detectors)
-    return Given(band.detectors, band.findings, not are_sought, band.calibration.get("shifts", []))
+    return Given(
+        band.detectors,
+        band.findings,
+        may_have_gaps=not are_sought,
+        may_pile_up=band.calibration.get("may_pile_up", True),
+        shifts=band.calibration.get("shifts", []),
+    )
 
 
 def _finding_record(band: Band, finding: Finding) -> dict[str, Any]:

@@ -122,10 +122,9 @@ def _promising(cells: np.ndarray) -> Iterator[Strip]:
     for width in WIDTHS:
         photons, pixels = between(sums, 0, width)
         right = rate(width + 1)
-        # With one side only, any slope of the sky looks like a strip.
-        beside = np.where(np.isnan(left + right), np.fmin(left, right) / 4, np.fmin(left, right))
-        expected = np.nan_to_num(beside) * pixels
-        gains.append(expected / 2 - photons * np.log(2))
+        gain = np.nan_to_num(np.fmin(left, right)) * pixels / 2 - photons * np.log(2)
+        # With one side only, any slope of the sky looks like a strip, unless that is empty.
+        gains.append(np.where(np.isnan(left + right) & (photons > 0), -photons, gain))
     best, first, last = _best_runs(np.stack(gains, axis=1))
     for _ in range(MOST):
         kind, column = place = np.unravel_index(best.argmax(), best.shape)

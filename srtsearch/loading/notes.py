@@ -23,6 +23,7 @@ from srtsearch.readers.band import Band
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.events.timing import frequencies_of
 from srtsearch.readers.events.wander import Wander, steady_time
+from srtsearch.readers.missions import mission_of
 from srtsearch.verdict import inputs
 from srtsearch.verdict.finding import Finding
 
@@ -60,7 +61,7 @@ def described(band: Band, cubes: Cubes, measured: Measured) -> Band:
     curve = plan_of(band.observation).curve(band.observation)
     return replace(
         band,
-        notes=(*band.notes, *_notes(band, measured), *_streak_notes(band, cubes)),
+        notes=(*band.notes, *_notes(band, measured), *_detector_notes(band, cubes)),
         findings=tuple(_doubts(band, cubes, curve)),
         calibration=_record(band, cubes, measured, curve),
     )
@@ -128,7 +129,13 @@ def _notes(band: Band, measured: Measured) -> Iterator[str]:
         )
 
 
-def _streak_notes(band: Band, cubes: Cubes) -> Iterator[str]:
+def _detector_notes(band: Band, cubes: Cubes) -> Iterator[str]:
+    for name, pointing in cubes.pointings.items():
+        if pointing.wander and pointing.wander.shifts.size:
+            yield (
+                f"detectors.{name}: the image is out of place for {pointing.wander.share:.0%} of "
+                f"the photons, by up to {np.hypot(*pointing.wander.shifts.T).max():.0f} pixels"
+            )
     for index, (name, detector) in enumerate(cubes.detectors.items()):
         if found := _streak_record(band.observation, index):
             yield (
@@ -231,7 +238,9 @@ def _record(band: Band, cubes: Cubes, measured: Measured, curve: LightCurve) -> 
         }
     pulse = {"chi2": float(curve.chi2), "sigmas": curve.sigmas} if len(band.phases) > 1 else None
     shifts = [shift for each in _wanders(cubes, observation) for shift in each.shifts.tolist()]
-    return {"pulse": pulse, "detectors": detectors, "shifts": shifts}
+    missions = (mission_of(image.header) for image in cubes.images.values())
+    may_pile_up = any(mission is None or mission.frames for mission in missions)
+    return {"pulse": pulse, "detectors": detectors, "shifts": shifts, "may_pile_up": may_pile_up}
 
 
 def _refinement_record(change: Refinement, has_wings: bool) -> dict[str, Any]:

@@ -1,10 +1,13 @@
 """`fit`: one fit to all photons, without Ray or MLflow."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from importlib.util import find_spec
 from operator import gt
+from pathlib import Path
 
 from srtsearch.analysis.result import Result
+from srtsearch.config.detectors import Detector
 from srtsearch.config.loading import (
     Bands,
     ConfigLike,
@@ -15,6 +18,7 @@ from srtsearch.config.loading import (
     with_options,
 )
 from srtsearch.config.recipe import checked_pair
+from srtsearch.config.values import Data
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.loading.band import load_bands
 from srtsearch.loading.notes import announce, tell_of_given_mu
@@ -33,6 +37,7 @@ from srtsearch.report.files import fit_files
 from srtsearch.solvers.proof import prove
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
+from srtsearch.verdict.finding import REGION_FILE
 
 
 def fit(
@@ -77,10 +82,18 @@ def fit(
             files |= fit_files(
                 place, each, results[each.name], recipe.method, recipe.analysis.report
             )
+            _keep_if_a_mask(files, place / REGION_FILE, settings.detectors_of(each.name).values())
         with folder.locked():
             write_files(files)
     warn_of_flags(results)
     return results
+
+
+def _keep_if_a_mask(files: dict[Path, bytes], path: Path, detectors: Iterable[Detector]) -> None:
+    """An earlier fit's findings that now serve as the mask must go on hiding what they hid."""
+    masks = (mask for each in detectors for mask in each.masks if isinstance(mask, Data))
+    if any(mask.path and mask.path.resolve() == path.resolve() for mask in masks):
+        files[path] += path.read_bytes()
 
 
 def _backend(device: str, observation: Observation) -> Backend:

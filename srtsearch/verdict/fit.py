@@ -13,6 +13,7 @@ from srtsearch.model.cost import Cost
 from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
+from srtsearch.model.response import ConvolutionResponse
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.progress import Solution
@@ -38,6 +39,11 @@ class Fit:
     @property
     def observation(self) -> Observation:
         return self.cost.problem.observation
+
+    @property
+    def is_convolved(self) -> bool:
+        """A dense response has no PSF or mask that could be changed."""
+        return isinstance(self.observation.response, ConvolutionResponse)
 
     @cached_property
     def nebula(self) -> np.ndarray:

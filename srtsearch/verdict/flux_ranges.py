@@ -11,8 +11,8 @@ from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.psf_errors import Doubt
 from srtsearch.verdict.spots import Spot, point_place
 
-# A range is a finding if it leaves this share of the image open.
-OPEN = 0.5
+# A range is a finding if it leaves this share of the image open, and this share of the flux.
+OPEN, LOOSE = 0.75, 0.3
 
 
 class FluxRange(NamedTuple):
@@ -41,7 +41,8 @@ def range_findings(fit: Fit, ranges: Mapping[int, FluxRange]) -> Iterator[Findin
     knot_area = 4 * np.pi * (fit.observation.core_width**2 + 1)
     for index, (low, high, is_masked) in ranges.items():
         norm = (high - low) / 2 / np.sqrt(knot_area)
-        if (change := fit.share_of(norm, norm)) > OPEN:
+        change = fit.share_of(norm, norm)
+        if change > OPEN and high - low > LOOSE * high:
             why = "Only its wings are seen" if is_masked else "The nebula under it has the rest"
             yield Finding(
                 "uncertain_flux",

@@ -14,12 +14,14 @@ class Given(NamedTuple):
 
     Attributes:
         may_have_gaps: False if `mask: auto` has looked for them.
+        may_pile_up: False if no detector can be a CCD.
         shifts: If the image moved, its `(y, x)` in each of several equal spells.
     """
 
     detectors: Sequence[str]
     findings: Sequence[Finding]
     may_have_gaps: bool
+    may_pile_up: bool
     shifts: Sequence[Sequence[float]]
 
     def named(self, name: str) -> Finding | None:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from srtsearch.model.response import ConvolutionResponse
 from srtsearch.verdict.balance import balance_findings
 from srtsearch.verdict.bare import NO_EXTENDED_EMISSION, needs_nebula
 from srtsearch.verdict.finding import HIDDEN, Cure, Finding, by_gravity
@@ -23,6 +22,10 @@ CERTAIN = 0.95
 # In the image's own errors. A cure's change times its chance is worth a caution from the first;
 # from the second the image is wrong, as its error then nearly doubles.
 NOTABLE, GRAVE = 0.5, 1.5
+# What is merely possible must also come to this share of the image.
+SLIGHTEST = 0.08
+# A misfit is grave if its cure changes this share of the image, however noisy that is.
+GRAVE_MISFIT = 0.25
 # Emission that the PSF explains is as good as none if it holds less than this share of the source.
 SLIGHT = 0.03
 ONLY_THE_PSF = (
@@ -42,6 +45,8 @@ def judge(fit: Fit, given: Given, of_search: Sequence[Finding] | None) -> Judgem
     """`of_search` is None for a single fit."""
     formula = given.named("approximate_psf")
     doubt = OF_A_FORMULA if formula else OF_A_FILE
+    if not given.may_pile_up:
+        doubt = doubt._replace(pile_up=0)
     # These two stand only if their cures matter.
     findings = [each for each in given.findings if each not in (formula, given.wander(fit))]
     findings += of_search or ()
@@ -80,9 +85,12 @@ def _tried(fit: Fit, spots: Sequence[Spot], doubt: Doubt, given: Given) -> Itera
     suspects = behind(fit, misfits, doubt)
     while misfits and (another := next(suspects, None)):
         yield from _trial(fit, another, misfits)
-    cure = Cure("Check the PSF, the live time and the exposure, and mask bad pixels.")
     for misfit in misfits:
-        yield Finding("poor_fit", str(misfit), cure, place=misfit.place)
+        if misfit.looks_like(fit) == "psf":
+            yield Finding("poor_fit", str(misfit), psf_cure(fit), "psf", misfit.place)
+        else:
+            cure = Cure("Check the PSF, the live time and the exposure, and mask bad pixels.")
+            yield Finding("poor_fit", str(misfit), cure, place=misfit.place)
 
 
 def _trial(fit: Fit, suspect: Suspect, misfits: list[Misfit]) -> Iterator[Finding]:
@@ -93,13 +101,14 @@ def _trial(fit: Fit, suspect: Suspect, misfits: list[Misfit]) -> Iterator[Findin
     finding = Finding(
         "doubtful_emission", effect, suspect.cure, suspect.cause, suspect.place, change
     )
-    is_grave = change > GRAVE * fit.error
+    mended = list(suspect.hides) or [each for each in misfits if each.is_mended_in(cured)]
+    misfits[:] = [each for each in misfits if each not in mended]
+    is_certain = suspect.chance > CERTAIN
+    is_grave = change > GRAVE * fit.error or bool(mended and change > GRAVE_MISFIT)
     # A rule that smooths more than the photons ask is the user's own choice.
     if suspect.cause == "smoothing" and fit.method.smoothing != "paper":
         is_grave = False
 
-    mended = list(suspect.hides) or [each for each in misfits if each.is_mended_in(cured)]
-    misfits[:] = [each for each in misfits if each not in mended]
     if mended:
         first, *others = mended
         name = "poor_fit" if is_grave else "local_misfit"
@@ -109,10 +118,10 @@ def _trial(fit: Fit, suspect: Suspect, misfits: list[Misfit]) -> Iterator[Findin
         for each in others if suspect.cause in HIDDEN else ():
             evidence = f"{each} {suspect.claim}"
             yield Finding("local_misfit", evidence, suspect.cure, suspect.cause, each.place)
-    elif is_grave and suspect.chance > CERTAIN:
+    elif is_grave and is_certain:
         name = "unsteady_image" if suspect.cause == "pointing" else "false_emission"
         yield replace(finding, name=name)
-    elif suspect.chance * change > NOTABLE * fit.error:
+    elif suspect.chance * change > max(NOTABLE * fit.error, 0 if is_certain else SLIGHTEST):
         yield finding
 
 
@@ -130,12 +139,12 @@ def _as_unresolved(fit: Fit, spot: Spot, tried: Sequence[Finding]) -> list[Findi
     others = [each for each in tried if each.cause != "star" or each.cure == ALL_SOURCES]
     if others and others[0].cause in ("star", "pile-up", "pointing", "background", "gap"):
         finding = replace(finding, cure=others[0].cure, cause=others[0].cause)
-    return [finding, *others]
+    return [finding, *(each for each in others if each.cause != "psf")]
 
 
 def _psf_matters(fit: Fit, doubt: Doubt) -> bool:
     """Whether the image changes if the PSF's core and wings are off by their standard errors."""
-    if not (fit.has_nebula and isinstance(fit.observation.response, ConvolutionResponse)):
+    if not (fit.has_nebula and fit.is_convolved):
         return False
     cured = (
         fit.adjusted(with_errors(fit.observation, [sign * doubt.usual] * 2)) for sign in (-1, 1)

@@ -17,8 +17,8 @@ PATCH_SIGMAS, DEVIANCE_SIGMAS, SHARE = 6.0, 5.0, 0.1
 # Patches are so many cores wide.
 WIDTHS = (1, 2, 4, 8)
 MOST = 20
-# A compact excess is a star if it has so many times the counts around it.
-STANDS_OUT = 2.0
+# An excess of up to so many cores may be a star, if it has so many times the counts around it.
+COMPACT, STANDS_OUT = 8.0, 2.0
 
 
 class Misfit(NamedTuple):
@@ -42,14 +42,7 @@ class Misfit(NamedTuple):
         observation, inside = fit.observation, self.place.pixels(fit.seen.shape)
         if fit.source_counts[inside].sum() > fit.model[inside].sum() / 3:
             return "psf"
-        radius = radii(inside.shape, self.peak) / self.width
-        middle, ring = (observation.observed & each for each in (radius <= 1, abs(radius - 5) < 1))
-        is_compact = self.sigmas > 0 and self.width <= 2 * max(observation.core_width, 1)
-        if (
-            is_compact
-            and ring.any()
-            and fit.seen[middle].mean() > STANDS_OUT * fit.seen[ring].mean()
-        ):
+        if self.sigmas > 0 and _is_starlike(fit, self.place):
             return "star"
         if not ndimage.binary_erosion(observation.in_field, iterations=2)[inside].all():
             return "edge"
@@ -87,6 +80,18 @@ def misfits_of(fit: Fit) -> list[Misfit]:
     if not found and (sigmas := _scatter_sigmas(fit)) > DEVIANCE_SIGMAS:
         found.append(Misfit(sigmas))
     return found
+
+
+def _is_starlike(fit: Fit, place: Place) -> bool:
+    """Whether it is compact, stands out, and lies off the nebula's bright part."""
+    observation = fit.observation
+    radius = radii(fit.seen.shape, place[:2]) / place.major
+    middle, ring = (observation.observed & each for each in (radius < 0.4, abs(radius - 1.5) < 0.4))
+    if place.major > COMPACT * max(observation.core_width, 1) or not (middle.any() and ring.any()):
+        return False
+    around, nebula = fit.seen[ring].mean(), fit.nebula_counts
+    is_aside = nebula[fit.model > around].sum() - nebula[radius < 1].sum() > nebula.sum() / 2
+    return bool(is_aside and fit.seen[middle].mean() > STANDS_OUT * around)
 
 
 def _scatter_sigmas(fit: Fit) -> float:

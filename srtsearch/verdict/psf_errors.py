@@ -16,17 +16,21 @@ from srtsearch.verdict.fit import Fit
 
 # In cores: the radius of a King profile that has that core, and where its wings begin.
 KING_RADIUS, WINGS_FROM = 1.8, 5.0
+# Among so many modes: those of the core's width and ovality, of its flank, of one side against
+# another, and of the wings.
+MODES, OF_CORE, OF_FLANK, OF_SIDES, OF_WINGS = 10, (0, 6, 7), (3,), (4, 5, 8, 9), (1, 2)
 
 
 class Doubt(NamedTuple):
     """The standard error of a PSF's width as a share: as usual, and when something is amiss.
 
-    `odds` are those of the latter.
+    `odds` are those of the latter, and `pile_up` those that the detector piles photons up.
     """
 
     usual: float
     gross: float
     odds: float
+    pile_up: float = 0.05
 
 
 OF_A_FILE, OF_A_FORMULA = Doubt(0.03, 0.2, 0.1), Doubt(0.12, 0.35, 0.3)

@@ -3,6 +3,7 @@
 Each reading is weighed by its evidence, on a nebula of any texture.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +19,22 @@ from srtsearch.calibration.neighbourhood import (
 )
 from srtsearch.calibration.stars import WIDEST_KNOT, knot_odds, lump_odds
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.psf_errors import Doubt, error_modes
+from srtsearch.verdict.psf_errors import (
+    MODES,
+    OF_CORE,
+    OF_FLANK,
+    OF_SIDES,
+    OF_WINGS,
+    Doubt,
+    error_modes,
+)
 
 POINT, IN_KNOT, NO_POINT = "a point", "a point in a knot", "no point"
 WRONG_PSF, PILED_UP = "a wrong PSF", "pile-up"
 # The PSF's errors are fitted here, so little more is allowed for them in each cell.
 CELL_DOUBT = 0.3
-# The odds of pile-up, and the standard error of the peak's loss by it, as a logarithm.
-PILE_UP_ODDS, PILE_UP_LOSS = 0.05, 1.2
+# The standard error of the peak's loss by pile-up, as a logarithm.
+PILE_UP_LOSS = 1.2
 # The usual flux of a knot under a point, over the point's.
 KNOT = 0.2
 
@@ -49,21 +58,27 @@ class Reading(NamedTuple):
 
 
 class _Case(NamedTuple):
-    """A reading before it is fitted. `knot` is its flux over the spot's."""
+    """A reading before it is fitted.
+
+    `knot` is its flux over the spot's. The PSF has gross errors in the modes that are `amiss`.
+    """
 
     kind: str
     odds: float
-    doubt: float
     knot: float = 0.0
     width: float = 1.0
+    amiss: Sequence[int] = ()
 
     @property
     def has_point(self) -> bool:
         return self.kind != NO_POINT
 
-    def scales(self, modes: int) -> list[float]:
+    def scales(self, modes: int, doubt: Doubt) -> np.ndarray:
         """The standard error of each mode."""
-        return [self.doubt] * (modes - 1) + [PILE_UP_LOSS if self.kind == PILED_UP else 0]
+        scales = np.full(modes, doubt.usual)
+        scales[list(self.amiss)] = doubt.gross
+        scales[-1] = PILE_UP_LOSS if self.kind == PILED_UP else 0
+        return scales
 
 
 def readings_of(
@@ -78,7 +93,7 @@ def readings_of(
     image = source.flux * near.point(source.position).clip(min=0)
     moves = [near.stride * each for each in np.gradient(image)]
     modes = _modes(near, image, source)
-    scales = np.array([case.scales(len(modes)) for case in cases])
+    scales = np.array([case.scales(len(modes), doubt) for case in cases])
     points, knots = [], []
     for case, scale in zip(cases, scales, strict=True):
         point = near.source(image, [*moves, *(scale[:, None, None] * modes * image)])
@@ -113,14 +128,17 @@ def readings_of(
 
 def _cases(doubt: Doubt, core: float, may_lack_point: bool) -> list[_Case]:
     widths = WIDTHS[(WIDTHS > 1) & (max(WIDEST_KNOT * core, 3) > WIDTHS)]
+    faults = (OF_CORE[:1], OF_WINGS, OF_CORE + OF_WINGS, OF_CORE + OF_SIDES, range(MODES))
     cases = [
-        _Case(POINT, 1, doubt.usual),
-        _Case(WRONG_PSF, doubt.odds, doubt.gross),
-        _Case(PILED_UP, PILE_UP_ODDS, doubt.usual),
-        *(_Case(IN_KNOT, 1 / len(widths), doubt.usual, KNOT, width) for width in widths),
+        _Case(POINT, 1),
+        *(_Case(WRONG_PSF, doubt.odds / len(faults), amiss=each) for each in faults),
+        *(_Case(IN_KNOT, 1 / len(widths), KNOT, width) for width in widths),
     ]
+    if doubt.pile_up:
+        # How far the loss reaches depends on the pixels and on the mission's grading.
+        cases += [_Case(PILED_UP, doubt.pile_up / 2, amiss=each) for each in ((), OF_FLANK)]
     if may_lack_point:
-        cases += [_Case(NO_POINT, 1, 0), *(_Case(NO_POINT, 1, 0, 1, width) for width in widths)]
+        cases += [_Case(NO_POINT, 1), *(_Case(NO_POINT, 1, 1, width) for width in widths)]
     return cases
 
 

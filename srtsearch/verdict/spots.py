@@ -10,15 +10,17 @@ from srtsearch.calibration.neighbourhood import (
     Neighbourhood,
     Source,
 )
-from srtsearch.calibration.stars import APART, MOVES, settled
+from srtsearch.calibration.stars import APART, settled
 from srtsearch.model.psf import Numbers, radii
 from srtsearch.verdict.finding import Place
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.psf_errors import Doubt
-from srtsearch.verdict.readings import CELL_DOUBT, Reading, readings_of
+from srtsearch.verdict.readings import CELL_DOUBT, PILED_UP, POINT, WRONG_PSF, Reading, readings_of
 
 # A flux's range holds this much of its probability.
 LIKELY = 0.9
+# No reading is a real nebula's shape, so for a range their chances are taken to this power.
+TEMPER = 0.3
 # So many of the brightest sources, and of the nebula's peaks, are read.
 SOURCES, PEAKS = 6, 3
 # A peak that outshines its surroundings so many times is seldom the nebula's.
@@ -38,6 +40,11 @@ class Spot:
     def chance(self, *kinds: str) -> float:
         return sum(each.chance for each in self.readings if each.kind in kinds)
 
+    @property
+    def is_amiss(self) -> bool:
+        """Whether it is likely a point that its PSF does not describe."""
+        return self.chance(WRONG_PSF, PILED_UP) > 0.5
+
     def likeliest(self, kind: str) -> Reading:
         return max((each for each in self.readings if each.kind == kind), key=lambda r: r.chance)
 
@@ -45,7 +52,10 @@ class Spot:
         """Over all readings. It holds the fit's own flux."""
         sigmas = special.ndtri((np.arange(40) + 0.5) / 40)
         fluxes = np.array([each.flux + each.error * sigmas for each in self.readings]).clip(min=0)
-        weights = np.repeat([each.chance for each in self.readings], len(sigmas))
+        # A point has most where there is no knot.
+        alone = self.likeliest(WRONG_PSF), self.likeliest(POINT)
+        fluxes = fluxes.clip(max=max(each.flux + 2 * each.error for each in alone))
+        weights = np.repeat([each.chance**TEMPER for each in self.readings], len(sigmas))
         tails = (1 + LIKELY * np.array([-1, 1])) / 2
         low, high = np.quantile(fluxes.ravel(), tails, weights=weights, method="inverted_cdf")
         return float(min(low, fitted)), float(max(high, fitted))
@@ -94,8 +104,8 @@ def point_place(fit: Fit, position: Numbers, blur: float = 0) -> Place:
     return Place.around(np.subtract(position, fit.observation.origin), radius)
 
 
-def _peaks(fit: Fit) -> np.ndarray:
-    """Sky indices `[n, 2]`, apart from the sources."""
+def _peaks(fit: Fit) -> list[np.ndarray]:
+    """Sky indices, apart from the sources."""
     observation, core = fit.observation, fit.observation.core_width
     image = ndimage.gaussian_filter(fit.nebula * observation.observed, core)
     is_top = observation.observed & (image == ndimage.maximum_filter(image, int(4 * core) + 3))
@@ -104,12 +114,23 @@ def _peaks(fit: Fit) -> np.ndarray:
     is_top &= summits * 3 * core * fit.share_of(1.0) > fit.error / 2
     places = np.argwhere(is_top)[np.argsort(-summits[is_top])] + observation.origin
     distances = np.linalg.norm(places[:, None] - np.reshape(observation.sources, (-1, 2)), axis=2)
-    return places[(distances >= APART * core).all(axis=1)][:PEAKS]
+    places = places[(distances >= APART * core).all(axis=1)][:PEAKS] - observation.origin
+    return [_middle(image, each, core) + observation.origin for each in places]
+
+
+def _middle(image: np.ndarray, peak: np.ndarray, core: float) -> np.ndarray:
+    """Of the top of a summit, which may be the rim of a piled-up crater."""
+    near = radii(image.shape, peak) <= 2 * POINT_RADIUS * core
+    top = (image - (image[*peak] + np.median(image[near])) / 2).clip(min=0) * near
+    labels = ndimage.label(top)[0]
+    if not labels[*peak]:
+        return peak * 1.0
+    return np.array(ndimage.center_of_mass(top, labels, labels[*peak]))
 
 
 def _read(
     fit: Fit, near: Neighbourhood, start: np.ndarray, index: int | None, doubt: Doubt
 ) -> Spot:
-    source, first = settled(near, start, MOVES if index is None else 0)
+    source, first = settled(near, start, moves=0)
     readings = readings_of(fit, near, source, first, doubt, fit.pulses(index))
     return Spot(source.position, index, readings)

@@ -25,11 +25,12 @@ from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.inputs import Given
 from srtsearch.verdict.misfits import Misfit
 from srtsearch.verdict.psf_errors import KING_RADIUS, Doubt, psf_cure, with_errors
-from srtsearch.verdict.readings import IN_KNOT, PILED_UP, POINT, WRONG_PSF, Reading
+from srtsearch.verdict.readings import NO_POINT, PILED_UP, POINT, WRONG_PSF, Reading
 from srtsearch.verdict.spots import STARLIKE, Spot, contrast, point_place
 
-# A reading of a spot is tried from this chance.
-POSSIBLE = 0.15
+# A reading of a spot is tried from the first chance. What a nebula could mimic stays below
+# the second.
+POSSIBLE, UNSURE = 0.15, 0.9
 # Deconvolution makes a misplaced count look up to so many times larger.
 AMPLIFIED = 4.0
 # A piled-up core is masked as far as it lacks this share of its counts.
@@ -78,9 +79,10 @@ def evident(fit: Fit, spots: Sequence[Spot], given: Given) -> Iterator[Suspect]:
     yield from _smear(fit, given)
     if given.may_have_gaps:
         yield from _gaps(fit)
-    if spots and isinstance(fit.observation.response, ConvolutionResponse):
+    points = [each for each in spots if each.source is not None or each.is_amiss]
+    if points and fit.is_convolved:
         # A wrong PSF and pile-up show most in the brightest.
-        yield from _optics(fit, spots[0])
+        yield from _optics(fit, points[0])
     yield from _stars(fit, spots)
     if _has_flat_floor(fit):
         claim = "The nebula has a flat floor, which looks like background that was not given."
@@ -100,7 +102,7 @@ def behind(fit: Fit, misfits: list[Misfit], doubt: Doubt) -> Iterator[Suspect]:
     yield from _hidden(fit, misfits, "edge")
     if misfits:
         yield from _streaks(fit)
-    if isinstance(observation.response, ConvolutionResponse):
+    if fit.is_convolved:
         narrower = with_errors(observation, [-doubt.gross])
         yield Suspect("psf", "The PSF is too wide.", psf_cure(fit), partial(fit.adjusted, narrower))
     if fit.method.smoothing != "paper":
@@ -115,7 +117,7 @@ def _hidden(fit: Fit, misfits: Sequence[Misfit], cause: str) -> Iterator[Suspect
     """For those that look like that. A mask mends any, so it only tells how much they matter."""
     observation = fit.observation
     alike = [each for each in misfits if each.looks_like(fit) == cause]
-    if not (alike and isinstance(observation.response, ConvolutionResponse)):
+    if not (alike and fit.is_convolved):
         return
     hidden = np.any([each.place.pixels(fit.seen.shape) for each in alike if each.place], axis=0)
     if (observation.observed & hidden).sum() < observation.observed.sum() / 2:
@@ -140,7 +142,7 @@ def _smear(fit: Fit, given: Given) -> Iterator[Suspect]:
 def _gaps(fit: Fit) -> Iterator[Suspect]:
     observation = fit.observation
     found = [gaps_in(observation, index) for index in range(len(observation.mask))]
-    if not (any(found) and isinstance(observation.response, ConvolutionResponse)):
+    if not (any(found) and fit.is_convolved):
         return
     nothing = np.zeros(fit.seen.shape, bool)
     dead = np.array([np.any([nothing, *each.values()], axis=0) for each in found])
@@ -156,7 +158,6 @@ def _gaps(fit: Fit) -> Iterator[Suspect]:
 
 def _stars(fit: Fit, spots: Sequence[Spot]) -> Iterator[Suspect]:
     observation = fit.observation
-    is_convolved = isinstance(observation.response, ConvolutionResponse)
     room = limits.SOURCES - len(observation.sources)
     if plan_of(observation).stars is None and (stars := find_stars(observation, room)):
         others = f", and {len(stars) - 1} more elsewhere" if len(stars) > 1 else ""
@@ -165,22 +166,31 @@ def _stars(fit: Fit, spots: Sequence[Spot]) -> Iterator[Suspect]:
         yield Suspect("star", claim, ALL_SOURCES, cured, 1.0, point_place(fit, stars[0]))
         return
     for spot in spots:
-        # No data can tell a point from the tip of a cusp for certain.
-        chance = min(spot.chance(POINT, IN_KNOT), 0.9)
-        if spot.source is None and chance > POSSIBLE:
-            claim = "The nebula has a peak here that may be a point source."
-            cured = partial(fit.again, _with_points(observation, [spot.position]))
-            yield Suspect("star", claim, ADD_SOURCE, cured, chance, point_place(fit, spot.position))
-        elif spot.source is None and contrast(fit, spot.position) > STARLIKE and is_convolved:
-            claim = "The nebula has a peak here that stands out like a star, but is wider."
-            place = point_place(fit, spot.position, blur=1.5 * observation.core_width)
-            cured = partial(fit.again, _masked(observation, place.pixels(fit.seen.shape)))
-            yield Suspect("star", claim, MASK_IT, cured, 0.7, place)
+        if spot.source is None and not (spot is spots[0] and spot.is_amiss):
+            yield from _unfitted(fit, spot)
+
+
+def _unfitted(fit: Fit, spot: Spot) -> Iterator[Suspect]:
+    observation = fit.observation
+    # No data can tell a point from the tip of a cusp for certain.
+    chance = min(1 - spot.chance(NO_POINT), UNSURE)
+    if chance > POSSIBLE:
+        claim = "The nebula has a peak here that may be a point source."
+        cured = partial(fit.again, _with_points(observation, [spot.position]))
+        yield Suspect("star", claim, ADD_SOURCE, cured, chance, point_place(fit, spot.position))
+    elif contrast(fit, spot.position) > STARLIKE and fit.is_convolved:
+        claim = "The nebula has a peak here that stands out like a star, but is wider."
+        place = point_place(fit, spot.position, blur=1.5 * observation.core_width)
+        cured = partial(fit.again, _masked(observation, place.pixels(fit.seen.shape)))
+        yield Suspect("star", claim, MASK_IT, cured, UNSURE, place)
 
 
 def _optics(fit: Fit, spot: Spot) -> Iterator[Suspect]:
     observation = fit.observation
     kind, chance = max((WRONG_PSF, PILED_UP), key=spot.chance), spot.chance(WRONG_PSF, PILED_UP)
+    if psf_cure(fit).value is True:
+        # The pulse would measure the source's image, whatever has distorted it.
+        kind = WRONG_PSF
     if spot.source is None:
         observation = _with_points(observation, [spot.position])
     elif chance < POSSIBLE:
@@ -188,11 +198,13 @@ def _optics(fit: Fit, spot: Spot) -> Iterator[Suspect]:
         kind, chance = POINT, spot.chance(POINT) / 2
     reading = spot.likeliest(kind)
     could_matter = AMPLIFIED * reading.misplaced > fit.error * np.linalg.norm(fit.nebula_counts)
-    if chance < POSSIBLE or not (could_matter or spot.source is None):
+    if chance < POSSIBLE or not (could_matter or spot.is_amiss):
         return
     if kind == PILED_UP:
         yield _pile_up(fit, observation, spot, reading, chance)
     else:
+        # Only a pulse can prove that it is not the nebula.
+        chance = chance if fit.pulses(spot.source) else min(chance, UNSURE)
         claim = "An error of the PSF could make the emission around this point."
         cured = partial(fit.again, replace(with_errors(observation, reading.errors), blurs={}))
         yield Suspect("psf", claim, psf_cure(fit), cured, chance, point_place(fit, spot.position))

@@ -1,14 +1,13 @@
 """Could the PSF explain all of the nebula? A test against a point whose PSF is in doubt."""
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import KNOWN, UNKNOWN, Field
 from srtsearch.model.psf import radii, shift_and_blur
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.psf_errors import Doubt, error_modes
-from srtsearch.verdict.readings import PILED_UP, WRONG_PSF
 from srtsearch.verdict.spots import STARLIKE, Spot, contrast
 
 # The PSF explains the nebula unless its errors, or the misfit that they leave, have less chance.
@@ -28,8 +27,7 @@ BLURS = np.array([0.7, 1.2, 1.7])
 
 def psf_explains(fit: Fit, spot: Spot, doubt: Doubt) -> bool:
     # Gross errors would explain many a real nebula, so the spot itself must ask for them.
-    is_amiss = spot.chance(WRONG_PSF, PILED_UP) > 0.5
-    if _explains(fit, spot, doubt.gross if is_amiss else doubt.usual, LUMPS * doubt.usual):
+    if _explains(fit, spot, doubt.gross if spot.is_amiss else doubt.usual, LUMPS * doubt.usual):
         return True
     # A lone point is not taken for a source if it is far wider than its PSF.
     if spot.source is not None or contrast(fit, spot.position) < STARLIKE:
@@ -63,7 +61,8 @@ def _explains(fit: Fit, spot: Spot, spread: float, lumps: float, blur: float = 0
     def free(each: np.ndarray, sigma: float) -> Term:
         return Term(scale * summed(each), np.full((len(counts), 1), sigma))
 
-    changes = [*np.gradient(image), *(spread * error_modes(shape, centre, field.core) * image)]
+    moves = (ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in (0, 1))
+    changes = [*moves, *(spread * error_modes(shape, centre, field.core) * image)]
     slopes = np.transpose([summed(each) for each in changes]) / (summed(image) + 1e-9)[:, None]
     floor = max(field.floor(others + image), 1e-3 * fit.seen.sum() / field.flat.sum())
     rest = [free(field.background, KNOWN), free(others, KNOWN), free(floor * field.flat, UNKNOWN)]
@@ -79,14 +78,15 @@ def _explains(fit: Fit, spot: Spot, spread: float, lumps: float, blur: float = 0
     fitted = deviance(scale * summed(fit.model))
     # The nebula also fits some of the noise.
     leeway = (1 - EXPLAINED) * abs(plain - fitted) + len(counts) / 4
-    if mended > min(fitted + leeway, special.chdtri(np.count_nonzero(usual + counts), CHANCE)):
+    by_chance = special.chdtri(np.count_nonzero(usual + counts), CHANCE)
+    if mended > min(fitted + leeway, max(by_chance, fitted)):
         return False
     errors = np.append(doubted.unknowns[-1][0, 3:], doubted.unknowns[-2])
     cost = errors @ errors
     if fit.pulses(spot.source):
-        pulsed = [summed(each) for each in fit.pulsed_image]
+        seen, variance = map(summed, fit.pulsed_image)
         changed = (doubted.counts[-1] + doubted.counts[-2])[0] / scale
-        cost += _chi2(*pulsed, changed) - _chi2(*pulsed, summed(image))
+        cost += _chi2(seen, variance, changed) - _chi2(seen, variance, summed(image))
     return bool(cost < special.chdtri(ROUND_ERRORS, CHANCE))
 
 

@@ -107,7 +107,7 @@ def test_a_psf_that_does_not_fit_is_flagged():
         return list(srtsearch.fit(scenes.settings(**keys), 1e-5, 1e-9, out=None)["all"].flags)
 
     cube = scenes.counts(kernel=distorted())
-    assert flags(counts=cube) == ["poor_fit", "psf_mismatch"]
+    assert flags(counts=cube) == ["poor_fit", "doubtful_emission", "psf_mismatch"]
     assert flags(counts=cube, psf={"file": scenes.psf(), "refine": True}) == flags() == []
 
 

@@ -163,7 +163,7 @@ def test_a_flag_names_the_inputs_pixel():
     top = {"source": "none", "field": {"size": [12, 10], "x": 12, "y": 9}}
     image = fits.ImageHDU(counts(sky=0 * scenes.nebula()), header())
     flags = srtsearch.fit(scenes.settings(top, counts=image), 1e-6, 0, out=None)["all"].flags
-    assert "x=11, y=8 (ra=83.598802, dec=22.000556)" in flags["unresolved_emission"]
+    assert flags["unresolved_emission"].startswith("At x=11, y=8 (ra=83.5988")
 
 
 def test_a_name_that_the_locale_lacks_is_one_line(tmp_path):
