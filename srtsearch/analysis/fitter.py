@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.resolution import median_photon, passband
-from srtsearch.analysis.result import Result, make_result
+from srtsearch.analysis.result import Result, given_of, make_result
 from srtsearch.environment import available_cores
 from srtsearch.kernels.threads import on_cores
 from srtsearch.model.backend import CPU, Backend
@@ -22,6 +22,7 @@ from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
 from srtsearch.verdict.finding import Finding
 from srtsearch.verdict.fit import Fit
+from srtsearch.verdict.judge import Judgement, judge
 
 # An image to be published is worth a few more passes than a trial; a thumbnail fewer.
 FINAL_TOLERANCE = 1e-3
@@ -40,13 +41,24 @@ class Fitter:
         self._starts: dict[Pair, np.ndarray] = {}
 
     def result(self, pair: Pair, of_search: Sequence[Finding] | None = None) -> Result:
+        """`of_search` is what cross-validation has found; None for a single fit."""
+        with self._on_all_cores():
+            fit = self._fit(pair)
+            judged = judge(fit, given_of(self.band), of_search)
+            return make_result(self.band, fit, judged, self._axis_angle, of_search is not None)
+
+    def unjudged(self, pair: Pair) -> Result:
+        """For its measurements alone. A verdict can take several more fits."""
+        with self._on_all_cores():
+            fit = self._fit(pair)
+            return make_result(self.band, fit, Judgement([], {}), self._axis_angle, swept=False)
+
+    def _fit(self, pair: Pair) -> Fit:
         """Never from a trial's solution, so that the image depends on the pair alone."""
         cost = Cost.of(self._problem, *pair)
-        with self._on_all_cores():
-            solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
-            self._starts[pair] = solution.unknowns
-            fit = Fit(self._method, cost, solution)
-            return make_result(self.band, fit, self._axis_angle, of_search)
+        solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
+        self._starts[pair] = solution.unknowns
+        return Fit(self._method, cost, solution)
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""

@@ -1,6 +1,6 @@
 """A fit, in the units and on the pixels of the input."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from srtsearch.verdict import words
 from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.inputs import Given
-from srtsearch.verdict.judge import judge
+from srtsearch.verdict.judge import Judgement
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,9 +91,8 @@ def findings_of(result: Result) -> list[Finding]:
 
 
 def make_result(
-    band: Band, fit: Fit, axis_angle: float | None, of_search: Sequence[Finding] | None
+    band: Band, fit: Fit, judged: Judgement, axis_angle: float | None, swept: bool
 ) -> Result:
-    """`of_search` is what cross-validation has found; None for a single fit."""
     cost, solution = fit.cost, fit.solution
     observation, problem = band.observation, cost.problem
     efficiency = observation.response.efficiency
@@ -107,10 +106,9 @@ def make_result(
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
     nebula, model = sky[observation.window], np.where(observation.mask[:, None], fit.cube, np.nan)
 
-    judged = judge(fit, _given(band), of_search)
     flags = words.flags(judged.findings, band.place)
     remarks = words.remarks(observation, fit.has_pulse)
-    verdict = words.verdict(judged.findings, remarks, of_search is not None, band.place)
+    verdict = words.verdict(judged.findings, remarks, swept, band.place)
 
     has_nebula = not WITHOUT_NEBULA & flags.keys()
     width = resolution(cost, solution.unknowns, fit.cube) if has_nebula else None
@@ -143,7 +141,7 @@ def make_result(
     )
 
 
-def _given(band: Band) -> Given:
+def given_of(band: Band) -> Given:
     """Earlier formats recorded less of the calibration."""
     detectors = band.calibration.get("detectors", {}).values()
     are_sought = bool(detectors) and all(each.get("gaps_sought") for each in detectors)

@@ -11,10 +11,12 @@ from srtsearch import limits
 from srtsearch.calibration.faint_psf import CLEAR
 from srtsearch.calibration.gaps import find_gaps
 from srtsearch.calibration.hidden import hidden_sources
+from srtsearch.calibration.locate import locate_pulsar, locate_source
 from srtsearch.calibration.plan import Plan, detector_curve
 from srtsearch.calibration.profile_fit import clean_star
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse, pulsed_image
 from srtsearch.calibration.pulsed_psf import PulsedPsf
+from srtsearch.calibration.stars import APART
 from srtsearch.calibration.streak import Streak, find_streak
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
@@ -43,6 +45,8 @@ def load_band(config: Config, name: str, cubes: Cubes | None = None) -> Band:
     band = assemble(config, name, cubes, clean_star, find_gaps)
     observation = _with_sources(band.observation, config, cubes)
     curve = pulse_of(config, cubes, observation.counts)
+    if config.finds_stars and observation.sources:
+        observation, curve = _with_pulsar(observation, curve)
     plan = _plan(config, name, cubes, observation, curve)
     if config.source == "all" and curve.sigmas < SIGNIFICANT:
         # No search finds a source that a mask hides, but its wings are still there.
@@ -116,6 +120,22 @@ def _with_sources(observation: Observation, config: Config, cubes: Cubes) -> Obs
     return observation
 
 
+def _with_pulsar(observation: Observation, curve: LightCurve) -> tuple[Observation, LightCurve]:
+    """`all` also stands for a pulsar that is not named. It comes first; the rest are steady."""
+    anywhere = find_pulse(observation.counts, observation.weight)
+    if anywhere.sigmas < SIGNIFICANT:
+        return observation, curve
+    place = locate_pulsar(observation.counts, observation.weight, anywhere)
+    y, x = np.add(place, observation.origin).tolist()
+    reach = APART * max(observation.core_width, anywhere.focus.width if anywhere.focus else 1)
+    if any(math.dist((y, x), each) < reach for each in observation.sources):
+        return observation, curve
+    if all(np.count_nonzero(each) > 1 for each in observation.response.typical_psfs()):
+        y, x = locate_source(observation, anywhere)
+    steady = tuple(range(1, len(observation.sources) + 1))
+    return replace(observation, sources=((y, x), *observation.sources), steady=steady), anywhere
+
+
 def _plan(
     config: Config, band: str, cubes: Cubes, observation: Observation, curve: LightCurve
 ) -> Plan:
@@ -124,7 +144,10 @@ def _plan(
     for index, (name, detector) in enumerate(cubes.detectors.items()):
         psf, key = detector.psf, f"detectors.{name}.psf"
         if psf and psf.pulsed:
-            states = [True] if named is None else [each.pulsed for each in named]
+            count = len(observation.sources)
+            states = (
+                [True] if named is None else [s not in observation.steady for s in range(count)]
+            )
             if states[:1] != [True] or any(states[1:]):
                 raise InputError(
                     f"{key}: a pulsed PSF needs a first source that is pulsed, and no other"
@@ -154,7 +177,7 @@ def _plan(
             if detector.streak == "auto"
             and (streak := streak_of(observation, index, cubes.images[name]))
         },
-        stars=len(named or ()) if config.finds_stars else None,
+        stars=len(observation.sources) if config.finds_stars else None,
         # The first detector sets the scale.
         exposures=tuple(index for index in exposures if index),
         widens=config.smoothing == "steered",

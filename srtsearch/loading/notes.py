@@ -237,7 +237,11 @@ def _record(band: Band, cubes: Cubes, measured: Measured, curve: LightCurve) -> 
             "gaps_sought": "auto" in detector.masks,
         }
     pulse = {"chi2": float(curve.chi2), "sigmas": curve.sigmas} if len(band.phases) > 1 else None
-    shifts = [shift for each in _wanders(cubes, observation) for shift in each.shifts.tolist()]
+    wanders = _wanders(cubes, observation)
+    shifts = [shift for each in wanders for shift in each.shifts.tolist()]
+    # Bursts that are too brief for a spell are not described by the spells' shifts.
+    if any(each.bursts > each.share for each in wanders):
+        shifts = []
     missions = (mission_of(image.header) for image in cubes.images.values())
     may_pile_up = any(mission is None or mission.frames for mission in missions)
     return {"pulse": pulse, "detectors": detectors, "shifts": shifts, "may_pile_up": may_pile_up}

@@ -76,7 +76,7 @@ def systematics(
             fixed = recipe.method, nominal.analysis["axis_angle"]
             rows = [
                 _change(
-                    name, Fitter(replace(each, observation=varied), *fixed).result(pair), nominal
+                    name, Fitter(replace(each, observation=varied), *fixed).unjudged(pair), nominal
                 )
                 for name, varied in cases
             ]

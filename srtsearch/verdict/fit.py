@@ -23,8 +23,8 @@ from srtsearch.verdict.finding import Place
 LEAST_ERROR, MOST_ERROR = 0.1, 0.35
 # In cores: how far a mask's effect reaches.
 NEAR = 8
-# Of a refit, in cost for each sky pixel.
-TOLERANCE = 1e-4
+# Of a refit: in cost for each sky pixel, and the passes that it may take.
+TOLERANCE, PASSES = 1e-4, 3000
 # Where no nebula is detected, a change is measured against this share of the sources' image.
 FAINTEST = 0.05
 
@@ -160,16 +160,14 @@ class Fit:
         """
         problem, window = self.cost.problem, self.observation.window
         data, smoothing = (each[window] for each in problem.curvatures(self.cube))
-        power, roughness = map(
-            problem.backend.to_host, (problem.optics.power, problem.optics.roughness)
-        )
+        optics, to_host = problem.optics, problem.backend.to_host
+        power, roughness = to_host(optics.power), to_host(optics.roughness)
         ratios = np.geomspace(1e-5, 1e7, 13)
         inverses = [np.mean(1 / (power + each * roughness + 1e-12)) for each in ratios]
         own = np.log(self.cost.mu * smoothing / data + 1e-300)
         variance = np.exp(np.interp(own, np.log(ratios), np.log(inverses))) / data
-        norm = (
-            np.sqrt(variance[self._clarity > 0].sum()) / self.observation.response.efficiency.max()
-        )
+        best = self.observation.response.efficiency.max()
+        norm = np.sqrt(variance[self._clarity > 0].sum()) / best
         return float(np.clip(self.share_of(norm), LEAST_ERROR, MOST_ERROR))
 
     @cached_property
@@ -187,4 +185,5 @@ class Fit:
 
 
 def _roughly(cost: Cost, start: np.ndarray | None) -> Solution:
-    return newton.solve(cost, start, max(TOLERANCE * cost.problem.pixels, 1), rough=True)
+    tolerance = max(TOLERANCE * cost.problem.pixels, 1)
+    return newton.solve(cost, start, tolerance, PASSES, rough=True)

@@ -31,6 +31,8 @@ from srtsearch.verdict.spots import STARLIKE, Spot, contrast, point_place
 # A reading of a spot is tried from the first chance. What a nebula could mimic stays below
 # the second.
 POSSIBLE, UNSURE = 0.15, 0.9
+# The chance that a PSF's usual errors are those which would explain the emission.
+AS_ASKED = 0.25
 # Deconvolution makes a misplaced count look up to so many times larger.
 AMPLIFIED = 4.0
 # A piled-up core is masked as far as it lacks this share of its counts.
@@ -188,14 +190,17 @@ def _unfitted(fit: Fit, spot: Spot) -> Iterator[Suspect]:
 def _optics(fit: Fit, spot: Spot) -> Iterator[Suspect]:
     observation = fit.observation
     kind, chance = max((WRONG_PSF, PILED_UP), key=spot.chance), spot.chance(WRONG_PSF, PILED_UP)
-    if psf_cure(fit).value is True:
+    if not spot.is_amiss:
+        # Even its usual errors may matter.
+        kind, chance = POINT, AS_ASKED * spot.chance(POINT)
+    elif psf_cure(fit).value is True:
         # The pulse would measure the source's image, whatever has distorted it.
         kind = WRONG_PSF
+    is_measured = spot.source == 0 and len(observation.measured_images) == len(observation.mask)
+    if is_measured and kind == WRONG_PSF:
+        return
     if spot.source is None:
         observation = _with_points(observation, [spot.position])
-    elif chance < POSSIBLE:
-        # Even its usual errors may matter. The PSF is as likely to have them as not.
-        kind, chance = POINT, spot.chance(POINT) / 2
     reading = spot.likeliest(kind)
     could_matter = AMPLIFIED * reading.misplaced > fit.error * np.linalg.norm(fit.nebula_counts)
     if chance < POSSIBLE or not (could_matter or spot.is_amiss):

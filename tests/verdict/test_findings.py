@@ -164,6 +164,14 @@ def test_all_in_a_list_finds_the_sources_that_are_not_named():
     assert [round(each["x"]) for each in sources] == [13, 34]
 
 
+def test_all_in_a_list_keeps_a_pulsar_that_is_not_named_first():
+    sky = scenes.nebula()
+    sky[13, 4] = 2e4
+    settings = scenes.settings({"source": ["all", {"x": 5, "y": 14}]}, counts=scenes.counts(0, sky))
+    sources = srtsearch.fit(settings, 1e-4, 0, out=None)["all"].analysis["sources"]
+    assert [(round(each["x"]), each["pulsed"]) for each in sources] == [(11, True), (5, False)]
+
+
 def test_a_pointing_that_drifts_is_told_with_the_time_that_it_stood_still(tmp_path):
     random = np.random.default_rng(0)
     times = np.sort(random.uniform(0, 1e4, 30_000))

@@ -106,9 +106,8 @@ def _shifts(spells: Sequence[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
     scores = fft.irfft2(fft.rfft2(images) * logs.conj(), images.shape[1:]).reshape(len(images), -1)
 
     sides = np.reshape(images.shape[1:], (2, 1))
-    best = (
-        np.unravel_index(scores.argmax(axis=1), images.shape[1:]) + sides // 2
-    ) % sides - sides // 2
+    wrapped = np.array(np.unravel_index(scores.argmax(axis=1), images.shape[1:]))
+    best = np.where(wrapped > sides // 2, wrapped - sides, wrapped)
     usual = np.rint(np.median(best, axis=1, keepdims=True)).astype(int)
     at_home = scores[:, np.ravel_multi_index(tuple(usual % sides), images.shape[1:])[0]]
     # A flare of the background fits nowhere.
