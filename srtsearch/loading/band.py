@@ -14,7 +14,7 @@ from srtsearch.calibration.hidden import hidden_sources
 from srtsearch.calibration.locate import locate_pulsar, locate_source
 from srtsearch.calibration.plan import Plan, detector_curve
 from srtsearch.calibration.profile_fit import clean_star
-from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse, pulsed_image
+from srtsearch.calibration.pulse import SIGNIFICANT, STRONG, LightCurve, find_pulse, pulsed_image
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.stars import APART
 from srtsearch.calibration.streak import Streak, find_streak
@@ -127,7 +127,9 @@ def _with_pulsar(observation: Observation, curve: LightCurve) -> tuple[Observati
         return observation, curve
     place = locate_pulsar(observation.counts, observation.weight, anywhere)
     y, x = np.add(place, observation.origin).tolist()
-    reach = APART * max(observation.core_width, anywhere.focus.width if anywhere.focus else 1)
+    # A faint pulse only says roughly where it is.
+    blur = anywhere.focus.width if anywhere.focus and anywhere.sigmas < STRONG else 1.5
+    reach = APART * max(observation.core_width, blur)
     if any(math.dist((y, x), each) < reach for each in observation.sources):
         return observation, curve
     if all(np.count_nonzero(each) > 1 for each in observation.response.typical_psfs()):
