@@ -156,6 +156,12 @@ def test_the_resolution_is_that_of_an_injected_point(mu):
     assert stated == pytest.approx(half_maximum_diameter(injected.nebula - plain.nebula), rel=0.2)
 
 
+def test_a_real_quasar_that_is_wider_than_its_psf_is_no_nebula(data):
+    files = {name: data / f"field-cases/cunit-degree/{name}.fits" for name in ("counts", "psf")}
+    settings = {**SHARP, "source": "all", "detectors": {"a": files | {"background": "auto"}}}
+    assert "unresolved_emission" in srtsearch.fit(settings, 3e-3, 0, out=None)["all"].flags
+
+
 @pytest.mark.parametrize(
     ("case", "status"),
     [
