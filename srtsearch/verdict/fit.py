@@ -21,6 +21,8 @@ from srtsearch.verdict.finding import Place
 
 # The image's own error is taken to lie between these shares of it.
 LEAST_ERROR, MOST_ERROR = 0.1, 0.35
+# Where mu has no unit, nebulae ask for 0.1 to 100, and rarely for a tenth of that.
+LEAST_USUAL_MU = 0.01
 # In cores: how far a mask's effect reaches.
 NEAR = 8
 # Of a refit: in cost for each sky pixel, and the passes that it may take.
@@ -100,6 +102,11 @@ class Fit:
     @property
     def has_pulse(self) -> bool:
         return self.curve.sigmas >= SIGNIFICANT
+
+    @property
+    def has_run_away(self) -> bool:
+        """Whether mu is so small as only something as sharp as a point would ask."""
+        return self.method.smoothing != "paper" and self.cost.mu < LEAST_USUAL_MU
 
     def pulses(self, source: int | None) -> bool:
         """Whether that is the source whose pulse is seen."""

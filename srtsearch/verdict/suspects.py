@@ -33,8 +33,6 @@ from srtsearch.verdict.spots import STARLIKE, Spot, contrast, point_place
 POSSIBLE, UNSURE = 0.15, 0.9
 # The chance that a PSF's usual errors are those which would explain the emission.
 AS_ASKED = 0.25
-# Where mu has no unit, nebulae ask for 0.1 to 100, and rarely for a tenth of that.
-LEAST_USUAL_MU = 3e-3
 # Deconvolution makes a misplaced count look up to so many times larger.
 AMPLIFIED = 4.0
 # A piled-up core is masked as far as it lacks this share of its counts.
@@ -211,8 +209,7 @@ def _optics(fit: Fit, spot: Spot) -> Iterator[Suspect]:
         yield _pile_up(fit, observation, spot, reading, chance)
     else:
         # Only a pulse proves that it is not the nebula, or a mu that no nebula asks for.
-        has_run_away = fit.method.smoothing != "paper" and fit.cost.mu < LEAST_USUAL_MU
-        if not (fit.pulses(spot.source) or has_run_away):
+        if not (fit.pulses(spot.source) or fit.has_run_away):
             chance = min(chance, UNSURE)
         claim = "An error of the PSF could make the emission around this point."
         cured = partial(fit.again, replace(with_errors(observation, reading.errors), blurs={}))

@@ -8,7 +8,6 @@ from srtsearch.calibration.neighbourhood import KNOWN, UNKNOWN, Field
 from srtsearch.model.psf import radii, shift_and_blur
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.psf_errors import Doubt, error_modes
-from srtsearch.verdict.readings import NO_POINT
 from srtsearch.verdict.spots import STARLIKE, Spot, contrast
 
 # The PSF explains the nebula unless its errors, or the misfit that they leave, have less chance.
@@ -30,9 +29,12 @@ def psf_explains(fit: Fit, spot: Spot, doubt: Doubt) -> bool:
     # Gross errors would explain many a real nebula, so the spot itself must ask for them.
     if _explains(fit, spot, doubt.gross if spot.is_amiss else doubt.usual, LUMPS * doubt.usual):
         return True
-    # A lone point that is far wider than its PSF does not look like a point at all.
-    is_point = spot.source is not None and spot.chance(NO_POINT) < 0.5
-    if is_point or contrast(fit, spot.position) < STARLIKE:
+    # A point that is far wider than its PSF is either not taken for a source, or drives mu down.
+    if spot.source is None:
+        may_be_blurred = contrast(fit, spot.position) > STARLIKE
+    else:
+        may_be_blurred = fit.has_run_away and not fit.pulses(spot.source)
+    if not may_be_blurred:
         return False
     blurs = BLURS * fit.observation.core_width
     return any(_explains(fit, spot, doubt.gross, LUMPS * doubt.usual, each) for each in blurs)
