@@ -108,6 +108,9 @@ def _trial(fit: Fit, suspect: Suspect, misfits: list[Misfit]) -> Iterator[Findin
     # A rule that smooths more than the photons ask is the user's own choice.
     if suspect.cause == "smoothing" and fit.method.smoothing != "paper":
         is_grave = False
+    # No PSF is quite right, and where no nebula is claimed it has made no false one.
+    if suspect.cause == "psf" and not fit.has_nebula:
+        is_grave = False
 
     if mended:
         first, *others = mended
