@@ -113,7 +113,9 @@ def test_a_reprojected_background_keeps_its_counts(angle, scale, shift):
         counts=on_sky(), background=fits.ImageHDU(blob, large)
     ).observation.background[0]
     assert background.sum() == pytest.approx(blob.sum(), rel=2e-3)
-    assert np.unravel_index(background.argmax(), background.shape) == (9, 12)
+    # A coarse map's brightest pixel may lie beside the blob's middle.
+    middle = np.tensordot(np.indices(background.shape), background, 2) / background.sum()
+    assert middle == pytest.approx((9, 12), abs=0.15)
 
 
 def test_a_coarser_exposure_keeps_its_value_and_masks_what_it_misses():
