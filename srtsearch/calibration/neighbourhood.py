@@ -234,6 +234,11 @@ def _wings(image: np.ndarray) -> np.ndarray:
     return WINGS * image * (1 - image / (image.max() + 1e-300)) ** 4
 
 
+def ring_numbers(radius: np.ndarray, core: float) -> np.ndarray:
+    """From 0, of rings that widen outward."""
+    return np.rint(3.5 * np.arcsinh(radius / (2.5 * core)))
+
+
 def _half(core: float) -> int:
     return int(REACH * core) + 1
 
@@ -244,7 +249,7 @@ def _cells(core: float) -> tuple[sparse.csr_array, np.ndarray]:
     half = _half(core)
     y, x = np.indices((2 * half + 1,) * 2) - half
     # Rings that widen outward, cut into sectors about as long as they are wide.
-    ring = np.rint(3.5 * np.arcsinh(np.hypot(y, x) / (2.5 * core)))
+    ring = ring_numbers(np.hypot(y, x), core)
     sectors = np.maximum(np.rint(22 * np.tanh(ring / 3.5)), 1)
     sector = np.floor((np.arctan2(y, x) / (2 * np.pi) + 0.51) % 1 * sectors)
     inside = np.flatnonzero(np.hypot(y, x) <= half)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from srtsearch.calibration.neighbourhood import Field
 from srtsearch.calibration.plan import plan_of
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, pulsed_image
 from srtsearch.model.cost import Cost
@@ -94,6 +95,10 @@ class Fit:
         observation = self.observation
         background = np.tensordot(observation.weight.sum(axis=1), observation.background, 1)
         return np.asarray((self.model - self.source_counts - background).clip(min=0))
+
+    @cached_property
+    def field(self) -> Field:
+        return Field(self.observation)
 
     @cached_property
     def curve(self) -> LightCurve:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage, special
 
 from srtsearch.calibration.neighbourhood import (
-    Field,
     Neighbourhood,
     Source,
 )
@@ -66,7 +65,7 @@ def spots_of(fit: Fit, doubt: Doubt) -> list[Spot]:
 
     The one with most counts comes first.
     """
-    observation, field = fit.observation, Field(fit.observation)
+    observation, field = fit.observation, fit.field
     sources = list(map(Source, map(np.array, observation.sources), fit.fluxes))
     floor, spots = field.floor(fit.source_counts), []
     for index in np.argsort(-fit.fluxes)[:SOURCES].tolist():

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from srtsearch.calibration.evidence import Term, fit_terms
-from srtsearch.calibration.neighbourhood import KNOWN, UNKNOWN, Field
+from srtsearch.calibration.neighbourhood import KNOWN, UNKNOWN, ring_numbers
 from srtsearch.model.psf import radii, shift_and_blur
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.psf_errors import Doubt, error_modes
@@ -42,7 +42,7 @@ def psf_explains(fit: Fit, spot: Spot, doubt: Doubt) -> bool:
 
 def _explains(fit: Fit, spot: Spot, spread: float, lumps: float, blur: float = 0) -> bool:
     """Over the whole field, in cells that widen away from the spot."""
-    field, shape = Field(fit.observation), fit.seen.shape
+    field, shape = fit.field, fit.seen.shape
     centre = spot.position - fit.observation.origin
     point = field.point(spot.position, (slice(0, shape[0]), slice(0, shape[1]))).clip(min=0)
     others = fit.source_counts
@@ -103,7 +103,7 @@ def _chi2(seen: np.ndarray, variance: np.ndarray, shape: np.ndarray) -> float:
 
 def _cells(shape: tuple[int, ...], centre: np.ndarray, core: float) -> np.ndarray:
     y, x = np.indices(shape) - centre[:, None, None]
-    ring = np.rint(3.5 * np.arcsinh(np.hypot(y, x) / (2.5 * core))).astype(int)
+    ring = ring_numbers(np.hypot(y, x), core).astype(int)
     sectors = np.minimum(4 * ring + 1, SECTORS)
     sector = ((np.arctan2(y, x) / (2 * np.pi)) % 1 * sectors).astype(int) % sectors
     return ring * SECTORS + sector
