@@ -1,15 +1,20 @@
 import os
 import shutil
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from multiprocessing import get_context
 from pathlib import Path
 
+import emulated_gpu
+import gpu_cases
 import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS libraries that are limited below)
 from common import run_here
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from srtsearch.model.backend import here
+from srtsearch.errors import SrtsearchError
+from srtsearch.model.backend import gpu_backend, here
 from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.store import OFFLINE
 
@@ -39,6 +44,27 @@ def data():
     if not folder.is_dir():
         pytest.skip("SRTSEARCH_TEST_DATA does not name the folder of reference data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def emulated():
+    """Calls a function of `gpu_cases` with the real CuPy on an emulated card."""
+    if not emulated_gpu.is_possible():
+        pytest.skip("an emulated GPU needs Linux, g++ and CuPy")
+    with ProcessPoolExecutor(1, get_context("spawn"), emulated_gpu.install) as process:
+        yield lambda *call: process.submit(gpu_cases.on_the_gpu, *call).result()
+
+
+@pytest.fixture(scope="session", params=["emulated", "hardware"])
+def on_gpu(request):
+    """The same, and on a real card."""
+    if request.param == "emulated":
+        return request.getfixturevalue("emulated")
+    try:
+        gpu_backend()
+    except SrtsearchError:
+        pytest.skip("needs a GPU and CuPy")
+    return gpu_cases.on_the_gpu
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ from cupy.cuda import cufft
 from cupy_backends.cuda.libs import nvrtc
 
 print("CuPy", cupy.__version__, "with cuFFT", cufft.getVersion(), "and NVRTC", nvrtc.getVersion())
-for name in ("cudart", "cufft", "cublas", "cusparse", "nvrtc"):
+for name in ("cudart", "cufft", "cublas", "nvrtc"):
     place = pathfinder.load_nvidia_dynamic_lib(name).abs_path
     assert "site-packages" in place, f"{name} comes from the system, not from the extra: {place}"
     print(name, "loads")

@@ -1,41 +1,23 @@
-"""The three stages of a pass of projected L-BFGS, each plain and compiled.
+"""The three stages of a pass of projected L-BFGS, each compiled and as CUDA kernels.
 
 `moves` and `changes` are ring buffers `[MEMORY, n]` of the latest moves and of the changes of
 slope that they caused. A spare last row of `changes` holds the slope itself. `free` is 1 or 0.
 """
 
-from typing import Any
-
 import numpy as np
 
-from srtsearch.kernels.compiling import twin_of
+from srtsearch.kernels.compiling import compiled, twin_of
+from srtsearch.kernels.cuda import bfgs as cuda
 
-MEMORY = 5
+MEMORY = cuda.MEMORY
 TINY = 1e-30
-# Beyond any bound. Subtracting it saves a `where`.
+# Beyond any bound.
 FAR = 1e30
 # So many unknowns stay in the processor's cache while all their products are taken.
 CHUNK = 1024
 
 
-def _advance(
-    xp: Any, step: Any, lowest: Any, blocked: Any, free: Any, moves: Any, changes: Any, row: int
-) -> Any:
-    """Go the best length along `moves[row]`, and renew `step`, the slope and `free` in place.
-
-    Returns that move's curvature and slope, then `(changes @ (moves * free).T).ravel()`.
-    """
-    slope, latest = changes[MEMORY], changes[row :: MEMORY - row] @ moves[row]
-    # A negative curvature can only be rounding, and its size is then the best guess.
-    length = xp.minimum(xp.maximum(latest[1] / (-TINY - xp.abs(latest[0])), 0), 1)
-    xp.maximum(step + length * moves[row], lowest, out=step)
-    slope += length * changes[row]
-    # What the last move pushed into the bound goes there next; left free, it jams the search.
-    free[:] = ~(((step <= lowest) | blocked) & (slope > 0))
-    return xp.concatenate((latest, (changes @ (moves * free).T).ravel()))
-
-
-@twin_of(_advance)
+@twin_of(cuda.advance)
 def advance(
     step: np.ndarray,
     lowest: np.ndarray,
@@ -45,6 +27,10 @@ def advance(
     changes: np.ndarray,
     row: int,
 ) -> np.ndarray:
+    """Go the best length along `moves[row]`, and renew `step`, the slope and `free` in place.
+
+    Returns, on the host, that move's curvature and slope, then `changes @ (moves * free).T`.
+    """
     numbers, zero = np.zeros(2 + (MEMORY + 1) * MEMORY), step.dtype.type(0)
     for first in range(0, len(step), CHUNK):
         move, change, slope = moves[row][first:], changes[row][first:], changes[MEMORY][first:]
@@ -54,6 +40,7 @@ def advance(
             descent += move[i] * slope[i]
         numbers[0] += curvature
         numbers[1] += descent
+    # A negative curvature can only be rounding, and its size is then the best guess.
     length = step.dtype.type(min(max(numbers[1] / (-TINY - abs(numbers[0])), 0), 1))
     for first in range(0, len(step), CHUNK):
         move, change, slope = moves[row][first:], changes[row][first:], changes[MEMORY][first:]
@@ -62,6 +49,7 @@ def advance(
         for i in range(count):
             at[i] = max(at[i] + length * move[i], low[i])
             slope[i] += length * change[i]
+            # What was pushed into the bound goes there next; left free, it jams the search.
             is_free[i] = not (((at[i] <= low[i]) | pushed[i]) & (slope[i] > 0))
         m0, m1, m2, m3, m4 = (
             moves[0][first:],
@@ -84,35 +72,17 @@ def advance(
     return numbers
 
 
-def _unexplained(
-    xp: Any, products: np.ndarray, scales: np.ndarray, oldest: int, changes: Any, free: Any
-) -> tuple[Any, Any]:
-    """The free slope less what the memory explains, and the rest of L-BFGS's compact form.
+@compiled
+def compact_form(products: np.ndarray, scales: np.ndarray, oldest: int) -> np.ndarray:
+    """The small matrices of L-BFGS, by back substitution from the newest pair. On the host.
 
-    `products` are those of `advance`, on the host. `scales` bring each pair to unit curvature.
+    `products` are those of `advance`. `scales` bring each pair to unit curvature.
     """
-    products = products.reshape(-1, MEMORY).T * scales[:, None]
-    products[:, :MEMORY] *= scales
-    curvatures, ages = products.diagonal(), (np.arange(MEMORY) - oldest) % MEMORY
-    # A pair says little about the free unknowns if most of its curvature lay outside them.
-    usable = curvatures > 0.1
-    mask = (ages[:, None] <= ages) & usable & usable[:, None]
-    inverse = np.linalg.inv(np.where(mask, products[:, :MEMORY], np.eye(MEMORY))) * usable
-    first = inverse @ products[:, MEMORY]
-    rows = np.vstack((inverse * scales[:, None], (curvatures * first) @ inverse, first))
-    small = xp.asarray(rows * scales, dtype=free.dtype)
-    return (changes[MEMORY] - small[-1] @ changes[:MEMORY]) * free, small
-
-
-@twin_of(_unexplained)
-def unexplained(
-    products: np.ndarray, scales: np.ndarray, oldest: int, changes: np.ndarray, free: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    # With the scales multiplied out, and by back substitution from the newest pair.
     rows = np.zeros((MEMORY + 2, MEMORY))
     for age in range(MEMORY - 1, -1, -1):
         i = (oldest + age) % MEMORY
         curvature = products[i * MEMORY + i]
+        # A pair says little about the free unknowns if most of its curvature lay outside them.
         if curvature * scales[i] ** 2 > 0.1:
             for k in range(MEMORY):
                 total = 1.0 if i == k else 0.0
@@ -122,41 +92,26 @@ def unexplained(
                 rows[MEMORY + 1, i] += rows[i, k] * products[MEMORY * MEMORY + k]
             for k in range(MEMORY):
                 rows[MEMORY, k] += curvature * rows[MEMORY + 1, i] * rows[i, k]
-    small, result = rows.astype(free.dtype), np.empty_like(free)
+    return rows
+
+
+@twin_of(cuda.unexplained)
+def unexplained(form: np.ndarray, changes: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The free slope, less what the memory explains."""
+    small, result = form.astype(free.dtype), np.empty_like(free)
     for i in range(len(free)):
         value = changes[MEMORY, i]
         for j in range(MEMORY):
             value -= small[MEMORY + 1, j] * changes[j, i]
         result[i] = value * free[i]
-    return result, small
+    return result
 
 
-def _aim(
-    xp: Any,
-    direction: Any,
-    stretch: float,
-    small: Any,
-    step: Any,
-    lowest: Any,
-    blocked: Any,
-    free: Any,
-    moves: Any,
-    changes: Any,
-    row: int,
-) -> None:
-    """Complete a preconditioned direction to `moves[row]`, and mark what the bounds cut short."""
-    direction = direction * (stretch * free)
-    back = small[MEMORY] - (changes[:MEMORY] @ direction) @ small[:MEMORY]
-    target = step - (direction + back @ moves) * free - FAR * (1 - free)
-    xp.less(target, lowest, out=blocked)
-    xp.subtract(xp.maximum(target, lowest), step, out=moves[row])
-
-
-@twin_of(_aim)
+@twin_of(cuda.aim)
 def aim(
     direction: np.ndarray,
     stretch: float,
-    small: np.ndarray,
+    form: np.ndarray,
     step: np.ndarray,
     lowest: np.ndarray,
     blocked: np.ndarray,
@@ -165,7 +120,8 @@ def aim(
     changes: np.ndarray,
     row: int,
 ) -> None:
-    number = step.dtype.type
+    """Complete a preconditioned direction to `moves[row]`, and mark what the bounds cut short."""
+    number, small = step.dtype.type, form.astype(step.dtype)
     back, target = small[MEMORY].copy(), np.empty(CHUNK, step.dtype)
     for first in range(0, len(step), CHUNK):
         along, is_free = direction[first:], free[first:]

@@ -50,14 +50,17 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 @dataclass(frozen=True)
 class Twins:
-    """Call it with the array namespace first: NumPy's arrays go to the loop, others to `plain`."""
+    """Call it with the array namespace first: NumPy's arrays go to the loop, others to its twin.
 
-    plain: Callable[..., Any]
+    That is a plain expression, or launches CUDA kernels where one would take many.
+    """
+
+    twin: Callable[..., Any]
     loop: Callable[..., Any]
 
     def __call__(self, xp: Any, *arguments: Any) -> Any:
-        return self.loop(*arguments) if xp is np else self.plain(xp, *arguments)
+        return self.loop(*arguments) if xp is np else self.twin(xp, *arguments)
 
 
-def twin_of(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Twins]:
-    return lambda function: Twins(plain, compiled(function))
+def twin_of(twin: Callable[..., Any]) -> Callable[[Callable[..., Any]], Twins]:
+    return lambda function: Twins(twin, compiled(function))

@@ -1,6 +1,4 @@
-"""Circular convolution between two sets of weights, plain and compiled."""
-
-from typing import Any
+"""Circular convolution between two sets of weights."""
 
 import numpy as np
 
@@ -21,29 +19,11 @@ from srtsearch.kernels.lanes import (
 from srtsearch.kernels.threads import in_parts
 
 
-class Filter:
+class CompiledFilter:
     """`after * convolution(before * images)`, summed over the planes if `after` has only one.
 
     `spectra` are the kernels' `rfft2` on the `grid`. The images and the result lie in its corner.
-    """
-
-    def __init__(
-        self, before: Any, spectra: Any, grid: tuple[int, ...], after: Any, fft: Any
-    ) -> None:
-        self._before, self._spectra, self._after = before, spectra, after
-        self._grid, self._fft = grid, fft
-
-    def __call__(self, images: Any) -> Any:
-        waves = self._fft.rfft2(self._before * images, self._grid) * self._spectra
-        planes, height, width = self._after.shape
-        if planes < waves.shape[0]:
-            waves = waves.sum(axis=0, keepdims=True)
-        return self._fft.irfft2(waves, self._grid)[:, :height, :width] * self._after
-
-
-class CompiledFilter:
-    """The same in three sweeps, each over strips that fit the processor's cache.
-
+    It takes three sweeps, each over strips that fit the processor's cache.
     Between them the data are `[plane, block of 8 row frequencies, column, lanes]`, with each
     8 columns transposed.
     """

@@ -1,26 +1,13 @@
-"""The product of the smoothness penalty's matrix with an image, plain and compiled."""
-
-from typing import Any
+"""The product of the smoothness penalty's matrix with an image."""
 
 import numpy as np
 
-from srtsearch.kernels.compiling import twin_of
+from srtsearch.kernels.compiling import helper, twin_of
+from srtsearch.kernels.cuda import products
 
 
-def _weighted_differences(xp: Any, image: Any, scale: Any, down: Any, across: Any) -> Any:
-    """`down[i]` links the flattened image's pixel `i` to the one below, `across[i]` to the next."""
-    width, flat = image.shape[1], (scale * image).ravel()
-    down, across = down * (flat[width:] - flat[:-width]), across * (flat[1:] - flat[:-1])
-    result = xp.zeros_like(flat)
-    result[width:] = down
-    result[:-width] -= down
-    result[1:] += across
-    result[:-1] -= across
-    return scale * result.reshape(image.shape)
-
-
-@twin_of(_weighted_differences)
-def weighted_differences(
+@helper
+def _along_sides(
     image: np.ndarray, scale: np.ndarray, down: np.ndarray, across: np.ndarray
 ) -> np.ndarray:
     (height, width), result = image.shape, np.empty_like(scale)
@@ -39,24 +26,8 @@ def weighted_differences(
     return result
 
 
-def _diagonal_differences(xp: Any, image: Any, scale: Any, links: Any, result: Any) -> None:
-    """Add to `result` what the diagonals of each 2 x 2 cell give: `links` is `[2, Y - 1, X - 1]`.
-
-    The first joins a cell's first pixel to its last, and the second the other two.
-    """
-    values = scale * image
-    first = links[0] * (values[1:, 1:] - values[:-1, :-1])
-    second = links[1] * (values[1:, :-1] - values[:-1, 1:])
-    sums = xp.zeros_like(values)
-    sums[1:, 1:] = first
-    sums[:-1, :-1] -= first
-    sums[1:, :-1] += second
-    sums[:-1, 1:] -= second
-    result += scale * sums
-
-
-@twin_of(_diagonal_differences)
-def diagonal_differences(
+@helper
+def _add_diagonals(
     image: np.ndarray, scale: np.ndarray, links: np.ndarray, result: np.ndarray
 ) -> None:
     height, width = image.shape
@@ -72,3 +43,22 @@ def diagonal_differences(
             out[x] -= own[x] * (first[x + 1] + second[x])
         for x in range(width):
             below[x] += its[x] * (first[x] + second[x + 1])
+
+
+@twin_of(products.penalty_times)
+def penalty_times(
+    image: np.ndarray,
+    scale: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    diagonals: np.ndarray | None,
+) -> np.ndarray:
+    """`down[i]` links the flattened image's pixel `i` to the one below, `across[i]` to the next.
+
+    Of the `diagonals`, `[2, Y - 1, X - 1]`, the first joins the first pixel of each 2 x 2 cell to
+    its last, and the second the other two.
+    """
+    result = _along_sides(image, scale, down, across)
+    if diagonals is not None:
+        _add_diagonals(image, scale, diagonals, result)
+    return result

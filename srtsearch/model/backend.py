@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.fft
 import scipy.sparse
 
 from srtsearch.errors import SrtsearchError
-from srtsearch.kernels.convolution import CompiledFilter, Filter
+from srtsearch.kernels.convolution import CompiledFilter
+from srtsearch.kernels.cuda.filters import DeviceFilter
+from srtsearch.kernels.cuda.scalars import gathered
+from srtsearch.kernels.cuda.sparse import DeviceSparse
 
 # An array of the back end's own type. Host arrays are annotated np.ndarray.
 Array: TypeAlias = Any
@@ -17,37 +19,41 @@ Array: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Backend:
-    """An array namespace, its SciPy-like FFTs and CSR matrix, and the way back to the host.
-
-    `to_host` is the only place where numerical code may wait for the device.
-    """
+    """An array namespace, and the way back to the host, which waits for the device."""
 
     name: str
     xp: Any
-    fft: Any
-    csr: Any
     to_host: Callable[[Array], np.ndarray]
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.xp is not np
 
     def scalars(self, *values: Array) -> list[float]:
         """Fetch several reductions in one round trip."""
-        stacked = values if self.xp is np else self.to_host(self.xp.stack(values))
-        return [float(value) for value in stacked]
+        return gathered(self.xp, values) if self.is_gpu else [float(value) for value in values]
 
-    def filter(
-        self, before: Array, spectra: Array, grid: tuple[int, ...], after: Array
-    ) -> Callable[[Array], Array]:
-        """See `Filter`."""
-        if self.xp is np:
-            return CompiledFilter(before, spectra, grid, after)
-        return Filter(before, spectra, grid, after, self.fft)
+    def filter(self, before: Array, spectra: Array, grid: tuple[int, ...], after: Array) -> Any:
+        """See `CompiledFilter`."""
+        if self.is_gpu:
+            return DeviceFilter(self.xp, before, spectra, grid, after)
+        return CompiledFilter(before, spectra, grid, after)
 
     def sparse(self, matrix: scipy.sparse.csr_array) -> Any:
         """A host's sparse matrix on the device."""
+        if self.is_gpu:
+            return DeviceSparse.of(self.xp, matrix)
         parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-        return self.csr(tuple(map(self.xp.asarray, parts)), shape=matrix.shape)
+        return scipy.sparse.csr_array(parts, matrix.shape)
+
+    def refilled(self, matrix: Any, values: Array) -> Any:
+        """A sparse matrix with other values in the same places."""
+        if self.is_gpu:
+            return matrix.refilled(values)
+        return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-CPU = Backend("cpu", np, scipy.fft, scipy.sparse.csr_array, np.asarray)
+CPU = Backend("cpu", np, np.asarray)
 
 
 def gpu_backend(memory_share: float = 1.0) -> Backend:
@@ -57,8 +63,6 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
     """
     try:
         import cupy
-        import cupyx.scipy.fft
-        import cupyx.scipy.sparse
     except ImportError as error:
         raise SrtsearchError(
             "the GPU needs CuPy: install srtsearch with the extra [cuda12] or [cuda13]"
@@ -70,11 +74,7 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
             f"CuPy finds no usable GPU ({error}): check the driver, or set compute.device=cpu"
         ) from error
     cupy.get_default_memory_pool().set_limit(fraction=memory_share)
-    # A fit uses more FFT plans than the 16 that CuPy keeps by default.
-    cupy.fft.config.get_plan_cache().set_size(256)
-    return Backend(
-        card.decode(), cupy, cupyx.scipy.fft, cupyx.scipy.sparse.csr_matrix, cupy.asnumpy
-    )
+    return Backend(card.decode(), cupy, cupy.asnumpy)
 
 
 # Calls a function with a back end, wherever that is.

@@ -1,5 +1,6 @@
 """The cells of a cube that hold photons. The likelihood needs no others, but for their sum."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,13 +73,21 @@ class Cells:
         columns = observation.flux_places[observation.leading][:, phase]
         self.lit_pixels, self._fluxes = xp.asarray(lit_pixels), observation.leading_fluxes
         self._onto_dense = None
-        if columns.size > DENSE_SHARE * len(starts) * self._fluxes:
+        if columns.size > DENSE_SHARE * len(starts) * self._fluxes and not backend.is_gpu:
             # BLAS is faster along the long side.
             places = (columns * len(starts) + rows).ravel()
             self._onto_dense = backend.sparse(_summing(places, self._fluxes * len(starts)))
         else:
             ends = np.append(starts, len(lit)) * len(images)
-            self._pattern = [xp.asarray(e, dtype=np.int32) for e in (columns.T.ravel(), ends)]
+            parts = (np.zeros(columns.size, np.float32), columns.T.ravel(), ends)
+            self._pattern = backend.sparse(sparse.csr_array(parts, (len(starts), self._fluxes)))
+
+    @cached_property
+    def lit_rows(self) -> Array:
+        """Each pixel's place among the `lit_pixels`, or -1."""
+        rows = np.full(self._shape, -1, np.int32)
+        rows.ravel()[self._backend.to_host(self.lit_pixels)] = np.arange(self.lit_pixels.size)
+        return self._backend.xp.asarray(rows)
 
     def rate(self, steady: Array, fluxes: Array) -> Array:
         """From the images `[c, y, x]` that all phases share, and the leading fluxes `[s, p]`."""
@@ -103,7 +112,7 @@ class Cells:
         if not entries.size:
             return self._backend.xp.zeros(shape, dtype=dtype)
         if self._onto_dense is None:
-            return self._backend.csr((entries.T.ravel().astype(dtype), *self._pattern), shape=shape)
+            return self._backend.refilled(self._pattern, entries.T.ravel().astype(dtype))
         return (self._onto_dense @ entries.ravel()).astype(dtype).reshape(shape[::-1]).T
 
 

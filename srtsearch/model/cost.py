@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from srtsearch.kernels.cuda.launch import plain
+from srtsearch.kernels.cuda.products import HessianProduct, links_of
+from srtsearch.kernels.fusing import fused
 from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.model.backend import Array
 from srtsearch.model.problem import Problem
@@ -39,29 +43,53 @@ class Cost:
 
     def roughness(self, unknowns: Array) -> Array:
         intensity = self.problem.split(unknowns)[0]
-        return (intensity * self.problem.penalty.times(intensity)).sum()
+        return intensity.ravel() @ self.problem.penalty.times(intensity).ravel()
 
     def value(self, unknowns: Array, rate: Array) -> Array:
         """The cost, as a scalar that is still on the device."""
         problem = self.problem
-        flux = problem.split(unknowns)[1]
-        cells = problem.cells
-        logs = weighted_logs(problem.backend.xp, cells.counts, rate * cells.weight_per_count)
-        misfit = problem.sensitivity @ unknowns - problem.unexplained - logs
-        departure = (problem.pulled * (flux - problem.pulsed_flux) ** 2).sum()
-        value = self.mu * self.roughness(unknowns) + self.gamma * departure + misfit
-        if self.rebate:
-            value -= self.rebate * (problem.rebated @ unknowns - self.anchor)
-        return value
+        xp, cells, flux = problem.backend.xp, problem.cells, problem.split(unknowns)[1]
+        linear = self.sensitivity @ unknowns
+        constant = self.rebate * self.anchor - problem.unexplained
+        logs = weighted_logs(xp, cells.counts, rate * cells.weight_per_count)
+        departure = _departure(xp, flux, problem.pulsed_flux, problem.pulled)
+        penalties = (self.mu, self.roughness(unknowns), self.gamma, departure)
+        return _total(xp, linear, constant, logs, *penalties)
 
     def gradient(self, unknowns: Array, rate: Array) -> Array:
         problem = self.problem
         intensity, flux = problem.split(unknowns)
-        penalties = problem.join(
-            2 * self.mu * problem.penalty.times(intensity),
-            2 * self.gamma * problem.pulled * (flux - problem.pulsed_flux),
+        gradient = self.sensitivity - problem.back_project(problem.cells.counts / rate)
+        on_sky, on_fluxes = problem.split(gradient)
+        on_sky += 2 * self.mu * problem.penalty.times(intensity)
+        on_fluxes += _pull(
+            problem.backend.xp, flux, problem.pulsed_flux, problem.pulled, self.gamma
         )
-        return self.sensitivity - problem.back_project(problem.cells.counts / rate) + penalties
+        return gradient
+
+
+@fused
+def _departure(xp: Any, flux: Array, pulsed: Array, pulled: Array) -> Array:
+    return xp.sum(pulled * (flux - pulsed) * (flux - pulsed))
+
+
+@fused
+def _pull(_: Any, flux: Array, pulsed: Array, pulled: Array, gamma: float) -> Array:
+    return 2 * gamma * pulled * (flux - pulsed)
+
+
+@fused
+def _total(
+    _: Any,
+    linear: Array,
+    constant: float,
+    logs: Array,
+    mu: float,
+    roughness: Array,
+    gamma: float,
+    departure: Array,
+) -> Array:
+    return mu * roughness + gamma * departure + (linear + constant - logs)
 
 
 class Hessian:
@@ -82,8 +110,8 @@ class Hessian:
         cells, count = problem.cells, problem.phased
         weights = cells.counts / (rate * rate)
         summed = cells.per_pixel(weights)
-        self._pull = (2 * cost.gamma * problem.pulled[count:]).astype(self.dtype)
-        fluxes = 2 * cost.gamma * xp.diag(problem.pulled[:count])
+        pull = 2 * cost.gamma * problem.pulled
+        self._pull, fluxes = pull[count:].astype(self.dtype), xp.diag(pull[:count])
         for source in range(problem.spread.shape[0]):
             sums = cells.per_phase(weights[: cells.lit] * cells.light[source])
             fluxes += problem.spread[source].T @ problem.onto_fluxes(sums)
@@ -99,11 +127,16 @@ class Hessian:
             self.data_diagonal + 2 * cost.mu * self.penalty.diagonal,
             xp.where(own > 0, own, self.data_diagonal.min()),
             self._steady.at_stars(self.data_diagonal) + self._pull,
-        ).astype(self.dtype)
+        ).astype(self.dtype, copy=False)
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: Array, out: Array = None) -> Array:
         """One pass: a forward and an adjoint product."""
         problem = self.cost.problem
+        xp = problem.backend.xp
+        out = xp.empty(vector.size, self.dtype) if out is None else out
+        if problem.backend.is_gpu:
+            self._fused(plain(xp, vector, out.dtype), out)
+            return out
         intensity, flux = problem.split(vector)
         flux, stars = flux[: problem.phased], flux[problem.phased :]
         images = self._steady.forward(intensity, stars)
@@ -111,8 +144,27 @@ class Hessian:
         weighted.ravel()[lit] += self._onto_pixels.dot(flux)
         smoothing = 2 * self.cost.mu * self.penalty.times(intensity)
         sky, onto_stars = self._steady.adjoint(weighted)
-        return problem.join(
-            sky + smoothing,
-            self._onto_fluxes.dot(images.ravel().take(lit)) + self._fluxes @ flux,
-            onto_stars + self._pull * stars if stars.size else stars,
+        onto_sky, onto_fluxes = problem.split(out)
+        np.add(sky, smoothing, out=onto_sky)
+        coupled = self._onto_fluxes.dot(images.ravel().take(lit))
+        onto_fluxes[: problem.phased] = coupled + self._fluxes @ flux
+        onto_fluxes[problem.phased :] = onto_stars + self._pull * stars
+        return out
+
+    @cached_property
+    def _fused(self) -> HessianProduct:
+        problem, steady = self.cost.problem, self._steady
+        return HessianProduct(
+            xp=problem.backend.xp,
+            forward=steady.stages[0],
+            adjoint=steady.stages[1],
+            taps=steady.taps.back if steady.taps else None,
+            fixes=steady.fixes.back if steady.fixes else None,
+            weights=self._weights,
+            lit_rows=problem.cells.lit_rows,
+            coupling=self._onto_pixels if problem.cells.lit else None,
+            among_fluxes=self._fluxes,
+            pull=self._pull,
+            links=links_of(*self.penalty.links),
+            mu=self.cost.mu,
         )

@@ -1,8 +1,8 @@
 """An observation moved to a back end, ready for many fits."""
 
-from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -54,7 +54,7 @@ class Optics:
         power = (np.abs(fft.rfft2(psfs.astype(np.float32), self.grid)) ** 2).sum(axis=0)
         return self.backend.xp.asarray(power / power.mean())
 
-    def filter(self, spectrum: Array, scale: Array) -> Callable[[Array], Array]:
+    def filter(self, spectrum: Array, scale: Array) -> Any:
         """From an image to `scale * (the spectrum's filter of scale * image)`, as `[1, Y, X]`."""
         return self.backend.filter(scale[None], spectrum[None], self.grid, scale[None])
 

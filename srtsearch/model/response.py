@@ -97,7 +97,7 @@ class ConvolutionResponse:
     def _convolution(
         self, kernels: np.ndarray, gain: np.ndarray, backend: Backend, dtype: DTypeLike
     ) -> Operator:
-        return _Convolution(kernels, self.mask, gain, backend, dtype)
+        return Convolution(kernels, self.mask, gain, backend, dtype)
 
     @cached_property
     def _margin(self) -> np.ndarray:
@@ -176,7 +176,9 @@ def _best_seen(response: Response) -> np.ndarray:
     return response.stamp(y, x, response.footprint(y, x)) / response.efficiency[y, x]
 
 
-class _Convolution:
+class Convolution:
+    """Its two filters are all that it does, but for a sum over the detectors' skies."""
+
     def __init__(
         self,
         kernels: np.ndarray,
@@ -193,14 +195,14 @@ class _Convolution:
             spectra, gain = spectra * factors, gain[[factors.argmax()]]
         mask, gain = (backend.xp.asarray(each, dtype=dtype) for each in (mask, gain))
         spectra = backend.xp.asarray(spectra, dtype=np.result_type(dtype, np.complex64))
-        self._direct = backend.filter(gain, spectra, grid, mask)
-        self._transposed = backend.filter(mask, spectra.conj(), grid, gain)
+        self.direct = backend.filter(gain, spectra, grid, mask)
+        self.transposed = backend.filter(mask, spectra.conj(), grid, gain)
 
     def forward(self, sky: Array) -> Array:
-        return self._direct(sky)
+        return self.direct(sky)
 
     def adjoint(self, images: Array) -> Array:
-        skies = self._transposed(images)
+        skies = self.transposed(images)
         return skies[0] if skies.shape[0] == 1 else skies.sum(axis=0)
 
 

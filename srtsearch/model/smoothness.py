@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from srtsearch.kernels.differences import diagonal_differences, weighted_differences
+from srtsearch.kernels.differences import penalty_times
 from srtsearch.model.backend import Array, Backend
 
 # Steered guides are sharper. To this power, they imprint their knots no more than others do.
@@ -111,25 +111,23 @@ class Penalty:
 
     def __init__(self, smoothing: Smoothing, backend: Backend, dtype: DTypeLike) -> None:
         def placed(values: np.ndarray) -> Array:
-            return backend.xp.asarray(np.array(values, dtype))
+            return backend.xp.asarray(np.array(values, dtype, order="C"))
 
         links, squared = smoothing.links(), smoothing.scale**2
         self._xp = backend.xp
         self.scale, self.stiffness = placed(smoothing.scale), placed(smoothing.typical())
+        self.unscale, self.squared_unscale = placed(1 / smoothing.scale), placed(1 / squared)
         self.bound = self.diagonal = placed(links.per_pixel() * squared)
-        self._down = placed(links.down.ravel())
-        self._across = placed(np.pad(links.across, ((0, 0), (0, 1))).ravel()[:-1])
-        self._diagonals = None
+        diagonals = None
         if links.diagonals is not None:
-            self._diagonals = placed(links.diagonals)
+            diagonals = placed(links.diagonals)
             positive = Links(links.down.clip(min=0), links.across.clip(min=0), links.diagonals)
             self.bound = placed(positive.per_pixel() * squared)
+        across = np.pad(links.across, ((0, 0), (0, 1))).ravel()[:-1]
+        self.links = (self.scale, placed(links.down.ravel()), placed(across), diagonals)
 
     def times(self, image: Array) -> Array:
-        result = weighted_differences(self._xp, image, self.scale, self._down, self._across)
-        if self._diagonals is not None:
-            diagonal_differences(self._xp, image, self.scale, self._diagonals, result)
-        return result
+        return penalty_times(self._xp, image, *self.links)
 
 
 def cell_means(images: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Steady point sources, which ride on the sky's convolution and so cost almost nothing."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from srtsearch.kernels.cuda.filters import FunctionStage, Stage
 from srtsearch.model.backend import Array, Backend
 from srtsearch.model.observation import Observation
-from srtsearch.model.response import Operator
+from srtsearch.model.response import Convolution, Operator
 
 
 class SkyAndStars:
@@ -19,7 +22,8 @@ class SkyAndStars:
     def __init__(
         self, observation: Observation, operator: Operator, backend: Backend, dtype: DTypeLike
     ) -> None:
-        self._operator = operator
+        self._operator, self._xp = operator, backend.xp
+        self._shapes = (observation.response.efficiency.shape, observation.mask.shape)
         stars = sorted(set(range(len(observation.sources))) - set(observation.leading))
         efficiency, taps, fixes = observation.response.efficiency, [], []
         for number, source in enumerate(stars):
@@ -35,24 +39,36 @@ class SkyAndStars:
                 (c, y + rows.start, x + columns.start), observation.mask.shape
             )
             fixes += [(number, *each) for each in zip(cells, -stamp[c, y, x] / total, strict=True)]
-        self._taps, self._fixes = (
+        self.taps, self.fixes = (
             _Sparse(each, (size, len(stars)), backend, dtype) if each else None
             for each, size in ((taps, efficiency.size), (fixes, observation.mask.size))
         )
         self._no_stars = backend.xp.zeros(0, dtype=dtype)
 
     def forward(self, sky: Array, fluxes: Array) -> Array:
-        images = self._operator.forward(self._taps.added(sky, fluxes) if self._taps else sky)
-        return self._fixes.added(images, fluxes) if self._fixes else images
+        images = self._operator.forward(self.taps.added(sky, fluxes) if self.taps else sky)
+        return self.fixes.added(images, fluxes) if self.fixes else images
 
     def adjoint(self, images: Array) -> tuple[Array, Array]:
         sky = self._operator.adjoint(images)
-        fluxes = self._taps.back @ sky.ravel() if self._taps else self._no_stars
-        return sky, fluxes + self._fixes.back @ images.ravel() if self._fixes else fluxes
+        fluxes = self.taps.back @ sky.ravel() if self.taps else self._no_stars
+        return sky, fluxes + self.fixes.back @ images.ravel() if self.fixes else fluxes
+
+    @cached_property
+    def stages(self) -> tuple[Stage, Stage]:
+        """The forward and the adjoint product without the stars, for a GPU's fused kernels."""
+        operator, dtype = self._operator, self._no_stars.dtype
+        if isinstance(operator, Convolution):
+            return operator.direct, operator.transposed
+        sky, images = self._shapes
+        return (
+            FunctionStage(self._xp, operator.forward, sky, dtype),
+            FunctionStage(self._xp, operator.adjoint, images, dtype),
+        )
 
     def at_stars(self, sky: Array) -> Array:
         """A positive image's values at the stars."""
-        return self._taps.sizes @ sky.ravel() if self._taps else self._no_stars
+        return self.taps.sizes @ sky.ravel() if self.taps else self._no_stars
 
 
 class _Sparse:

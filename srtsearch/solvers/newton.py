@@ -108,7 +108,7 @@ def _line_search(
     new, new_rate = target, problem.rate(target)
     slope, collapses, new_value = backend.scalars(
         gradient @ (target - unknowns),
-        (rate >= 10 * new_rate).sum() * 1.0,
+        (rate >= 10 * new_rate).sum(),
         cost.value(new, new_rate),
     )
     if not collapses and new_value <= value + 1e-4 * slope:

@@ -1,9 +1,12 @@
 """One Newton step: minimise the cost's quadratic model, keeping the unknowns non-negative."""
 
+from typing import Any
+
 import numpy as np
 
 from srtsearch.kernels import bfgs
 from srtsearch.kernels.bfgs import MEMORY, TINY
+from srtsearch.kernels.fusing import fused
 from srtsearch.model.backend import Array
 from srtsearch.model.cost import Hessian
 from srtsearch.solvers.preconditioner import Preconditioner
@@ -22,13 +25,13 @@ def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Pr
     gained along with what the next direction needs.
     """
     problem = hessian.cost.problem
-    xp, to_host = problem.backend.xp, problem.backend.to_host
+    xp = problem.backend.xp
     lowest = (-unknowns).astype(hessian.dtype)
-    step, free = xp.zeros_like(lowest), xp.zeros_like(lowest)
-    moves, changes = (xp.zeros((n, step.size), dtype=step.dtype) for n in (MEMORY, MEMORY + 1))
+    room = xp.zeros((2 * MEMORY + 3, lowest.size), dtype=lowest.dtype)
+    step, free, moves, changes = room[0], room[1], room[2 : 2 + MEMORY], room[2 + MEMORY :]
     changes[MEMORY], blocked = gradient, step > 0
     state = (step, lowest, blocked, free, moves, changes)
-    numbers = to_host(bfgs.advance(xp, *state, 0))
+    numbers = bfgs.advance(xp, *state, 0)
     scales, stretch, stuck = np.zeros(MEMORY), 1.0, False
     for done in range(LONGEST_STEP):
         row = done % MEMORY
@@ -40,10 +43,11 @@ def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Pr
             target = step - changes[MEMORY] / hessian.diagonal
             blocked[:], moves[row] = target < lowest, xp.maximum(target, lowest) - step
         else:
-            rest, small = bfgs.unexplained(xp, numbers[2:], scales, row, changes, free)
-            bfgs.aim(xp, preconditioner.times(rest), stretch, small, *state, row)
-        changes[row] = hessian.times(moves[row])
-        numbers = to_host(bfgs.advance(xp, *state, row))
+            form = bfgs.compact_form(numbers[2:], scales, row)
+            direction = preconditioner.times(bfgs.unexplained(xp, form, changes, free))
+            bfgs.aim(xp, direction, stretch, form, *state, row)
+        hessian.times(moves[row], out=changes[row])
+        numbers = bfgs.advance(xp, *state, row)
 
         curvature, descent = abs(float(numbers[0])), -float(numbers[1])
         scales[row] = curvature**-0.5 if descent > 0 and curvature > 1e-20 else 0
@@ -55,4 +59,9 @@ def newton_step(hessian: Hessian, unknowns: Array, gradient: Array, progress: Pr
         stuck = not descent > 0
         if progress.step_is_done():
             break
+    return _stepped(xp, unknowns, step, lowest)
+
+
+@fused
+def _stepped(xp: Any, unknowns: Array, step: Array, lowest: Array) -> Array:
     return xp.where(step <= lowest, 0.0, xp.maximum(unknowns + step, 0.0))

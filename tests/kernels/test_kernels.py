@@ -1,22 +1,25 @@
-"""Each compiled loop against the plain expression beside it."""
+"""Each compiled loop and each CUDA kernel against a plain expression."""
 
 import os
 import subprocess
 import sys
 from copy import deepcopy
 
+import gpu_cases as cases
 import numpy as np
+import plain_kernels as plain
 import pytest
 import scipy.fft
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from srtsearch.kernels import bfgs, threads
-from srtsearch.kernels.convolution import CompiledFilter, Filter
-from srtsearch.kernels.differences import diagonal_differences, weighted_differences
+from srtsearch.kernels.convolution import CompiledFilter
 from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.kernels.projection import line_sums
+from srtsearch.model.backend import CPU
 
 SEEDS, PRECISIONS = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
 
@@ -29,7 +32,25 @@ def assert_close(found, wanted, dtype=np.float64, units=300):
 def both(twins, *arguments):
     """The result and then the arguments, which may have changed, of the loop and the plain form."""
     copies = deepcopy(arguments)
-    return (twins.loop(*arguments), *arguments), (twins.plain(np, *copies), *copies)
+    return (twins.loop(*arguments), *arguments), (twins.twin(np, *copies), *copies)
+
+
+@pytest.fixture(scope="module", params=["cpu", "emulated"])
+def run(request):
+    if request.param == "emulated":
+        return request.getfixturevalue("emulated")
+    return lambda case, *arguments: case(CPU, *arguments)
+
+
+def compared(run, name, dtype, *arguments):
+    """Checks a kernel's result and its changes to the arguments, and returns them all."""
+    found = run(cases.called, name, arguments)
+    copies = [np.array(each) if isinstance(each, list) else deepcopy(each) for each in arguments]
+    wanted = [getattr(plain, name.split(":")[1])(*copies), *copies]
+    for ours, theirs in zip(found, wanted, strict=True):
+        if np.size(theirs) > 1:
+            assert_close(np.asarray(ours, float), np.asarray(theirs, float), dtype)
+    return found
 
 
 def filter_parts(random, dtype, planes, longest):
@@ -42,18 +63,27 @@ def filter_parts(random, dtype, planes, longest):
 
 
 @given(SEEDS, PRECISIONS, st.sampled_from([(1, 1, 1), (1, 3, 3), (3, 3, 1), (2, 2, 2)]))
-def test_convolution(seed, dtype, planes):
+def test_convolution(run, seed, dtype, planes):
     random = np.random.default_rng(seed)
     for longest in (4, 20, 130):
         parts = filter_parts(random, dtype, planes, longest)
-        loop, plain = CompiledFilter(*parts), Filter(*parts, scipy.fft)
-        # Nothing of an earlier call may stay behind.
-        assert np.isnan(loop(np.full(parts[0].shape, np.nan))).all()
         for shape in (parts[0].shape, parts[0].shape[1:]):
             images = random.random(shape).astype(dtype)
             images.flags.writeable = False
-            assert loop(images).dtype == dtype
-            assert_close(loop(images), plain(images), dtype, 2000)
+            found = run(cases.filtered, images, *parts)
+            assert found.dtype == dtype
+            assert_close(found, plain.filtered(images, *parts), dtype, 2000)
+
+
+@given(SEEDS, PRECISIONS, st.sampled_from([(3, 900), (40, 7), (1, 1)]), st.floats(0, 1))
+def test_sparse_matrices(run, seed, dtype, shape, density):
+    random = np.random.default_rng(seed)
+    pattern = scipy.sparse.csr_array(random.random(shape) < density, dtype=np.float32)
+    values, right, left = (random.random(n).astype(dtype) for n in (pattern.nnz, *shape[::-1]))
+    matrix = scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), shape).toarray()
+    found = run(cases.sparse_products, pattern, values, right, left)
+    assert_close(found[0], matrix @ right, dtype)
+    assert_close(found[1], left @ matrix, dtype)
 
 
 def test_a_filter_refuses_what_it_would_read_beyond():
@@ -79,15 +109,12 @@ def test_threads_change_no_bit(seed, cores):
 
 
 @given(SEEDS, PRECISIONS, st.integers(1, 40), st.integers(1, 40))
-def test_differences(seed, dtype, height, width):
+def test_differences(run, seed, dtype, height, width):
     image, scale, *links = np.random.default_rng(seed).random((4, height, width)).astype(dtype)
     down, across = links[0].ravel()[width:], links[1].ravel()[1:]
     across[width - 1 :: width] = 0
-    found, wanted = both(weighted_differences, image, scale, down, across)
-    assert_close(found[0], wanted[0], dtype)
-    diagonals = np.array(links)[:, 1:, 1:].copy()
-    found, wanted = both(diagonal_differences, image, scale, diagonals, found[0])
-    assert_close(found[-1], wanted[-1], dtype)
+    for diagonals in (None, np.array(links)[:, 1:, 1:].copy()):
+        compared(run, "differences:penalty_times", dtype, image, scale, down, across, diagonals)
 
 
 @given(SEEDS, st.sampled_from([1, 7, 3000]), st.sampled_from([1e-3, 1, 200]))
@@ -110,7 +137,7 @@ def test_projection(seed):
 
 
 @given(SEEDS, PRECISIONS, st.sampled_from([9, 2500]), st.integers(0, bfgs.MEMORY - 1))
-def test_a_pass_of_bfgs(seed, dtype, size, row):
+def test_a_pass_of_bfgs(run, seed, dtype, size, row):
     random = np.random.default_rng(seed)
     moves = random.normal(size=(bfgs.MEMORY, size)).astype(dtype)
     slope = random.normal(size=size) - 0.4 * moves[row]
@@ -118,18 +145,13 @@ def test_a_pass_of_bfgs(seed, dtype, size, row):
     lowest = -random.exponential(1, size).astype(dtype) * (random.random(size) > 0.2)
     state = (0 * lowest, lowest, random.random(size) < 0.1, 0 * lowest, moves, changes)
 
-    found, wanted = both(bfgs.advance, *state, row)
-    for each in zip(found[:-1], wanted[:-1], strict=True):
-        assert_close(*(np.asarray(array, float) for array in each), dtype)
+    numbers, *state, _ = compared(run, "bfgs:advance", dtype, *state, row)
 
     scales = (moves * changes[:-1]).sum(axis=1, dtype=float) ** -0.5 * random.choice([0, 1, 1], 5)
-    found, wanted = both(bfgs.unexplained, found[0][2:], scales, row, changes, state[3])
-    for each in zip(found[0], wanted[0], strict=True):
-        assert_close(*each, dtype)
-
-    found, wanted = both(bfgs.aim, 0.7 * found[0][0], 1.3, found[0][1], *state, row)
-    for each in zip(found[4:-1], wanted[4:-1], strict=True):
-        assert_close(*(np.asarray(array, float) for array in each), dtype)
+    form = bfgs.compact_form(numbers[2:], scales, row)
+    assert_close(form, plain.compact_form(numbers[2:], scales, row))
+    rest = compared(run, "bfgs:unexplained", dtype, form.tolist(), state[5], state[3])[0]
+    compared(run, "bfgs:aim", dtype, 0.7 * rest, 1.3, form.tolist(), *state, row)
 
 
 def test_loops_run_where_nothing_can_be_kept():
