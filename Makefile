@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST_RAY := 2.56.0
+OLDEST_OPTUNA := 4.2.1
 PIP_FLAGS ?=
 
-.PHONY: demo test lint setup oldest-ray cuda-libraries
+.PHONY: demo test lint setup oldest-ray lowest cuda-libraries
 
 demo: .venv/installed
 	$(BIN)/srtsearch demo
@@ -19,11 +20,19 @@ lint: .venv/installed-dev
 
 setup: .venv/installed-dev
 
-# A small sweep on the oldest Ray that is supported, which shadows the installed one.
+# A small Bayesian sweep on the oldest Ray and Optuna that are supported, which shadow those installed.
 oldest-ray: .venv/oldest-ray
 	out=$$(mktemp -d) && trap 'rm -r "$$out"' EXIT && export PYTHONPATH=$(CURDIR)/.venv/oldest-ray && \
-	$(BIN)/python -c "import ray; assert ray.__version__ == '$(OLDEST_RAY)'" && \
-	$(BIN)/srtsearch run tests/stored/inputs/sharp.yaml --out "$$out" --set analysis.report=false
+	$(BIN)/python -c "import optuna, ray; assert (ray.__version__, optuna.__version__) == ('$(OLDEST_RAY)', '$(OLDEST_OPTUNA)')" && \
+	$(BIN)/srtsearch run tests/stored/inputs/bayes.yaml --out "$$out" --set analysis.report=false
+
+# The tests in a fresh environment, with the lowest version of each dependency that is allowed.
+TESTS ?= tests
+lowest:
+	place=$$(mktemp -d) && trap 'rm -r "$$place"' EXIT && $(PYTHON) -m venv "$$place" && \
+	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9]*\).*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml >"$$place/pins" && \
+	"$$place/bin/pip" install --quiet --constraint "$$place/pins" --editable '.[dev]' && \
+	$(ISOLATED) "$$place/bin/pytest" -n 2 --dist loadgroup $(TESTS)
 
 # Downloads some gigabytes into a fresh environment, so it is no part of the tests.
 CUDA ?= cuda12
@@ -32,7 +41,7 @@ cuda-libraries:
 	"$$place/bin/pip" install --quiet '.[$(CUDA)]' && "$$place/bin/python" tests/cuda_libraries.py
 
 .venv/oldest-ray: | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --no-deps --target $@ ray==$(OLDEST_RAY)
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --no-deps --target $@ ray==$(OLDEST_RAY) optuna==$(OLDEST_OPTUNA)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,7 @@
-# UNTESTED: this has never run on Kubernetes. It needs KubeRay 1.5.1 or later, a volume claim that
-# holds crab.yaml and its data, and an image made with:
-#   pip install 'srtsearch[cuda12]' 'ray[default]==2.61.0'
+# UNTESTED: this has never run on Kubernetes. It needs KubeRay 1.6 or later (1.5 probes pods
+# with wget), a volume claim that holds crab.yaml and its data, and an image made from a checkout:
+#   COPY . /srtsearch
+#   RUN pip install '/srtsearch[cuda12]' 'ray[default]==2.61.0'
 # ray[default] brings the Jobs server. KubeRay starts Ray itself, so Ray's usual calls to cloud
 # metadata addresses are made.
 apiVersion: ray.io/v1

@@ -11,6 +11,7 @@ set -euo pipefail
 
 # A token and a port of this job's own. srun hands them to every node.
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
+# Where /etc/hosts gives this name a loopback address, the head takes that of its default route.
 RAY_ADDRESS=$(hostname):$((20000 + SLURM_JOB_ID % 10000))
 export RAY_AUTH_TOKEN RAY_ADDRESS SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 

@@ -96,6 +96,7 @@ def _(band, escape, mlflow_ui, mo, news, overlay, picture, sweep, text):
                 f"{_chosen['rule']} selects μ = {_chosen['mu']:.3g}, γ = {_chosen['gamma']:.3g}"
             )
             _line += f", coupling {_chosen['coupling']:.3g}" if "coupling" in _chosen else ""
+            _line += f"; {len(_chosen['dropped'])} pairs dropped" if "dropped" in _chosen else ""
         else:
             _line += "no selection yet"
         _row = [text(_line)]

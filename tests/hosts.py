@@ -19,7 +19,7 @@ class Host:
         self.address, self.link = f"10.77.0.{number}", f"port{number}"
         self.temp = tempfile.mkdtemp(prefix="host", dir="/tmp")
         self.environment = os.environ | {"TMPDIR": self.temp, "HOME": str(home)}
-        self._started = [psutil.Popen(["unshare", "--net", "sleep", "infinity"])]
+        self._started = [psutil.Popen(["unshare", "--net", "--mount", "sleep", "infinity"])]
         self._pid, self._switch = self._started[0].pid, switch
         wait_until(lambda: self._started[0].name() == "sleep")
         self.ip("link set lo up")
@@ -33,7 +33,12 @@ class Host:
 
     @property
     def prefix(self):
-        return ["nsenter", f"--target={self._pid}", "--net"]
+        return ["nsenter", f"--target={self._pid}", "--net", "--mount", f"--wd={os.getcwd()}"]
+
+    def knows(self, name, address):
+        """By an /etc/hosts that only this host sees."""
+        (names := Path(self.temp) / "hosts").write_text(f"127.0.0.1 localhost\n{address} {name}\n")
+        subprocess.run([*self.prefix, "mount", "--bind", names, "/etc/hosts"], check=True)
 
     def ip(self, words):
         subprocess.run([*self.prefix, "ip", *words.split()], check=True)
@@ -57,7 +62,7 @@ class Host:
 
 @contextmanager
 def hosts(count, home: Path):
-    probe = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
+    probe = ["unshare", "--net", "--mount", "ip", "link", "add", "type", "veth"]
     if not all(map(shutil.which, ("unshare", "nsenter", "ip"))) or (
         subprocess.run(probe, capture_output=True).returncode
     ):

@@ -19,7 +19,7 @@ def surface(task, knee=-5):
     return trial(*task.pair[:2], task.fold, rmse + 0.004 * task.fold)
 
 
-def drive(search, workers=1, seed=0, stored=(), broken=lambda task: False, knee=-5):
+def drive(search, workers=1, seed=0, stored=(), broken=lambda task: False, surface=surface):
     """Run a queue with results coming back in a random order."""
     trials, starts, running, random = list(stored), {}, [], np.random.default_rng(seed)
     queue = TrialQueue({"b": search}, 5, {"b": stored}, lambda _, done: trials.append(done))
@@ -31,7 +31,7 @@ def drive(search, workers=1, seed=0, stored=(), broken=lambda task: False, knee=
         if broken(task):
             queue.fail(task, "broken")
         else:
-            queue.finish(task, surface(task, knee), np.array([*task.pair[:2], task.fold]))
+            queue.finish(task, surface(task), np.array([*task.pair[:2], task.fold]))
     return queue, trials, starts
 
 

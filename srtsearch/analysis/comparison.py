@@ -19,14 +19,15 @@ class SweptBand:
     rule: str
     selected: Pair
     nebula: np.ndarray
+    score: str
 
-    def history(self) -> np.ndarray:
-        """Rows of (trials, compute seconds, best mean RMSE so far), one per completed pair."""
+    def history(self, score: str) -> np.ndarray:
+        """Rows of (trials, compute seconds, best mean score so far), one per completed pair."""
         scores: dict[Pair, list[float]] = {}
         rows, seconds, best = [], 0.0, np.inf
         for count, trial in enumerate(self.trials, 1):
             seconds += trial.seconds
-            scores.setdefault(trial.pair, []).append(trial.rmse)
+            scores.setdefault(trial.pair, []).append(getattr(trial, score))
             if len(scores[trial.pair]) == self.folds:
                 best = min(best, float(np.mean(scores[trial.pair])))
                 rows.append((count, seconds, best))
@@ -38,7 +39,8 @@ class Comparison:
     """A row of `compare`'s table.
 
     `seconds` sums the trials' compute time. `image_difference` is the relative L2 distance of
-    the nebula from that of the first sweep.
+    the nebula from that of the first sweep. `best_score` is the lowest mean of the `score` by which
+    the first sweep selects.
     """
 
     band: str
@@ -52,6 +54,8 @@ class Comparison:
     gamma: float
     image_difference: float
     coupling: float = 0.0
+    score: str = "rmse"
+    best_score: float = np.nan
 
 
 def compare_band(band: str, sweeps: Sequence[SweptBand]) -> list[Comparison]:
@@ -62,7 +66,9 @@ def compare_band(band: str, sweeps: Sequence[SweptBand]) -> list[Comparison]:
             method=each.method,
             trials=len(each.trials),
             seconds=sum(trial.seconds for trial in each.trials),
-            best_rmse=float(each.history()[-1, 2]),
+            best_rmse=float(each.history("rmse")[-1, 2]),
+            score=sweeps[0].score,
+            best_score=float(each.history(sweeps[0].score)[-1, 2]),
             rule=each.rule,
             **each.selected._asdict(),
             image_difference=relative_distance(each.nebula, sweeps[0].nebula),

@@ -47,6 +47,7 @@ class Result:
         uncertainty: Standard errors and the p-value, once `uncertainty` has been run.
         rule, rules: The rule that selected mu and gamma, and every rule's `(mu, gamma)`.
             None and empty after a single fit.
+        unraced_rules: The rules that a race has not settled. Their mu is a lower bound.
         flags: Reasons to doubt the image, by name, each with advice in words; gravest first.
         path: Where result.fits was written, if it was.
     """
@@ -75,6 +76,7 @@ class Result:
     flags: Mapping[str, str] = field(default_factory=dict)
     path: Path | None = None
     coupling: float = 0.0
+    unraced_rules: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         weights = f"mu={self.mu:g}, gamma={self.gamma:g}"

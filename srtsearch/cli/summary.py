@@ -23,10 +23,11 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         coupling = f" coupling={result.coupling:g}" * bool(result.coupling)
         print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g}{coupling} ({how})")
         if result.rules:
-            print(
-                "  mu by rule:",
-                ", ".join(f"{rule} {mu:g}" for rule, (mu, _) in result.rules.items()),
+            choices = (
+                f"{rule} {'at least ' * (rule in result.unraced_rules)}{mu:g}"
+                for rule, (mu, _) in result.rules.items()
             )
+            print("  mu by rule:", ", ".join(choices))
         print(f"  cost:       {result.cost:.3f}, {state}")
         observed, model = analysis["counts"].values()
         print(
@@ -98,6 +99,8 @@ def print_next_step(config: Path) -> None:
 
 
 def print_comparison(rows: Sequence["Comparison"]) -> None:
+    from srtsearch.report.style import SCORE_NAMES
+
     guided = any(row.coupling for row in rows)
     print_table(
         [
@@ -106,7 +109,7 @@ def print_comparison(rows: Sequence["Comparison"]) -> None:
             "method",
             "trials",
             "compute s",
-            "best RMSE",
+            f"best {SCORE_NAMES[rows[0].score]}",
             "rule",
             "mu",
             "gamma",
@@ -116,7 +119,7 @@ def print_comparison(rows: Sequence["Comparison"]) -> None:
         [
             [
                 *(row.band, row.sweep, row.method, str(row.trials), f"{row.seconds:.1f}"),
-                *(f"{row.best_rmse:.7g}", row.rule, f"{row.mu:g}", f"{row.gamma:g}"),
+                *(f"{row.best_score:.7g}", row.rule, f"{row.mu:g}", f"{row.gamma:g}"),
                 *[f"{row.coupling:g}"] * guided,
                 f"{row.image_difference:.2%}",
             ]

@@ -12,19 +12,25 @@ from srtsearch.model.backend import gpu_backend
 from srtsearch.model.observation import Observation
 from srtsearch.solvers.proof import ShortFit, prove
 
-# A process's CUDA context lies outside CuPy's memory pool, and takes up to this much.
-CONTEXT_BYTES = 550 * 2**20
+# A process's CUDA context lies outside CuPy's memory pool.
+LEAST_CONTEXT_BYTES, CONTEXT_BYTES = 100 * 2**20, 550 * 2**20
+# CUDA's default compute mode.
+SHARED_MODE = 0
 # More processes than this only queue for the card.
 MOST_TRIALS = 8
 
 
 @dataclass(frozen=True)
 class Card:
-    """A GPU that has proved itself, its memory in bytes, and a core's passes per second there."""
+    """A GPU that has proved itself, its free bytes, and a core's passes per second there.
+
+    An exclusive one admits a single process.
+    """
 
     name: str
     memory: int
     core_pace: float
+    is_exclusive: bool
 
     def trials(self, worker_bytes: int) -> int:
         """How many workers it holds; 0 if not even one."""
@@ -39,19 +45,23 @@ def proven_card(node: Node, observation: Observation) -> Card:
 
 def _prove(observation: Observation) -> Card:
     backend = gpu_backend()
+    runtime = backend.xp.cuda.runtime
+    # Before the proof takes any. This process's own context will go too.
+    free, total = runtime.memGetInfo()
+    mode = runtime.deviceGetAttribute(runtime.cudaDevAttrComputeMode, runtime.getDevice())
     with threadpool_limits(1):
         pace = prove(observation, backend)[1].passes_per_second()
-    return Card(backend.name, int(backend.xp.cuda.runtime.memGetInfo()[1]), pace)
+    return Card(backend.name, min(free + LEAST_CONTEXT_BYTES, total), pace, mode != SHARED_MODE)
 
 
 def card_pace(node: Node, observation: Observation, share: float) -> float:
     """The passes per second of one GPU while all its workers run, since they slow each other."""
     pacer: Any = ray.remote(_Pacer).options(**placed_on(node), num_gpus=share)
-    stored = ray.put(observation)
+    stored, what = ray.put(observation), f"the timing of a GPU of {node.name}"
     workers = [pacer.remote() for _ in range(int(1 / share))]
     try:
-        answers([worker.warm_up.remote(stored, share) for worker in workers])
-        return sum(answers([worker.pace.remote() for worker in workers]))
+        answers([worker.warm_up.remote(stored, share) for worker in workers], what)
+        return sum(answers([worker.pace.remote() for worker in workers], what))
     finally:
         for worker in workers:
             ray.kill(worker)

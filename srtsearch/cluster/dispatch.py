@@ -32,8 +32,8 @@ BOOT_SECONDS = 5
 # How often the nodes are counted, and how long the sweep waits when none is left.
 CENSUS_SECONDS = 2
 NO_ROOM_SECONDS = 60
-# As CuPy's pool, the CUDA runtime, cuFFT and cuBLAS say it.
-OUT_OF_MEMORY = re.compile("OutOfMemory|MemoryAllocation|ALLOC_FAILED")
+# As CuPy's pool, the CUDA runtime, cuFFT and cuBLAS say it; and a card that admits one process.
+CROWDED = re.compile("OutOfMemory|MemoryAllocation|ALLOC_FAILED|DevicesUnavailable|DEVICE_UNAVAIL")
 
 
 class Finished(Exception):
@@ -41,7 +41,7 @@ class Finished(Exception):
 
 
 class Crowded(Exception):
-    """A trial has run out of memory on a GPU that it shares."""
+    """A trial finds no room on a GPU that it shares."""
 
 
 class Dispatcher(tune.Callback):
@@ -49,6 +49,8 @@ class Dispatcher(tune.Callback):
 
     def __init__(self, queue: TrialQueue, layout: Layout, on_progress: Callable[[], None]) -> None:
         self._queue, self._layout, self._on_progress = queue, layout, on_progress
+        # Called whenever a trial starts or ends.
+        self.on_event: Callable[[], None] = lambda: None
         self._tasks: dict[str, Task] = {}
         # The first worker to meet a fold prepares it for all.
         self._groundwork: dict[tuple[str, int], Any] = {}
@@ -72,6 +74,17 @@ class Dispatcher(tune.Callback):
         job = Parcel((task, start, self._groundwork.get((task.band, task.fold))))
         return {**task.pair._asdict(), "fold": task.fold, "job": job}
 
+    def awaited(self) -> str:
+        """Another thread asks this."""
+        starting = len(self._pending)
+        if (running := len(self._tasks) - starting) > 0:
+            return f"any of {running} running trial(s) to end"
+        needs = ", ".join(f"{name} {share:.3g}" for name, share in self._layout.request.items())
+        return (
+            f"Ray to start a worker ({needs}). Other jobs may hold the nodes, or these cannot "
+            "reach each other"
+        )
+
     def add(self, trial: TuneTrial) -> None:
         self._pending[trial] = time.monotonic()
 
@@ -83,11 +96,13 @@ class Dispatcher(tune.Callback):
 
     def on_trial_start(self, iteration: int, trials: Any, trial: TuneTrial, **info: Any) -> None:
         self._pending.pop(trial, None)
+        self.on_event()
 
     def on_trial_result(
         self, iteration: int, trials: Any, trial: TuneTrial, result: dict[str, Any], **info: Any
     ) -> None:
         self._ended.append((trial, result))
+        self.on_event()
 
     def on_trial_error(self, iteration: int, trials: Any, trial: TuneTrial, **info: Any) -> None:
         self._pending.pop(trial, None)
@@ -105,7 +120,7 @@ class Dispatcher(tune.Callback):
                     self._groundwork[task.band, task.fold] = ray.put(groundwork)
                 # A large array arrives as a view of Ray's object store, which it would pin.
                 self._queue.finish(task, record, unknowns.copy())
-            elif 0 < self._layout.gpu < 1 and OUT_OF_MEMORY.search(result["failure"]):
+            elif 0 < self._layout.gpu < 1 and CROWDED.search(result["failure"]):
                 raise Crowded
             else:
                 self._queue.fail(task, result["failure"])

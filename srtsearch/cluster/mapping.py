@@ -1,6 +1,7 @@
 """Running work other than trials on the cluster's cores or GPUs."""
 
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from srtsearch.model.backend import CPU, Backend, gpu_backend
 T = TypeVar("T")
 # Fixed, so that the result does not depend on the number of workers.
 BATCHES = 16
+RETRIES = 3
 
 
 def spread(
@@ -21,10 +23,19 @@ def spread(
 ) -> list[T]:
     """`work(range(count), backend)`, in batches. Its data travel once, through the object store."""
     stored = ray.put(work)
-    task: Any = ray.remote(num_cpus=layout.cpu, num_gpus=layout.gpu, memory=layout.memory)(_call)
-    batches = np.array_split(np.arange(count), min(BATCHES, count))
+    batches = [each.tolist() for each in np.array_split(np.arange(count), min(BATCHES, count))]
+    needs = {"num_cpus": layout.cpu, "num_gpus": layout.gpu, "memory": layout.memory}
+    # Ray would start a process, and so a CUDA context, for each task on a GPU.
+    if layout.gpu:
+        actor: Any = ray.remote(max_restarts=RETRIES, max_task_retries=RETRIES, **needs)(_Worker)
+        takers = [actor.remote().call for _ in range(min(layout.slots, len(batches)))]
+    else:
+        takers = [ray.remote(max_retries=RETRIES, **needs)(_call)]
+    calls = [taker.remote(stored, layout.gpu, each) for taker, each in zip(cycle(takers), batches)]
+    # An actor that nothing refers to ends with its last call, and makes room for one that waits.
+    takers.clear()
     try:
-        done = answers([task.remote(stored, layout.gpu, each.tolist()) for each in batches], None)
+        done = answers(calls, f"a batch of resampled fits, on {layout}", None)
     except SrtsearchError as error:
         raise SrtsearchError(f"a resampled fit failed: {error}") from error
     return [item for batch in done for item in batch]
@@ -33,9 +44,14 @@ def spread(
 def on_a_gpu(work: Callable[[Backend], T]) -> T:
     """`work(backend)` with a whole GPU, which the driver's own node may not have."""
     task: Any = ray.remote(num_cpus=0, num_gpus=1)(_call)
-    return answers([task.remote(work, 1.0)], None)[0]
+    return answers([task.remote(work, 1.0)], "the final fit, which needs a whole GPU", None)[0]
 
 
 def _call(work: Callable[..., T], gpu_share: float, *arguments: Any) -> T:
     with threadpool_limits(1):
         return work(*arguments, gpu_backend(gpu_share) if gpu_share else CPU)
+
+
+class _Worker:
+    def call(self, work: Callable[..., T], gpu_share: float, indices: Sequence[int]) -> T:
+        return _call(work, gpu_share, indices)

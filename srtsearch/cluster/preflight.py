@@ -74,6 +74,7 @@ def _await_nodes(count: int, seconds: float) -> None:
 
 def choose_layout(wishes: Wishes, work: Workload, embedded: bool) -> Layout:
     """Decide from the cluster's resources, after checking that its workers can run trials."""
+    _check_addresses(live_nodes())
     nodes = [node for node in live_nodes() if node.cpus > 0]
     # An embedded Ray runs this very installation.
     for node, found in zip(nodes, installed_versions([] if embedded else nodes), strict=False):
@@ -97,6 +98,15 @@ def choose_layout(wishes: Wishes, work: Workload, embedded: bool) -> Layout:
             f"compute.workers is {wishes.workers}, but there is only room for {layout}"
         )
     return _within_memory(layout, nodes, PROCESS_BYTES + work.worker_bytes)
+
+
+def _check_addresses(nodes: Sequence[Node]) -> None:
+    hidden = [node for node in nodes if node.is_on_loopback]
+    if 0 < len(hidden) < len(nodes):
+        raise SrtsearchError(
+            f"node {hidden[0].name} goes by a loopback address, which the others cannot reach; "
+            "start it with an address that they can"
+        )
 
 
 def _within_memory(layout: Layout, nodes: Sequence[Node], each: int) -> Layout:
@@ -128,7 +138,11 @@ def _on_gpus(nodes: Sequence[Node], wishes: Wishes, work: Workload, cores: Layou
             raise SrtsearchError(f"on node {node.name}, {error}") from error
     # The estimate errs on the safe side, so one trial is tried even where none seems to fit.
     held = max(min(card.trials(work.worker_bytes) for card in cards.values()), 1)
-    layout = plan(nodes, wishes.trials_per_gpu or held, wishes.workers)
+    sharing = wishes.trials_per_gpu or held
+    if sharing > 1 and any(card.is_exclusive for card in cards.values()):
+        log.warning("a GPU is in exclusive mode, so each gets one worker", extra={"label": "note"})
+        sharing = 1
+    layout = plan(nodes, sharing, wishes.workers)
     layout = replace(layout, proven=frozenset(card.name for card in cards.values()))
     if wishes.device == "gpu":
         return layout

@@ -13,6 +13,7 @@ from srtsearch.errors import SrtsearchError
 
 log = logging.getLogger(__name__)
 
+TESTED = ("2.56", "2.61")
 NODE = "ray._private.node:Node"
 CONSTANTS = "ray._private.ray_constants"
 MISFIT = (ImportError, AttributeError, TypeError)
@@ -40,48 +41,75 @@ def quiet_nodes() -> Iterator[None]:
         yield
 
 
+def _nothing(_: Any) -> Any:
+    return lambda *_, **__: None
+
+
+def _emptied(collection: Any) -> Any:
+    return type(collection)()
+
+
+def _at_once(kill: Any) -> Any:
+    return lambda self, *_, **options: kill(self, **options | {"allow_graceful": False})
+
+
+def _and_import_tune(start: Any) -> Any:
+    def started(*arguments: Any, **options: Any) -> None:
+        start(*arguments, **options)
+        import_module("ray.tune")
+
+    return started
+
+
+def _only_note(_: Any) -> Any:
+    return lambda trial, actor: setattr(trial.temporary_state, "ray_actor", actor)
+
+
+# Patches for speed alone, by name. Each must save 3% of a sweep: see benchmarks/shortcuts.py.
+Shortcuts = dict[str, tuple[str, list[str], Callable[[Any], Any]]]
+OF_THE_NODE: Shortcuts = {
+    # The node takes a second to answer, which is also what this import takes.
+    "early import": (NODE, ["start_ray_processes"], _and_import_tune),
+    # An embedded Ray neither scales nor reads logs.
+    "no monitors": (NODE, ["start_monitor", "start_log_monitor"], _nothing),
+    "no farewell": (NODE, ["kill_all_processes"], _at_once),
+}
+OF_TUNE: Shortcuts = {
+    # With a runtime environment, Ray discards the workers it has started and boots others.
+    "no environment": (
+        "ray.tune.execution.class_cache",
+        ["DEFAULT_ENV_VARS", "ENV_VARS_TO_PROPAGATE"],
+        _emptied,
+    ),
+    # Tune would fetch the same trainable from Ray's store several times per trial.
+    "one fetch": ("ray.tune.registry:_global_registry", ["contains", "get"], cache),
+    # Half of the calls to the workers would only fetch host names for a table never shown.
+    "no host names": ("ray.tune.experiment:Trial", ["set_ray_actor"], _only_note),
+    # To name the callbacks in usage statistics, which are off, Tune would import MLflow.
+    "no statistics": ("ray.air._internal.usage", ["tag_callbacks"], _nothing),
+}
+
+
+def is_tested() -> bool:
+    """Another release may keep a private name and change its meaning."""
+    import ray
+
+    return ".".join(ray.__version__.split(".")[:2]) in TESTED
+
+
 @contextmanager
-def lean_node() -> Iterator[None]:
-    """Save an embedded Ray some time: nothing scales, reads logs or needs a farewell."""
-
-    def at_once(kill: Any) -> Any:
-        return lambda self, *_, **options: kill(self, **options | {"allow_graceful": False})
-
-    def and_import_tune(start: Any) -> Any:
-        def started(*arguments: Any, **options: Any) -> None:
-            start(*arguments, **options)
-            # The node takes a second to answer, which is also what this import takes.
-            import_module("ray.tune")
-
-        return started
-
+def taking(shortcuts: Shortcuts) -> Iterator[None]:
     with ExitStack() as stack:
-        _replace(stack, NODE, "start_ray_processes", and_import_tune)
-        for helper in ("start_monitor", "start_log_monitor"):
-            _replace(stack, NODE, helper, lambda _: lambda *_, **__: None)
-        _replace(stack, NODE, "kill_all_processes", at_once)
+        for owner, names, make in shortcuts.values() if is_tested() else ():
+            for name in names:
+                _replace(stack, owner, name, make)
         yield
 
 
-@contextmanager
-def lean_tune() -> Iterator[None]:
-    """Spare short sweeps the costs of Tune that no setting removes."""
-
-    def only_note(trial: Any, actor: Any) -> None:
-        trial.temporary_state.ray_actor = actor
-
-    with ExitStack() as stack:
-        # With a runtime environment, Ray discards the workers it has started and boots others.
-        for name in ("DEFAULT_ENV_VARS", "ENV_VARS_TO_PROPAGATE"):
-            _replace(stack, "ray.tune.execution.class_cache", name, lambda old: type(old)())
-        # Tune would fetch the same trainable from Ray's store several times per trial.
-        for name in ("contains", "get"):
-            _replace(stack, "ray.tune.registry:_global_registry", name, cache)
-        # Half of the calls to the workers would only fetch host names for a table never shown.
-        _replace(stack, "ray.tune.experiment:Trial", "set_ray_actor", lambda _: only_note)
-        # To name the callbacks in usage statistics, which are off, Tune would import MLflow.
-        _replace(stack, "ray.air._internal.usage", "tag_callbacks", lambda _: lambda *_: False)
-        yield
+def preloading() -> dict[str, Any]:
+    """For `ray.init`: workers import while the driver does, not when their first trial comes."""
+    settings = {"preload_python_modules": ["srtsearch.cluster.preload"]}
+    return {"_system_config": settings} if is_tested() else {}
 
 
 def call_with(function: Callable[..., Any], private_arguments: dict[str, Any]) -> None:

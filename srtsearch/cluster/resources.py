@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from srtsearch.cluster.address import is_loopback
+from srtsearch.cluster.patience import waiting_for
 from srtsearch.errors import InputError, SrtsearchError
 
 T = TypeVar("T")
@@ -27,6 +29,7 @@ class Node:
     gpus: float
     card: str = ""
     memory: float = math.inf
+    is_on_loopback: bool = False
 
     @property
     def has_nvidia(self) -> bool:
@@ -80,6 +83,7 @@ def live_nodes() -> list[Node]:
             node["Resources"].get("GPU", 0),
             "".join(key.partition("accelerator_type:")[2] for key in node["Resources"]),
             node["Resources"].get("memory", math.inf),
+            is_loopback(node["NodeManagerAddress"]),
         )
         for node in ray.nodes()
         if node["Alive"]
@@ -117,12 +121,23 @@ def placed_on(node: Node) -> dict[str, Any]:
 def on_each(nodes: Sequence[Node], function: Callable[[], T], **options: Any) -> list[T]:
     """Call a function once on each node."""
     remote = ray.remote(max_calls=int("num_gpus" in options))(lambda: function())
-    return answers([remote.options(**placed_on(node), **options).remote() for node in nodes])
+    calls = [remote.options(**placed_on(node), **options).remote() for node in nodes]
+    return answers(calls, f"a check of {', '.join(node.name for node in nodes)}")
 
 
-def answers(calls: list[Any], seconds: float | None = PROBE_SECONDS) -> list[Any]:
+def answers(calls: list[Any], what: str, seconds: float | None = PROBE_SECONDS) -> list[Any]:
+    """`seconds` is the longest silence to bear."""
+    left = calls
     try:
-        return list(ray.get(calls, timeout=seconds))
+        with waiting_for(lambda: what) as progress:
+            while left:
+                ready, left = ray.wait(left, timeout=seconds)
+                if not ready:
+                    raise SrtsearchError(f"{what} got no answer within {seconds:g} s")
+                # The first failure ends the wait.
+                ray.get(ready)
+                progress()
+        return list(ray.get(calls))
     except ray.exceptions.RayError as error:
         raise SrtsearchError(cause_of(str(error))) from error
 

@@ -14,7 +14,14 @@ from typing import Any
 import psutil
 
 from srtsearch.cluster import private
-from srtsearch.cluster.address import LOCAL, has_token, host_and_port, own_address_towards
+from srtsearch.cluster.address import (
+    LOCAL,
+    has_token,
+    host_and_port,
+    own_address_towards,
+    reachable,
+)
+from srtsearch.cluster.patience import waiting_for
 from srtsearch.cluster.scratch import scratch_folder
 from srtsearch.environment import available_cores, available_memory, variables
 from srtsearch.errors import SrtsearchError
@@ -55,10 +62,12 @@ def ray_session(
     A connection that the caller's program has already made is used, and left open.
     A head has `wait` seconds to come up. `resources` override what an embedded Ray detects.
     """
+    address = reachable(address)
     try:
         # Ray itself would retry a wrong address for many minutes.
         if place := host_and_port(address):
-            own_address_towards(*place, wait)
+            with waiting_for(lambda: f"the head at {address} to come up"):
+                own_address_towards(*place, wait)
     except OSError as error:
         raise cannot_join(address, error) from error
     with ExitStack() as stack:
@@ -72,9 +81,9 @@ def ray_session(
             stack.callback(private.forget_token)
             if address == LOCAL:
                 stack.enter_context(private.quiet_nodes())
-                stack.enter_context(private.lean_node())
+                stack.enter_context(private.taking(private.OF_THE_NODE))
             stack.callback(_shut_down, scratch)
-            with _deaf_to_sigterm(handler):
+            with _deaf_to_sigterm(handler), waiting_for(lambda: f"Ray ({address}) to answer"):
                 if address == LOCAL:
                     _start(scratch, data_bytes, resources)
                 else:
@@ -113,12 +122,9 @@ def _settings(address: str, scratch: Path) -> dict[str, str]:
 def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
     import ray
 
-    extras = {
-        # Ray's own count misses a batch job's limit, and what this process will need.
-        "_memory": max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20),
-        # Workers then import while the driver does, and not when their first trial comes.
-        "_system_config": {"preload_python_modules": ["srtsearch.cluster.preload"]},
-    }
+    # Ray's own count misses a batch job's limit, and what this process will need.
+    memory = max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20)
+    extras = {"_memory": memory, **private.preloading()}
     start = partial(
         ray.init,
         address=LOCAL,

@@ -8,7 +8,8 @@ from typing import Any
 from ray import tune
 
 from srtsearch.cluster.dispatch import Crowded, Dispatcher, Feeder, Finished, Scheduler
-from srtsearch.cluster.private import lean_tune
+from srtsearch.cluster.patience import waiting_for
+from srtsearch.cluster.private import OF_TUNE, taking
 from srtsearch.cluster.resources import Layout, live_nodes
 from srtsearch.cluster.trainable import FoldTrial
 from srtsearch.environment import variables
@@ -64,7 +65,9 @@ def run_trials(
             queue.recall()
             layout = layout.roomier(live_nodes())
             log.warning(
-                "A GPU ran out of memory; going on with %s", layout, extra={"label": "note"}
+                "A GPU ran out of room; going on with %s",
+                layout,
+                extra={"label": "note"},
             )
 
 
@@ -73,7 +76,11 @@ def _run(worker: Any, dispatcher: Dispatcher, layout: Layout, scratch: Path) -> 
     level = tune_log.level
     tune_log.setLevel(logging.CRITICAL)
     try:
-        with variables(LEAN | UNLIMITED), lean_tune():
+        with (
+            variables(LEAN | UNLIMITED),
+            taking(OF_TUNE),
+            waiting_for(dispatcher.awaited) as dispatcher.on_event,
+        ):
             tune.run(
                 worker,
                 name="sweep",

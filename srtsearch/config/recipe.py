@@ -95,7 +95,8 @@ class SearchConfig(Section):
     mu: Annotated[Axis, BeforeValidator(_automatic)] = _PAPER_AXIS
     gamma: Axis = _PAPER_AXIS
     coupling: Annotated[Axis, AfterValidator(_at_most_one)] | None = None
-    sampler: Literal["tpe", "random"] = "tpe"
+    sampler: Literal["tpe", "gp", "random"] = "tpe"
+    racing: bool = False
     folds: Annotated[Whole, Field(ge=2, le=limits.FOLDS)] = 5
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     budget: Annotated[Whole, Field(ge=1)] = 25
@@ -105,6 +106,11 @@ class SearchConfig(Section):
     @property
     def lattice(self) -> Lattice:
         return Lattice(self.mu, self.gamma, self.score, self.coupling or (0.0,))
+
+    @property
+    def races(self) -> bool:
+        """A race goes along mu."""
+        return self.racing and len(self.mu) > 1
 
     @model_validator(mode="after")
     def _not_too_many(self) -> Self:

@@ -2,14 +2,18 @@
 
 import zlib
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from filelock import FileLock
+from numba.core.errors import NumbaError
+
+from srtsearch.errors import InputError
+from srtsearch.locks import held
+from srtsearch.messages import log
 
 # Sums may be reordered, but infinities and NaNs keep their meaning.
 FAST_MATH = ("reassoc", "contract", "nsz")
@@ -19,6 +23,10 @@ OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+# Far longer than any loop takes to compile.
+LOCK_SECONDS = 60
+# Folders whose trouble this process has met, and so does not wait for again.
+_TROUBLED: set[Path] = set()
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
@@ -35,17 +43,38 @@ def compiled(function: Callable[..., Any]) -> Any:
     except RuntimeError:
         # No folder can be written, so each process compiles its own.
         return numba.njit(**OPTIONS)(function)
-    compile_for = loop.compile
+    compile_for, folder = loop.compile, Path(loop.stats.cache_path)
 
     def in_turn(types: Any) -> Any:
-        # Workers that save at the same moment could file one precision's code under the other.
-        with ExitStack() as stack:
-            with suppress(OSError, NotImplementedError):
-                stack.enter_context(FileLock(f"{loop.stats.cache_path}/{function.__name__}.lock"))
-            return compile_for(types)
+        if folder not in _TROUBLED:
+            try:
+                # Workers that save at once could file one precision's code under the other.
+                with held(folder / f"{function.__name__}.lock", LOCK_SECONDS):
+                    return compile_for(types)
+            except NumbaError:
+                raise
+            except Exception as error:
+                # A damaged file can make unpickling raise anything.
+                _give_up_on(folder, error)
+        if tuple(types) not in loop.overloads:
+            unkept: Any = numba.njit(**OPTIONS)(function)
+            unkept.compile(types)
+            loop.add_overload(unkept.overloads[tuple(types)])
+        return loop.overloads[tuple(types)].entry_point
 
     loop.compile = in_turn
     return loop
+
+
+def _give_up_on(folder: Path, error: Exception) -> None:
+    _TROUBLED.add(folder)
+    message = "compiling afresh, as the cache in %s cannot be used: %s"
+    log.warning(message, folder, error, extra={"label": "note"})
+    if not isinstance(error, OSError | InputError):
+        # Without Numba's indices, the next process fills the cache again.
+        for index in folder.glob("*.nbi"):
+            with suppress(OSError):
+                index.unlink()
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from srtsearch.analysis.comparison import SweptBand, relative_distance
 from srtsearch.report.images import colour_bar, show, show_difference
-from srtsearch.report.style import COLOURS, log_label, plain
+from srtsearch.report.style import COLOURS, SCORE_NAMES, log_label, plain
 from srtsearch.search.grid import log_axis
 
 
@@ -19,7 +19,8 @@ def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:
     grid = figure.add_gridspec(2, 1)
     top, bottom = (figure.add_subfigure(cell) for cell in (grid[0], grid[1]))
     by_trials, by_time, sampled = top.subplots(1, 3)
-    histories = [sweep.history() for sweep in sweeps]
+    score = sweeps[0].score
+    histories = [sweep.history(score) for sweep in sweeps]
     lowest = min(history[-1, 2] for history in histories)
     for sweep, history, colour in zip(sweeps, histories, cycle(COLOURS), strict=False):
         for axes, x in ((by_trials, history[:, 0]), (by_time, history[:, 1])):
@@ -33,7 +34,11 @@ def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:
             axes.plot(x[-1], history[-1, 2] - lowest, "o", color=colour)
     for axes, label in ((by_trials, "trials"), (by_time, "compute time (s)")):
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(lowest) - 5))
-        axes.set(xlabel=label, ylabel=f"best mean RMSE so far, above {lowest:.6g}", xlim=0)
+        axes.set(
+            xlabel=label,
+            ylabel=f"best mean {SCORE_NAMES[score]} so far, above {lowest:.6g}",
+            xlim=0,
+        )
         axes.set_ylim(bottom=-0.3 * 10 ** np.floor(np.log10(lowest) - 5))
         axes.grid(alpha=0.25)
     by_trials.legend()

@@ -38,7 +38,10 @@ def diagnostic_files(
     images = {pair: within_field(band, each) for pair, each in mosaic.items()}
     figures = {
         "score_map": score_map(
-            selection.lattice, {"": selection.scores}, {selection.rule: selection.pair}
+            selection.lattice,
+            {"": selection.scores},
+            {selection.rule: selection.pair},
+            {"": selection.estimates},
         ),
         "mosaic": diagnostics.mosaic(
             {pair: each for pair, each in images.items() if pair.coupling == result.coupling},

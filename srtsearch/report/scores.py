@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from srtsearch.report.style import BLUE, GREEN, GREY, ORANGE, SCORE_NAMES, log_label, plain
 from srtsearch.search.grid import Lattice, log_axis
-from srtsearch.search.rules import RULES, Curve
+from srtsearch.search.rules import RULES
 from srtsearch.search.selection import Selection
 from srtsearch.search.trial import Pair
 
@@ -22,7 +22,10 @@ def cv_curve(band: str, selection: Selection) -> Figure:
     figure = Figure(figsize=(11, 4.2))
     whole, floor = figure.subplots(1, 2, width_ratios=(2, 3))
     figure.subplots_adjust(0.07, 0.13, 0.98, 0.91, wspace=0.24)
-    x, lowest = log_axis(curve.mu), curve.mean.min()
+    dropped = {p.mu: score for p, score in selection.estimates.items() if p[1:] == curve.best[1:]}
+    x, dropped_x = np.split(log_axis([*curve.mu, *dropped]), [len(curve.mu)])
+    lowest, estimates = curve.mean.min(), np.array(list(dropped.values()))
+    whole.plot(dropped_x, estimates, "x", color=BLUE)
     whole.plot(x, curve.mean, "o-", color=BLUE, markersize=4)
     whole.set(ylabel=f"mean {SCORE_NAMES[curve.score]} on held-out photons")
     coupling = f", coupling {curve.best.coupling:.3g}" * any(selection.lattice.coupling)
@@ -39,31 +42,38 @@ def cv_curve(band: str, selection: Selection) -> Figure:
         capsize=2,
         label="mean, with the paired standard error",
     )
+    if dropped:
+        floor.plot(
+            dropped_x, estimates - lowest, "x", color=BLUE, label="dropped, from fewer folds"
+        )
     floor.axhline(margin, color=ORANGE, linestyle="--", label="one standard error")
     floor.axhline(
         curve.margin("one-sd")[0], color=GREEN, linestyle=":", label="one standard deviation"
     )
     small = max(min(margin, np.min(excess[excess > 0], initial=np.inf)), 1e-3 * margin) or 1e-9
     floor.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(small)), linscale=0.6)
-    floor.set_ylim(-0.6 * 10 ** np.floor(np.log10(small)), 4 * max(excess.max(), 2 * margin, small))
+    highest = max(*excess, *(estimates - lowest), 2 * margin, small)
+    floor.set_ylim(-0.6 * 10 ** np.floor(np.log10(small)), 4 * highest)
     floor.yaxis.set_major_formatter("{x:g}")
     floor.set(ylabel=f"{SCORE_NAMES[curve.score]} above the minimum")
     floor.set_title(f"each rule's choice; {selection.rule} selects", fontsize=11)
-    _mark_choices(floor, curve, selection.rule)
+    _mark_choices(floor, selection, x)
     floor.legend(loc="upper left", fontsize=8, framealpha=0.9)
     for axes in (whole, floor):
-        axes.set_xlabel(log_label("μ", curve.mu))
+        axes.set_xlabel(log_label("μ", [*curve.mu, *dropped]))
         axes.grid(alpha=0.25)
         axes.axvline(x[curve.choice(selection.rule)], color=GREY, linewidth=1, zorder=0)
     return figure
 
 
-def _mark_choices(axes: Any, curve: Curve, selected: str) -> None:
+def _mark_choices(axes: Any, selection: Selection, x: np.ndarray) -> None:
+    curve, selected = selection.curve, selection.rule
     rules_at: dict[int, list[str]] = defaultdict(list)
     for rule in RULES:
-        rules_at[curve.choice(rule)].append(rule)
+        if rule == selected or rule not in selection.unraced_rules:
+            rules_at[curve.choice(rule)].append(rule)
     for index, rules in rules_at.items():
-        point = (log_axis(curve.mu)[index], curve.mean[index] - curve.mean.min())
+        point = (x[index], curve.mean[index] - curve.mean.min())
         colour = ORANGE if selected in rules else GREY
         axes.plot(*point, "o", markersize=11, markerfacecolor="none", color=colour)
         side = -1 if index == len(curve.mu) - 1 and index else 1
@@ -79,12 +89,16 @@ def _mark_choices(axes: Any, curve: Curve, selected: str) -> None:
 
 
 def score_map(
-    lattice: Lattice, scores: Mapping[str, Mapping[Pair, float]], selected: Mapping[str, Pair]
+    lattice: Lattice,
+    scores: Mapping[str, Mapping[Pair, float]],
+    selected: Mapping[str, Pair],
+    dropped: Mapping[str, Mapping[Pair, float]],
 ) -> Figure:
     """The first sweep's pairs as cells, and any other sweep's as markers on top.
 
-    A row is a gamma, and in a guided band a coupling too.
+    A row is a gamma, and in a guided band a coupling too. `dropped` pairs are crossed out.
     """
+    scores = {name: {**each, **dropped[name]} for name, each in scores.items()}
     figure = Figure(figsize=(11, 4.4))
     axes: Any = figure.add_axes((0.07, 0.13, 0.8, 0.78), facecolor="0.93")
     pairs = [pair for each in scores.values() for pair in each]
@@ -122,6 +136,8 @@ def score_map(
             label=plain(f" {name}"),
             **style,
         )
+    if crosses := [(x[pair.mu], y[pair[1:]]) for each in dropped.values() for pair in each]:
+        axes.plot(*np.transpose(crosses), "x", color="0.55", markersize=6, label="dropped")
     for (name, pair), colour in zip(
         selected.items(), cycle(("red", "white", "orange")), strict=False
     ):

@@ -1,5 +1,6 @@
 """Bayesian search: Optuna explores the lattice, then the points that decide are scored."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, FloatDistribution
-from optuna.samplers import RandomSampler, TPESampler
+from optuna.samplers import GPSampler, RandomSampler, TPESampler
 from optuna.trial import TrialState, create_trial
 
 from srtsearch.search.grid import Lattice, Proposal, Search, log_axis
@@ -16,6 +17,8 @@ from srtsearch.search.trial import Pair, Trial
 
 # The share of the budget that Optuna spends, and the pairs always kept for the line in mu.
 EXPLORING_SHARE = 0.56
+# A race finds its own way from there.
+SCOUTING_SHARE = 0.4
 LINE_PAIRS = 4
 
 
@@ -23,6 +26,7 @@ LINE_PAIRS = 4
 COUPLING_DECADES = 4
 SAMPLERS: dict[str, Any] = {
     "tpe": partial(TPESampler, n_startup_trials=4, multivariate=False),
+    "gp": partial(GPSampler, n_startup_trials=4),
     "random": RandomSampler,
 }
 
@@ -31,7 +35,8 @@ class BayesSearch(Search):
     """Proposes at most `budget` different pairs, counting the `started` ones of earlier runs.
 
     Each proposal uses the results of all but the latest pairs that can run at once, no more and no
-    fewer. Workers therefore stay busy, and timing does not change the search.
+    fewer. Workers therefore stay busy, and timing does not change the search. As a race's scouts,
+    it `only_explores`.
     """
 
     def __init__(
@@ -41,12 +46,15 @@ class BayesSearch(Search):
         seed: int,
         started: Sequence[Pair] = (),
         sampler: str = "tpe",
+        only_explores: bool = False,
     ) -> None:
         self._lattice, self._in_flight = lattice, 3
         self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
         self.planned = max(min(budget, len(lattice)), len(self._resumed))
         exploring = max(min(round(EXPLORING_SHARE * budget), budget - LINE_PAIRS), 1)
         self._exploring = self.planned if budget >= len(lattice) else exploring
+        if only_explores:
+            self.planned = self._exploring = min(math.ceil(SCOUTING_SHARE * budget), len(lattice))
         self._proposed: list[Pair] = []
         self._results: dict[Pair, Sequence[Trial] | None] = {}
         self._told = 0
@@ -113,9 +121,9 @@ class BayesSearch(Search):
 
     def _finish(self) -> list[Pair]:
         """Walk to the best gamma, then score what the rules need, then the rest of that line."""
-        if len(self._results) < len(self._proposed):
-            return []
         left = self.planned - len(self._proposed)
+        if len(self._results) < len(self._proposed) or not left:
+            return []
         if scored := {pair: trials for pair, trials in self._results.items() if trials}:
             curve, mus = Curve.through_best(scored, self._lattice.score), self._lattice.mu
             best = curve.pair(curve.lowest)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from srtsearch.search.grid import STEPS_PER_DECADE, Lattice, Proposal, Search
+from srtsearch.search.grid import Lattice, Proposal, Search
 from srtsearch.search.rules import RULES, Curve
 from srtsearch.search.trial import Pair, Trial
 
@@ -60,10 +60,6 @@ class BracketSearch(Search):
         tried = {values.index(pair.mu) for pair in own}
         lowest = self._centre = values.index(curve.mu[curve.lowest])
         choices = [values.index(curve.mu[curve.choice(rule)]) for rule in RULES]
-        wanted = set()
-        for place, side in [(lowest, -1), *((choice, 1) for choice in choices)]:
-            # Halfway to the nearest tried value on that side, or a decade on if there is none.
-            gaps = [(other - place) * side for other in tried if (other - place) * side > 0]
-            wanted.add(place + side * (min(gaps) // 2 if gaps else STEPS_PER_DECADE))
-        places = {min(max(place, 0), len(values) - 1) for place in wanted} - tried
+        sides = [(lowest, -1), *((choice, 1) for choice in choices)]
+        places = {self._lattice.towards(place, side, tried) for place, side in sides} - tried
         return [values[place] for place in sorted(places, reverse=True)]

@@ -1,7 +1,7 @@
 """What every search method offers, and the exhaustive one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,6 +32,13 @@ class Lattice:
         """The pairs with this mu, each a good start for the next."""
         return [Pair(mu, gamma, each) for each in self.coupling for gamma in reversed(self.gamma)]
 
+    def towards(self, place: int, side: int, tried: Collection[int]) -> int:
+        """The place in `mu` halfway to the nearest tried one on that side, or else a stride on."""
+        gaps = [(other - place) * side for other in tried if (other - place) * side > 0]
+        stride = STEPS_PER_DECADE if self.is_automatic else 1
+        wanted = place + side * (min(gaps) // 2 if gaps else stride)
+        return min(max(wanted, 0), len(self.mu) - 1)
+
     @property
     def is_automatic(self) -> bool:
         return self.mu == AUTO_MU
@@ -50,10 +57,14 @@ def log_axis(values: Sequence[float]) -> np.ndarray:
 
 
 class Proposal(NamedTuple):
-    """A pair to evaluate, and the pair whose solution it would best start from."""
+    """A pair to evaluate, and the pair whose solution it would best start from.
+
+    With `folds`, only so many of the first are wanted. It may come again with more.
+    """
 
     pair: Pair
     parent: Pair | None = None
+    folds: int | None = None
 
 
 class Search:
@@ -61,12 +72,16 @@ class Search:
 
     planned: int
 
+    def trials(self, folds: int) -> int:
+        """How many it expects in all."""
+        return folds * self.planned
+
     def propose(self) -> list[Proposal]:
         """New pairs; none if it is finished, or needs more results first."""
         raise NotImplementedError
 
     def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
-        """Report all folds of a proposed pair, or None if any of them failed."""
+        """Report the proposed folds of a pair, or None if any of them failed."""
 
     def guesses(self) -> list[Pair]:
         """Pairs that it may propose later, likeliest first, for workers that would idle."""

@@ -1,14 +1,14 @@
 """Turns the searches' pairs into trials, and their results back into pairs."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain, islice
 
 import numpy as np
 
 from srtsearch.errors import SrtsearchError
-from srtsearch.search.grid import Search
+from srtsearch.search.grid import Proposal, Search
 from srtsearch.search.trial import Pair, Task, Trial
 from srtsearch.search.warm_starts import WarmStarts
 
@@ -44,7 +44,11 @@ class TrialQueue:
         self._running: dict[Task, Pair | None] = {}
         self._guessing: set[Task] = set()
         self._guessed: dict[Task, Trial | None] = {}
-        self._settled: dict[tuple[str, Pair], int] = defaultdict(int)
+        # For each pair, how many folds have been proposed, and how many of those are over.
+        self._asked: Counter[tuple[str, Pair]] = Counter()
+        self._settled: Counter[tuple[str, Pair]] = Counter()
+        # The folds of each band that a trial has prepared, which can take far longer than a fit.
+        self._prepared: set[tuple[str, int]] = set()
         self._attempts: Counter[Task] = Counter()
         self._failures_in_a_row = 0
         self._starts = WarmStarts()
@@ -55,7 +59,7 @@ class TrialQueue:
 
     @property
     def planned(self) -> int:
-        return self._folds * sum(search.planned for search in self._searches.values())
+        return sum(search.trials(self._folds) for search in self._searches.values())
 
     @property
     def has_work(self) -> bool:
@@ -76,7 +80,8 @@ class TrialQueue:
 
         The `fold` that the worker has set up already goes first, among the next few pairs.
         """
-        if guess := not self._waiting and self._guess():
+        is_blocked = all(map(self._is_in_preparation, self._waiting))
+        if guess := is_blocked and self._guess():
             self._guessing.add(guess)
             return guess, self._starts.for_task(guess, None)
         own = (
@@ -92,6 +97,7 @@ class TrialQueue:
 
     def finish(self, task: Task, trial: Trial, unknowns: np.ndarray) -> None:
         self._starts.add(task, unknowns)
+        self._prepared.add((task.band, task.fold))
         if self._end_guess(task, trial):
             return
         self._keep(task, trial)
@@ -120,15 +126,22 @@ class TrialQueue:
         self._refill()
 
     def _guess(self) -> Task | None:
-        """With few workers none is idle for long, and a wrong guess would only hold them up."""
-        if not self._running or len(self._running) + len(self._guessing) < self._folds:
+        """With few workers none is idle for long, and a wrong guess would only hold them up.
+
+        But a guess on a fold that nobody has begun always pays, as it prepares that fold.
+        """
+        if not self._running:
             return None
-        known = (self._trials, self._guessing, self._guessed)
+        busy = [*self._running, *self._guessing]
+        begun = self._prepared | {(task.band, task.fold) for task in busy}
+        skipped = begun if len(busy) < self._folds else set()
+        known = (self._trials, self._waiting, self._running, self._guessing, self._guessed)
         tasks = (
             Task(band, pair, fold)
             for band, search in self._searches.items()
             for pair in search.guesses()
             for fold in range(self._folds)
+            if (band, fold) not in skipped
         )
         return next((task for task in tasks if not any(task in each for each in known)), None)
 
@@ -147,7 +160,13 @@ class TrialQueue:
     def _is_ready(self, task: Task) -> bool:
         parent = self._waiting[task]
         needed = parent and task._replace(pair=parent)
-        return needed not in self._waiting and needed not in self._running
+        has_start = needed not in self._waiting and needed not in self._running
+        return has_start and not self._is_in_preparation(task)
+
+    def _is_in_preparation(self, task: Task) -> bool:
+        fold = (task.band, task.fold)
+        busy = chain(self._running, self._guessing)
+        return fold not in self._prepared and any((each.band, each.fold) == fold for each in busy)
 
     def _opens_row(self, task: Task) -> bool:
         parent = self._waiting[task]
@@ -157,29 +176,32 @@ class TrialQueue:
         """Ask for pairs until a trial waits. Asking late lets a search use the most results."""
         for band, search in self._searches.items():
             while not self._waiting and (proposals := search.propose()):
-                for pair, parent in proposals:
-                    for task in (Task(band, pair, fold) for fold in range(self._folds)):
-                        if task in self._trials:
-                            self._settle(task)
-                        elif trial := self._guessed.get(task):
-                            self._keep(task, trial)
-                        elif task in self._guessing:
-                            self._guessing.remove(task)
-                            self._running[task] = parent
-                        else:
-                            self._waiting[task] = parent
+                for proposal in proposals:
+                    self._enqueue(band, proposal)
+
+    def _enqueue(self, band: str, proposal: Proposal) -> None:
+        pair, parent, folds = proposal
+        had, self._asked[band, pair] = self._asked[band, pair], folds or self._folds
+        for task in (Task(band, pair, fold) for fold in range(had, self._asked[band, pair])):
+            if task in self._trials:
+                self._settle(task)
+            elif trial := self._guessed.get(task):
+                self._keep(task, trial)
+            elif task in self._guessing:
+                self._guessing.remove(task)
+                self._running[task] = parent
+            else:
+                self._waiting[task] = parent
 
     def _settle(self, task: Task) -> None:
         band, pair = task.band, task.pair
         self.done += 1
         self._settled[band, pair] += 1
-        if self._settled[band, pair] < self._folds:
+        if self._settled[band, pair] < self._asked[band, pair]:
             return
-        tasks = [Task(band, pair, fold) for fold in range(self._folds)]
+        tasks = [Task(band, pair, fold) for fold in range(self._asked[band, pair])]
         trials = [self._trials[each] for each in tasks if each in self._trials]
-        if len(trials) < self._folds:
-            self._searches[band].tell(pair, None)
-            return
-        self._searches[band].tell(pair, trials)
-        result = (sum(getattr(trial, self.score) for trial in trials) / self._folds, pair)
-        self.best[band] = min(self.best.get(band, result), result)
+        self._searches[band].tell(pair, trials if len(trials) == len(tasks) else None)
+        if len(trials) == self._folds:
+            result = (sum(getattr(trial, self.score) for trial in trials) / self._folds, pair)
+            self.best[band] = min(self.best.get(band, result), result)

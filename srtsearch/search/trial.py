@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -35,7 +36,10 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """One fit to the training photons, scored on the held-out fold. A row of trials.csv."""
+    """One fit to the training photons, scored on the held-out fold. A row of trials.csv.
+
+    It is `dropped` if a race has ended without its pair's other folds.
+    """
 
     mu: float
     gamma: float
@@ -50,24 +54,39 @@ class Trial:
     passes: int
     ended: float
     coupling: float = 0.0
+    dropped: bool = False
 
     @property
     def pair(self) -> Pair:
         return Pair(self.mu, self.gamma, self.coupling)
 
 
-def complete_pairs(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial]]:
-    """The pairs that have every fold, each with its trials in the order of the folds."""
+def first_folds(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial]]:
+    """Each pair's trials in the order of the folds, up to the first that it lacks."""
     by_pair: dict[Pair, dict[int, Trial]] = defaultdict(dict)
     for trial in trials:
         by_pair[trial.pair][trial.fold] = trial
     return {
-        pair: [found[fold] for fold in range(folds)]
+        pair: [found[fold] for fold in takewhile(found.__contains__, range(folds))]
         for pair, found in by_pair.items()
-        if found.keys() >= set(range(folds))
     }
+
+
+def complete_pairs(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial]]:
+    return {pair: own for pair, own in first_folds(trials, folds).items() if len(own) == folds}
 
 
 def mean_scores(pairs: Mapping[Pair, Sequence[Trial]], score: str) -> dict[Pair, float]:
     """The mean "rmse" or "deviance" of each pair."""
     return {pair: fmean(getattr(each, score) for each in found) for pair, found in pairs.items()}
+
+
+def estimated_scores(
+    dropped: Mapping[Pair, Sequence[Trial]], complete: Mapping[Pair, Sequence[Trial]], score: str
+) -> dict[Pair, float]:
+    """The best complete pair's mean, plus a dropped one's difference from it on its own folds."""
+    if not (means := mean_scores(complete, score)):
+        return {}
+    best = min(means, key=means.__getitem__)
+    alike = mean_scores({pair: complete[best][: len(own)] for pair, own in dropped.items()}, score)
+    return {p: means[best] + own - alike[p] for p, own in mean_scores(dropped, score).items()}

@@ -10,7 +10,7 @@ from srtsearch.analysis.comparison import Comparison, SweptBand, compare_band
 from srtsearch.config.loading import Bands, PathLike, chosen_bands
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.loading.recipes import output_folder
+from srtsearch.loading.recipes import output_folder, stored_recipe
 from srtsearch.messages import log
 from srtsearch.readers.fits_file import read_image
 from srtsearch.report.comparison import comparison_figure
@@ -82,7 +82,7 @@ def _check_comparable(stored: Sequence[Stored], band: str) -> None:
         ours, theirs = (each.bands[band].recipe["search"] for each in (first, manifest))
         if any(ours[key] != theirs[key] for key in ("folds", "seed")):
             log.warning(
-                "%s have different folds in band %s, so their RMSE values are not comparable; "
+                "%s have different folds in band %s, so their scores are not comparable; "
                 "give both the same search.folds and search.seed",
                 both,
                 band,
@@ -96,6 +96,7 @@ def _swept_band(folder: SweepFolder, manifest: Manifest, band: str) -> SweptBand
         folds=manifest.bands[band].recipe["search"]["folds"],
         trials=read_trials(folder.trials_path(band)),
         rule=stored_selection(folder, band)["rule"],
+        score=stored_recipe(manifest.bands[band]).search.score,
         selected=stored_pair(folder, band),
         nebula=read_image(Data(folder.result_path(band))).values,
     )

@@ -29,7 +29,7 @@ from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair
 from srtsearch.store.observation import read_band
 from srtsearch.store.results import read_uncertainty, selection_record, uncertainty_bytes
-from srtsearch.store.trials import read_trials
+from srtsearch.store.trials import marked_trials, read_trials
 from srtsearch.tracking.tracker import tracking
 from srtsearch.verdict.bare import bare_findings
 from srtsearch.verdict.selection import selection_findings
@@ -45,7 +45,9 @@ def decide(
 ) -> tuple[Selection, dict[Pair, np.ndarray], Result]:
     """Select a pair and fit all photons with it, and for a report, with its neighbours too."""
     search, fitter = recipe.search, fitter_for(band, recipe, backend)
-    selection = select_pair(trials, search.folds, search.lattice, search.rule, failures)
+    selection = select_pair(
+        trials, search.folds, search.lattice, search.rule, failures, search.races
+    )
     findings = bare_findings(band.observation, selection, search.seed)
     findings += selection_findings(selection, failures, recipe.method)
     result = fitter.result(selection.pair, findings)
@@ -53,7 +55,9 @@ def decide(
     rules = {rule: RuleChoice(*pair[:2]) for rule, pair in selection.rules.items()}
     if recipe.analysis.report and selection.pair.coupling:
         mosaic[selection.unguided] = fitter.preview(selection.unguided, selection.pair)
-    return selection, mosaic, replace(result, rule=selection.rule, rules=rules)
+    unraced = tuple(selection.unraced_rules)
+    result = replace(result, rule=selection.rule, rules=rules, unraced_rules=unraced)
+    return selection, mosaic, result
 
 
 def conclude(
@@ -83,6 +87,7 @@ def conclude(
     result = with_regions(band, result, recipe)
     files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
     files[folder.selection_path(band.name)] = json_bytes(selection_record(selection, result))
+    files |= marked_trials(folder.trials_path(band.name), trials, selection.dropped)
     files |= figure_files(
         place, {"cv_curve": cv_curve(band.name, selection)}, recipe.analysis.report
     )

@@ -15,7 +15,7 @@ from srtsearch.errors import InputError
 from srtsearch.loading.recipes import fitter_for, stored_recipe
 from srtsearch.report.images import before_and_after
 from srtsearch.report.scores import score_map
-from srtsearch.search.trial import complete_pairs, mean_scores
+from srtsearch.search.trial import complete_pairs, estimated_scores, first_folds, mean_scores
 from srtsearch.store.folder import open_sweep, stored_pair, stored_selection
 from srtsearch.store.observation import read_band
 from srtsearch.store.trials import read_trials
@@ -75,15 +75,19 @@ class Sweep:
         return before_and_after(self._fitters[result.band].band, result)
 
     def plot_scores(self, band: str, *others: "Sweep") -> Figure:
-        """The mean score of each complete pair, with those of other sweeps drawn on top."""
-        lattice, scores, selected = self._recipe(band).search.lattice, {}, {}
+        """The mean score of each complete or dropped pair, with other sweeps drawn on top."""
+        lattice = self._recipe(band).search.lattice
+        scores, selected, dropped = {}, {}, {}
         for sweep in (self, *others):
             trials = read_trials(sweep._folder.trials_path(sweep._known(band)))
-            pairs = complete_pairs(trials, sweep._recipe(band).search.folds)
+            folds = sweep._recipe(band).search.folds
+            pairs = complete_pairs(trials, folds)
+            marked = first_folds((trial for trial in trials if trial.dropped), folds)
+            dropped[sweep.name] = estimated_scores(marked, pairs, lattice.score)
             scores[sweep.name] = mean_scores(pairs, lattice.score)
             if sweep.selection(band):
                 selected[sweep.name] = stored_pair(sweep._folder, band)
-        return score_map(lattice, scores, selected)
+        return score_map(lattice, scores, selected, dropped)
 
     def mlflow_page(self, band: str) -> str | None:
         """The UI's route to the band's run, or None if the folder's store lacks it."""

@@ -47,6 +47,7 @@ def init(
     given = sort_files([Path(file).expanduser() for file in files])
     draft = Draft(path)
     draft.set(("preset",), "sharp", "or paper, for the analysis of Morii et al. (2024)")
+    draft.set(("search", "racing"), True, "only the pairs that can decide get all folds")
     draft.set(("source",), "all", "or auto, none, {x: , y: } from 1, or {ra: , dec: }")
     detectors = list(next(iter(given.bands.values())).values())
     overrides, may_pulse = dict(overrides or {}), False

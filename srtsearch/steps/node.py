@@ -12,6 +12,7 @@ from srtsearch.cluster.address import (
     has_token,
     host_and_port,
     own_address_towards,
+    reachable,
     token_file,
     write_token,
 )
@@ -39,6 +40,7 @@ def node(
         gpus: The GPUs to offer; by default all that are visible.
         wait: How many seconds to wait for the head to come up.
     """
+    address = reachable(address)
     place = host_and_port(address)
     if "://" in address or not place or not 1024 <= place[1] < 65536:
         raise InputError(f"{address}: expected the head's HOST:PORT, with a port from 1024")

@@ -28,7 +28,7 @@ from srtsearch.readers.band import Band
 from srtsearch.report.console import warn_of_flags
 from srtsearch.report.overview import summarise
 from srtsearch.steps.conclude import conclude
-from srtsearch.steps.sweep import sweep
+from srtsearch.steps.sweep import check_sampler, sweep
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest
 from srtsearch.store.observation import band_bytes, read_band
@@ -63,12 +63,14 @@ def run(
     """
     settings = load_config(config, with_options(overrides, {"search.method": method}))
     search = settings.search
-    label = "random" if (search.method, search.sampler) == ("bayes", "random") else search.method
+    has_own_name = search.method == "bayes" and search.sampler != "tpe"
+    label = search.sampler if has_own_name else search.method
     folder = output_folder(out, name, f"{settings.name}-{label}")
     asked = chosen_bands(list(settings.bands), band)
     names = list(dict.fromkeys([*asked, *chain(*map(settings.guides_of, asked))]))
     # Refused before anything is written.
     cluster_address(settings.compute.address)
+    check_sampler(search)
     with ExitStack() as stack:
         # A new folder is only made once the input has proved good.
         if existed := folder.path.exists():

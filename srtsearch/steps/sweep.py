@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +11,7 @@ from srtsearch.cluster.address import LOCAL, cluster_address
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.recipe import BandRecipe, SearchConfig
 from srtsearch.config.schema import ComputeConfig, Config
-from srtsearch.errors import SrtsearchError
+from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.messages import log
 from srtsearch.model.backend import Backend, Runner, here
 from srtsearch.readers.band import Band
@@ -18,7 +20,8 @@ from srtsearch.search.bracket import BracketSearch
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.grid import GridSearch, Search
 from srtsearch.search.queue import TrialQueue
-from srtsearch.search.trial import Task, Trial
+from srtsearch.search.race import OPENING_MU, Race
+from srtsearch.search.trial import Task, Trial, first_folds
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials
 
@@ -49,7 +52,8 @@ def sweep(
         # This imports Ray, which the session has to set up first.
         from srtsearch.cluster.tuning import run_trials
 
-        log.info("Running %d of %d trials on %s", lacking, queue.planned, layout)
+        about = "about " * search.races
+        log.info("Running %s%d of %d trials on %s", about, lacking, queue.planned, layout)
         with progress_display(queue) as on_progress:
             run_trials(queue, work, layout, scratch, on_progress)
         if layout.gpu:
@@ -89,11 +93,30 @@ def _on_a_gpu(work: Callable[[Backend], Any]) -> Any:
 
 
 def make_search(config: SearchConfig, stored: Sequence[Trial]) -> Search:
+    lattice = config.lattice
+    if config.races:
+        budget = config.budget if config.method == "bayes" else None
+        known = first_folds(stored, config.folds)
+        return Race(_scouts(config), lattice, config.folds, config.rule, known, budget)
     if config.method == "grid":
-        lattice = config.lattice
         return BracketSearch(lattice) if lattice.is_automatic else GridSearch(lattice)
     # Optuna takes a while to import, and the grid has no need of it.
     from srtsearch.search.bayes import BayesSearch
 
     started = [trial.pair for trial in stored]
-    return BayesSearch(config.lattice, config.budget, config.seed, started, config.sampler)
+    return BayesSearch(lattice, config.budget, config.seed, started, config.sampler)
+
+
+def _scouts(config: SearchConfig) -> Search:
+    """What proposes the pairs with which a race begins."""
+    lattice = config.lattice
+    if config.method == "grid":
+        return GridSearch(replace(lattice, mu=OPENING_MU) if lattice.is_automatic else lattice)
+    from srtsearch.search.bayes import BayesSearch
+
+    return BayesSearch(lattice, config.budget, config.seed, (), config.sampler, only_explores=True)
+
+
+def check_sampler(config: SearchConfig) -> None:
+    if (config.method, config.sampler) == ("bayes", "gp") and not find_spec("torch"):
+        raise InputError("search.sampler: gp needs PyTorch; install srtsearch with the extra [gp]")

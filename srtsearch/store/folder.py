@@ -5,17 +5,17 @@ import os
 import platform
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
 from srtsearch.errors import InputError
+from srtsearch.locks import held
 from srtsearch.search.trial import Pair
 from srtsearch.store.atomic import json_bytes, writing
 from srtsearch.version import __version__
@@ -102,21 +102,16 @@ class SweepFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Be the only writer. The system frees the lock if this process dies."""
-        lock = FileLock(self.path / ".lock", timeout=0)
-        with writing(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except Timeout:
-                raise InputError(
-                    f"{self.path}: another srtsearch is already running in this folder; "
-                    "wait for it, or choose another --name"
-                ) from None
-        try:
+        """Be the only writer."""
+        trouble = (
+            f"{self.path}: another srtsearch is already running in this folder; "
+            "wait for it, or choose another --name"
+        )
+        with ExitStack() as stack:
+            with writing(self.path):
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(held(self.path / ".lock", 0, trouble))
             yield
-        finally:
-            lock.release()
 
 
 def open_sweep(path: str | os.PathLike[str]) -> tuple[SweepFolder, Manifest]:

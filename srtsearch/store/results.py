@@ -39,11 +39,20 @@ def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
         "warnings": list(result.flags.values()),
         "rules": {rule: pair.named for rule, pair in selection.rules.items()},
         **({"unguided": selection.unguided.named} if any(selection.lattice.coupling) else {}),
+        **(_race_record(selection) if selection.dropped else {}),
         "curve": [
             {"mu": mu, curve.score: float(folds.mean()), "folds": folds.tolist()}
             for mu, folds in zip(curve.mu, curve.scores, strict=True)
         ],
     }
+
+
+def _race_record(selection: Selection) -> dict[str, Any]:
+    dropped = [
+        {**pair.named, "folds": len(selection.dropped[pair]), selection.lattice.score: estimate}
+        for pair, estimate in selection.estimates.items()
+    ]
+    return {"unraced_rules": selection.unraced_rules, "dropped": dropped}
 
 
 def uncertainty_bytes(result: Result, uncertainty: Uncertainty) -> bytes:

@@ -2,13 +2,14 @@
 
 import csv
 import io
-from dataclasses import astuple, fields
+from collections.abc import Collection, Sequence
+from dataclasses import astuple, fields, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from srtsearch.errors import InputError
-from srtsearch.search.trial import Trial
+from srtsearch.search.trial import Pair, Trial
 from srtsearch.store.atomic import write_files, writing
 from srtsearch.text import decode, number
 
@@ -51,8 +52,7 @@ def read_trials(path: Path, skip: int = 0) -> list[Trial]:
 def reopen_trials(path: Path) -> list[Trial]:
     """Read the trials, and leave the file in a state that rows can be appended to."""
     trials = read_trials(path)
-    columns = len(COLUMNS) - (path.exists() and _lacks_coupling(path))
-    whole = b"".join(_line(row[:columns]) for row in [COLUMNS, *map(astuple, trials)])
+    whole = _table(trials, _columns(path) if path.exists() else len(COLUMNS))
     if not path.exists() or path.read_bytes() != whole:
         write_files({path: whole})
     return trials
@@ -60,13 +60,27 @@ def reopen_trials(path: Path) -> list[Trial]:
 
 def append_trial(path: Path, trial: Trial) -> None:
     with writing(path), path.open("ab") as file:
-        file.write(_line(astuple(trial)[: len(COLUMNS) - _lacks_coupling(path)]))
+        file.write(_line(astuple(trial)[: _columns(path)]))
 
 
-def _lacks_coupling(path: Path) -> bool:
-    """Format 1 has no such column, and keeps its own."""
+def marked_trials(
+    path: Path, trials: Sequence[Trial], dropped: Collection[Pair]
+) -> dict[Path, bytes]:
+    """The file with these pairs, and no others, marked as dropped; nothing if it is so already."""
+    marked = [replace(trial, dropped=trial.pair in dropped) for trial in trials]
+    return {} if marked == list(trials) else {path: _table(marked, len(COLUMNS))}
+
+
+def _columns(path: Path) -> int:
+    """Format 2 lacks the last, and format 1 the last two. A file keeps its own."""
     with path.open("rb") as file:
-        return file.readline() == _line(COLUMNS[:-1])
+        header = file.readline()
+    earlier = (len(COLUMNS) - 1, len(COLUMNS) - 2)
+    return next((count for count in earlier if header == _line(COLUMNS[:count])), len(COLUMNS))
+
+
+def _table(trials: Sequence[Trial], columns: int) -> bytes:
+    return b"".join(_line(row[:columns]) for row in [COLUMNS, *map(astuple, trials)])
 
 
 def _line(values: Any) -> bytes:

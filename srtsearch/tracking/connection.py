@@ -10,11 +10,11 @@ from itertools import count
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from filelock import FileLock
 from mlflow import MlflowClient, MlflowException
 from mlflow.entities import Experiment
 
 from srtsearch.credentials import redacted
+from srtsearch.locks import held
 from srtsearch.names import DATABASE
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import SweepFolder
@@ -23,6 +23,7 @@ from srtsearch.tracking.store import (
     BAND_KEY,
     EXPERIMENT,
     LOCAL_URI,
+    LOCK_SECONDS,
     STORE_LOCK,
     artifact_root,
     band_id,
@@ -49,7 +50,7 @@ def connect(uri: str, folder: SweepFolder, tell: Callable[[str], None]) -> RunWr
         return RunWriter(client, _Experiments(client, uri, folder, tell).choose())
     os.chdir(out)
     # Two sweeps may start at once, and both find no store.
-    with FileLock(STORE_LOCK):
+    with held(Path(STORE_LOCK), LOCK_SECONDS):
         if not Path(DATABASE).exists():
             _create_store()
         relocate(out)

@@ -88,7 +88,11 @@ def result_tags(selection: Mapping[str, Any], inputs: Mapping[str, str]) -> dict
 def _description(selection: Mapping[str, Any]) -> str:
     """Markdown. It holds no user's text but warnings, whose markup is escaped."""
     chosen = _chosen_point(selection)
-    rules = ", ".join(f"{rule} {pair['mu']:.3g}" for rule, pair in selection["rules"].items())
+    bounds = dict.fromkeys(selection.get("unraced_rules", ()), "at least ")
+    rules = ", ".join(
+        f"{rule} {bounds.get(rule, '')}{pair['mu']:.3g}"
+        for rule, pair in selection["rules"].items()
+    )
     paragraphs = [
         f"**Selected: μ = {selection['mu']:.3g}, γ = {selection['gamma']:.3g}** by the rule "
         f"{selection['rule']}. The image is in the **Artifacts** tab: `image.png`, `result.fits`, "

@@ -18,6 +18,7 @@ from srtsearch.tracking.store import BAND_KEY, band_id
 TRIAL_KEY = "srtsearch.trial_id"
 RESULTS_KEY = "srtsearch.results_sha256"
 PARENT_KEY = "mlflow.parentRunId"
+RACED, DROPPED = "raced", "dropped"
 
 
 class Mirror:
@@ -82,6 +83,7 @@ class Mirror:
             return
         for path in files:
             self._client.log_artifact(parent.info.run_id, str(path))
+        self._tag_dropped(parent, band)
         self._drop_artifacts(parent, keep={path.name for path in files})
         if (path := self._folder.selection_path(band)).exists():
             selection = json.loads(path.read_bytes())
@@ -92,6 +94,18 @@ class Mirror:
         if parent.info.status != "FINISHED":
             self._client.set_terminated(parent.info.run_id)
         self._client.set_tag(parent.info.run_id, RESULTS_KEY, digest)
+
+    def _tag_dropped(self, sweep: Run, band: str) -> None:
+        """Only the end of a race tells, and a later run may finish such a pair after all."""
+        parent, trials = sweep.info.run_id, read_trials(self._folder.trials_path(band))
+        dropped = {_as_run(trial, parent).tags[TRIAL_KEY] for trial in trials if trial.dropped}
+        if not dropped and RACED not in sweep.data.tags:
+            return
+        self._client.set_tag(parent, RACED, "true")
+        for run in self._search(PARENT_KEY, parent):
+            wanted = str(run.data.tags.get(TRIAL_KEY) in dropped).lower()
+            if run.data.tags.get(DROPPED, "false") != wanted and not _is_deleted(run):
+                self._client.set_tag(run.info.run_id, DROPPED, wanted)
 
     def _drop_artifacts(self, run: Run, keep: set[str]) -> None:
         """Errors and systematics of an earlier selection must not stand beside the new image."""

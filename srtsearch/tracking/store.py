@@ -10,6 +10,8 @@ from pathlib import Path
 from srtsearch.names import ARTIFACTS, DATABASE
 
 STORE_LOCK = ".mlflow.lock"
+# Long enough for another process to create or upgrade a store.
+LOCK_SECONDS = 300
 EXPERIMENT = "srtsearch"
 BAND_KEY = "srtsearch.band_id"
 # Relative, for a process that works in the output folder: a URI cannot hold every path.

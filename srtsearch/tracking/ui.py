@@ -6,13 +6,13 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
-from filelock import FileLock
-
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.locks import held
 from srtsearch.names import DATABASE
 from srtsearch.servers import HOST, free_port, running_server
 from srtsearch.tracking.store import (
     LOCAL_URI,
+    LOCK_SECONDS,
     STORE_LOCK,
     child_environment,
     python_module,
@@ -36,7 +36,7 @@ def serve_ui(out: Path, port: int | None) -> Iterator[str]:
     with ExitStack() as stack:
         failure = stack.enter_context(_mlflow_server(out, port))
         if failure and OUTDATED in failure:
-            with FileLock(out / STORE_LOCK):
+            with held(out / STORE_LOCK, LOCK_SECONDS):
                 upgrade_store(out)
             failure = stack.enter_context(_mlflow_server(out, port))
         if failure:

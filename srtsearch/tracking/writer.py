@@ -8,12 +8,12 @@ import threading
 from pathlib import Path
 from queue import SimpleQueue
 
-from filelock import FileLock
-
 from srtsearch.credentials import scrubbed
 from srtsearch.environment import RARE_COLLECTIONS
+from srtsearch.locks import held
 from srtsearch.tracking.tracker import FINISH, NO_DRIVER, NOT_ALLOWED, NOT_SIGNED_IN, REJECTED
 
+PREDECESSOR_SECONDS = 60
 FOLLOW_SECONDS = 1.0
 RETRY_SECONDS = 10.0
 MISTAKES = ("INVALID_PARAMETER_VALUE", "RESOURCE_ALREADY_EXISTS", "ENDPOINT_NOT_FOUND")
@@ -37,7 +37,7 @@ def main() -> None:
     os.environ["MLFLOW_TRACKING_URI"] = uri
     folder = SweepFolder(Path(path))
     # A dying predecessor must be gone before this one looks at what is missing.
-    with FileLock(folder.path / ".tracking.lock"):
+    with held(folder.path / ".tracking.lock", PREDECESSOR_SECONDS):
         mirror, notes = None, set[str]()
         while True:
             last = finishing.is_set()

@@ -40,7 +40,9 @@ def selection_findings(
             f"{short} of the trials that decide the selection stopped short of their optimum.",
             convergence_cure(method.solver),
         )
-    if left_out := (selection.begun | {task.pair for task in failures}) - pairs.keys():
+    # Those that a race still wants are told of below.
+    unfinished = selection.begun - selection.dropped.keys() - set(selection.undecided[rule])
+    if left_out := (unfinished | {task.pair for task in failures}) - pairs.keys():
         cause = f" ({next(iter(failures.values()))})" if failures else ""
         yield Finding(
             "incomplete_pairs",
@@ -48,11 +50,14 @@ def selection_findings(
             "out of the selection.",
             Cure("Run the same command again to retry them."),
         )
-    if missing := curve.undecided(selection.lattice.mu, rule):
+    if missing := selection.undecided[rule]:
+        advice = "Finish the sweep; for a Bayesian one, raise search.budget."
+        if selection.dropped:
+            advice = f"Run it again with search.rule: {rule}; if Bayesian, with a larger budget."
         yield Finding(
             "undecided",
-            f"mu={missing[0]:.3g} has no score at the best gamma and could change the selection.",
-            Cure("Finish the sweep; for a Bayesian one, raise search.budget."),
+            f"mu={missing[0].mu:.3g} lacks folds at the best gamma and could change the selection.",
+            Cure(advice),
         )
 
 
@@ -98,9 +103,9 @@ def _gamma_at_edge(selection: Selection) -> Iterator[Finding]:
     if len(gammas) == 1 or best.gamma not in (gammas[0], gammas[-1]):
         return
     at_top = best.gamma == gammas[-1]
-    inner = selection.pairs.get(best._replace(gamma=gammas[-2 if at_top else 1]))
-    ceiling = curve.mean.min() + curve.margin("one-se")[0]
-    if inner and np.mean([getattr(trial, curve.score) for trial in inner]) > ceiling:
+    inner = best._replace(gamma=gammas[-2 if at_top else 1])
+    scores = {**selection.scores, **selection.estimates}
+    if scores.get(inner, -np.inf) > curve.mean.min() + curve.margin("one-se")[0]:
         advice = "Raise search.gamma.max" if at_top else "Lower search.gamma.min"
         yield Finding(
             "gamma_at_edge",

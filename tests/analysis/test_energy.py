@@ -120,7 +120,7 @@ def test_the_bayesian_search_takes_a_third_weight(sampler):
     lattice = Lattice(tuple(10.0 ** np.arange(-3, 4)), (0.0, 1.0), coupling=(0.0, 0.25, 0.5))
     search, scores = BayesSearch(lattice, 25, 0, sampler=sampler), {}
     while proposals := search.propose():
-        for pair, _ in proposals:
+        for pair, *_ in proposals:
             assert pair not in scores
             scores[pair] = 1 + np.log10(pair.mu) ** 2 + pair.gamma - pair.coupling
             rest = (0, 0, True, 0, "w", "cpu", 1, 0, pair.coupling)

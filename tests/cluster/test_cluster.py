@@ -2,14 +2,16 @@
 
 import os
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import scenes
+from processes import wait_until
 
 import srtsearch
 from srtsearch import InputError, SrtsearchError
 from srtsearch.cluster import private
-from srtsearch.cluster.address import UNSET, cluster_address
+from srtsearch.cluster.address import UNSET, cluster_address, reachable
 from srtsearch.cluster.resources import Node, plan
 from srtsearch.cluster.session import ray_session
 from srtsearch.search.evaluator import Workload
@@ -99,10 +101,12 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     assert "KeyError" in findings["incomplete_pairs"].evidence
 
 
-def test_a_worker_that_cannot_start_gives_its_own_error_and_other_versions_are_refused():
+def test_a_worker_that_cannot_start_is_awaited_aloud_and_other_versions_are_refused(caplog):
     work = Workload({"b": scenes.band().observation}, 2, 0)
     queue = TrialQueue({"b": GridSearch(Lattice((1.0,), (0.0,)))}, 1, {}, print)
     with pytest.MonkeyPatch.context() as patch, ray_session("local", num_cpus=2) as scratch:
+        import ray
+
         from srtsearch.cluster.preflight import Wishes, choose_layout, reserved
         from srtsearch.cluster.trainable import FoldTrial
         from srtsearch.cluster.tuning import run_trials
@@ -113,7 +117,17 @@ def test_a_worker_that_cannot_start_gives_its_own_error_and_other_versions_are_r
             def setup(self, *_, **__):
                 raise OSError("the licence file is missing")
 
-        run_trials(queue, work, choose_layout(Wishes(), work, False), scratch, list, Broken)
+        layout = choose_layout(Wishes(), work, False)
+        patch.setattr("srtsearch.cluster.patience.QUIET_SECONDS", 0.5)
+        # Another job holds the cores, until the sweep has said what it waits for.
+        other = ray.remote(num_cpus=2)(type("Other", (), {})).remote()
+        ray.get(other.__ray_ready__.remote())
+        said = "for Ray to start a worker (CPU 1, memory"
+        with ThreadPoolExecutor(1) as thread:
+            heard = thread.submit(wait_until, lambda: said in caplog.text)
+            heard.add_done_callback(lambda _: ray.kill(other))
+            run_trials(queue, work, layout, scratch, list, Broken)
+        assert said in caplog.text
         assert list(queue.failures.values()) == ["OSError: the licence file is missing"]
         with pytest.raises(InputError, match="device is gpu, but no node has both an NVIDIA"):
             choose_layout(Wishes("gpu"), work, False)
@@ -132,7 +146,7 @@ def test_a_worker_that_cannot_start_gives_its_own_error_and_other_versions_are_r
 def test_a_lost_privacy_patch_is_said_once_and_others_in_silence(monkeypatch, caplog):
     monkeypatch.setattr(private, "NODE", "ray._private.moved:Node")
     monkeypatch.setattr(private, "CONSTANTS", "ray._private.moved")
-    with private.quiet_nodes(), private.lean_node():
+    with private.quiet_nodes(), private.taking(private.OF_THE_NODE):
         (record,) = caplog.records
     assert "may ask cloud metadata addresses" in record.getMessage()
     with pytest.raises(SrtsearchError, match="does not fit Ray"):
@@ -140,6 +154,38 @@ def test_a_lost_privacy_patch_is_said_once_and_others_in_silence(monkeypatch, ca
     calls = []
     private.call_with(lambda: calls.append("plain"), {"_memory": 1})
     assert calls == ["plain"]
+
+
+def test_patches_for_speed_apply_to_tested_releases_only(monkeypatch):
+    from ray.tune.experiment import Trial
+
+    own = Trial.set_ray_actor
+    with private.taking(private.OF_TUNE):
+        assert (Trial.set_ray_actor is not own) == private.is_tested()
+    monkeypatch.setattr("ray.__version__", "2.610.0")
+    with private.taking(private.OF_TUNE):
+        assert Trial.set_ray_actor is own
+    assert not private.preloading()
+
+
+def test_a_name_that_is_loopback_only_here_gives_way_to_a_reachable_address(monkeypatch):
+    monkeypatch.setattr("socket.getaddrinfo", lambda *_, **__: [(0, 0, 0, "", ("127.0.1.1", 1))])
+    for own, wanted in (([], "127.0.0.1:6379"), (["10.1.2.3"], "10.1.2.3:6379")):
+        monkeypatch.setattr("srtsearch.cluster.address._outward_addresses", lambda own=own: own)
+        assert reachable("debian:6379") == wanted
+    assert [*map(reachable, ["auto", "localhost:1"])] == ["auto", "localhost:1"]
+    own.append("192.168.0.9")
+    with pytest.raises(InputError, match=r"debian is 127\.0\.1\.1 here.*10\.1\.2\.3, 192"):
+        reachable("debian:6379")
+
+
+def test_a_node_on_loopback_among_others_is_refused():
+    from srtsearch.cluster.preflight import _check_addresses
+
+    hidden = Node("4", "head", 0, 0, is_on_loopback=True)
+    _check_addresses([hidden, hidden])
+    with pytest.raises(SrtsearchError, match="node head goes by a loopback address"):
+        _check_addresses([hidden, *NODES])
 
 
 def test_ray_address_counts_unless_an_address_is_given(monkeypatch):

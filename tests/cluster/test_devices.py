@@ -1,10 +1,11 @@
-"""Real Ray with one logical GPU, behind which NumPy stands in for CuPy."""
+"""Real Ray with one logical GPU, behind which is the real CuPy on an emulated card."""
 
 import json
 import logging
 import os
 from pathlib import Path
 
+import emulated_gpu
 import pytest
 import scenes
 from processes import selection
@@ -22,21 +23,19 @@ MEMORY = 1200 * 2**20
 
 @pytest.fixture(scope="module")
 def gpu(tmp_path_factory):
-    folder, stand_in = tmp_path_factory.mktemp("gpu"), str(Path(__file__).parents[1] / "stand_in")
-    path = os.pathsep.join([stand_in, *filter(None, [os.environ.get("PYTHONPATH")])])
+    if not emulated_gpu.is_possible():
+        pytest.skip("an emulated GPU needs Linux, g++ and CuPy")
+    card, tests = tmp_path_factory.mktemp("gpu") / "card.json", Path(__file__).parents[1]
+    path = [str(tests / "emulated_gpu/site"), str(tests), os.environ.get("PYTHONPATH")]
     with (
-        variables({"STAND_IN_GPU": str(folder), "PYTHONPATH": path}),
-        pytest.MonkeyPatch.context() as patch,
+        variables({"EMULATED_GPU": str(card), "PYTHONPATH": os.pathsep.join(filter(None, path))}),
+        ray_session("local", num_cpus=2, num_gpus=1),
     ):
-        # Ray gives its workers the driver's path, ahead of their own.
-        patch.syspath_prepend(stand_in)
-        with ray_session("local", num_cpus=2, num_gpus=1):
-            yield folder
+        yield card
 
 
-def behave(folder, **card):
-    (folder / "card.json").write_text(json.dumps({"memory": MEMORY} | card))
-    (folder / "shares").write_text("")
+def behave(file, **card):
+    file.write_text(json.dumps({"memory": MEMORY} | card))
 
 
 def layout_for(device):
@@ -47,20 +46,32 @@ def layout_for(device):
 
 
 def test_a_gpu_that_fails_is_one_line_or_a_fall_back(gpu, caplog):
-    behave(gpu, fault="libcufft.so.11: cannot open shared object file")
+    behave(gpu, has_drift=True)
     with pytest.raises(
-        srtsearch.InputError, match=r"^compute.device is gpu, but on node .*libcufft"
+        srtsearch.InputError, match=r"^compute.device is gpu, but on node .*differs from the CPU"
     ):
         layout_for("gpu")
+    behave(gpu, work_area=2 * MEMORY)
     assert layout_for("auto").gpu == 0
-    assert "libcufft" in caplog.text
+    assert "fails with OutOfMemoryError" in caplog.text
 
 
-def test_auto_leaves_a_slow_gpu_alone_and_says_why(gpu, caplog):
-    behave(gpu, lag=0.002)
+def test_auto_counts_free_memory_and_leaves_a_slow_gpu_alone(gpu, caplog):
+    behave(gpu, memory=10 * MEMORY, taken=9 * MEMORY)
     with caplog.at_level(logging.INFO, "srtsearch"):
         assert layout_for("auto").gpu == 0
     assert "Choosing CPU cores: on this data, 2 GPU slot(s) make" in caplog.text
+
+
+def test_an_exclusive_card_gets_one_process_for_all_batches(gpu, caplog):
+    from srtsearch.cluster.mapping import spread
+
+    behave(gpu, is_exclusive=True)
+    layout = layout_for("gpu")
+    assert (layout.slots, layout.gpu) == (1, 1)
+    assert "exclusive mode" in caplog.text
+    found = spread(lambda batch, on: [(n, on.name, os.getpid()) for n in batch], 20, layout)
+    assert found == [(n, "emulated", found[0][2]) for n in range(20)]
 
 
 def test_a_crowded_gpu_gives_larger_shares_and_then_makes_the_final_fit(
@@ -69,7 +80,7 @@ def test_a_crowded_gpu_gives_larger_shares_and_then_makes_the_final_fit(
     from contextlib import nullcontext
 
     monkeypatch.setattr("srtsearch.steps.run.tracking", lambda *_: nullcontext())
-    behave(gpu, needs=0.6)
+    behave(gpu, work_area=int(0.6 * MEMORY))
     changes = {"compute.device": "gpu", "analysis.report": False}
     srtsearch.run(swept.config, out=tmp_path, band="soft", overrides=changes)
     assert "going on with 1 worker(s), each with 1 of a GPU" in caplog.text
@@ -77,6 +88,3 @@ def test_a_crowded_gpu_gives_larger_shares_and_then_makes_the_final_fit(
     trials = read_trials(tmp_path / "scene-grid/soft/trials.csv")
     assert [trial.device for trial in trials] == ["gpu:0"] * 42
     assert selection(tmp_path / "scene-grid")["mu"] == selection(swept.sweep)["mu"]
-    # The proof, the crowded workers, then the one worker and the final fit.
-    shares = (gpu / "shares").read_text().split()
-    assert (shares[0], set(shares[1:-2]), shares[-2:]) == ("1.0", {"0.5"}, ["1.0", "1.0"])

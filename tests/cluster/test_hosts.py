@@ -21,7 +21,11 @@ IMPATIENT = {
 def test_a_sweep_loses_one_host_and_gains_another(swept, copy, tmp_path):
     record, log = copy / "scene-grid/soft/trials.csv", tmp_path / "strace.log"
     with hosts(3, tmp_path) as (first, second, third):
-        address = f"{first.address}:6390"
+        # As on Debian, the head takes its own name for loopback.
+        address = "head:6390"
+        first.knows("head", "127.0.1.1")
+        for other in (second, third):
+            other.knows("head", first.address)
         # The member comes up before its head, and the head has no cores.
         member = second.start("node", address, "--cores=1")
         head = first.start("node", address, "--head", "--cores=0", prefix=strace(log), **IMPATIENT)
@@ -62,5 +66,14 @@ def test_a_sweep_loses_one_host_and_gains_another(swept, copy, tmp_path):
     assert selection(copy / "scene-grid")["mu"] == selection(swept.sweep)["mu"]
     assert len(stored_runs(store_uri(copy))[1]) == len(trials) + 42
     if log.exists():
-        ours = {"127.0.0.1", "::1", "0.0.0.0", "::", first.address, second.address, third.address}
+        ours = {
+            "127.0.0.1",
+            "::1",
+            "0.0.0.0",
+            "::",
+            "127.0.1.1",
+            first.address,
+            second.address,
+            third.address,
+        }
         assert {first.address} <= addresses(log) <= ours

@@ -19,7 +19,6 @@ class Card:
     Attributes:
         taken: The bytes of its memory that other programs hold.
         work_area: The bytes that cuFFT wants for its first plan.
-        lag: Seconds that each FFT takes longer.
         has_drift: Whether its FFTs are wrong by a percent.
         submissions: All that would be queued on a device: kernels, copies, FFTs and so on.
     """
@@ -28,7 +27,6 @@ class Card:
     taken: int = 0
     is_exclusive: bool = False
     work_area: int = 0
-    lag: float = 0.0
     has_drift: bool = False
     submissions: Counter = field(default_factory=Counter)
     _tape: list | None = None

@@ -3,7 +3,6 @@
 import ctypes
 import re
 import sys
-import time
 import traceback
 from functools import partial
 from types import ModuleType
@@ -96,8 +95,6 @@ def _make_plan(plan, rank, sides, _in, in_step, _ins, _out, out_step, _outs, _ty
 
 
 def _transform(types, plan, source, target):
-    if CARD.lag:
-        time.sleep(CARD.lag)
     real = _plans[_int(plan) - 1]
     half = (*real[:2], real[2] // 2 + 1)
     if types[0].islower():

@@ -11,6 +11,7 @@ import plain_kernels as plain
 import pytest
 import scipy.fft
 import scipy.sparse
+from filelock import FileLock
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -154,16 +155,36 @@ def test_a_pass_of_bfgs(run, seed, dtype, size, row):
     compared(run, "bfgs:aim", dtype, 0.7 * rest, 1.3, form.tolist(), *state, row)
 
 
-def test_loops_run_where_nothing_can_be_kept():
+def in_a_new_process(before="", **variables):
+    """What a loop gives, and what is said meanwhile."""
     program = (
-        "import numpy as np; from srtsearch.kernels.logarithms import weighted_logs as logs;"
-        "print(round(logs(np, np.ones(1), np.exp([2.0])), 9), logs.loop.stats.cache_path)"
+        f"import numpy as np; from srtsearch.kernels import compiling; {before}\n"
+        "from srtsearch.kernels.logarithms import weighted_logs as logs\n"
+        "print(round(logs(np, np.ones(1), np.exp([2.0])), 9))"
     )
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | variables, capture_output=True, text=True
+    )
+    assert done.stdout == "2.0\n", done.stderr
+    return done.stderr
+
+
+def test_loops_run_where_nothing_can_be_kept():
     nowhere = {
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
         "NUMBA_CACHE_DIR": os.devnull + "/cache",
     }
-    done = subprocess.run(
-        [sys.executable, "-c", program], env=os.environ | nowhere, capture_output=True, text=True
-    )
-    assert done.stdout == "2.0 None\n", done.stderr
+    assert not in_a_new_process(**nowhere)
+
+
+def test_loops_run_whatever_is_wrong_with_their_cache(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert not in_a_new_process(**cache)
+    (index,), (lock,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.lock")
+    with FileLock(lock):
+        assert f"delete {lock}" in in_a_new_process("compiling.LOCK_SECONDS = 0.1", **cache)
+    index.write_bytes(b"")
+    assert "compiling afresh" in in_a_new_process(**cache)
+    assert not index.exists()
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))"
+    assert "File too large" in in_a_new_process(full, **cache)

@@ -1,5 +1,6 @@
 import pickle
 from collections import Counter
+from functools import partial
 from itertools import product
 from unittest.mock import patch
 
@@ -216,8 +217,8 @@ def test_the_edge_of_gamma_matters_only_while_the_rmse_falls(step, flags):
 
 @pytest.mark.parametrize(("seed", "knee"), [(0, -5), (1, -8), (2, -3), (3, -6), (4, -1)])
 def test_bayes_selects_as_the_grid_does_within_its_budget(seed, knee):
-    _, grid, _ = drive(GridSearch(PAPER), knee=knee)
-    queue, trials, _ = drive(BayesSearch(PAPER, 25, seed), 4, knee=knee)
+    _, grid, _ = drive(GridSearch(PAPER), surface=partial(surface, knee=knee))
+    queue, trials, _ = drive(BayesSearch(PAPER, 25, seed), 4, surface=partial(surface, knee=knee))
     assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.planned <= 125
     ours, theirs = (select(each, 5, PAPER, "one-se", {}) for each in (trials, grid))
     assert ours.pair.mu == theirs.pair.mu
@@ -249,7 +250,7 @@ def test_bayes_survives_failures_and_small_lattices():
     search = BayesSearch(lattice, 25, 0)
     proposed = []
     while proposals := search.propose():
-        proposed += [pair for pair, _ in proposals]
+        proposed += [each.pair for each in proposals]
         search.tell(proposed[-1], None)
     assert sorted(pair.mu for pair in proposed) == list(lattice.mu)
 

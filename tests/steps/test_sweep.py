@@ -13,7 +13,10 @@ from processes import addresses, cli, selection, store_uri, stored_runs
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
-from srtsearch.store.trials import read_trials
+from srtsearch.config.loading import load_config
+from srtsearch.search.queue import TrialQueue
+from srtsearch.steps.sweep import make_search
+from srtsearch.store.trials import append_trial, read_trials, reopen_trials
 
 
 def snapshot(folder):
@@ -90,6 +93,53 @@ def test_a_changed_sweep_is_refused_and_untouched(swept, copy, change, named):
     with pytest.raises(srtsearch.InputError, match=named):
         srtsearch.run(swept.config, out=copy, name="scene-grid", overrides=change)
     assert snapshot(copy) == before
+
+
+def test_a_raced_sweep_shows_its_dropped_pairs_until_they_are_finished(swept, copy):
+    """Its trials are the stored grid's, so that no worker has to start."""
+    record, racing = copy / "scene-grid/soft/trials.csv", {"search.racing": True}
+    whole = read_trials(record)
+    table = {(trial.pair, trial.fold): trial for trial in whole}
+    search = make_search(load_config(swept.config, racing).search, [])
+    raced = []
+    queue = TrialQueue({"soft": search}, 3, {}, lambda _, trial: raced.append(trial))
+    while not queue.is_finished:
+        task, _ = queue.take()
+        queue.finish(task, table[task.pair, task.fold], np.zeros(1))
+    record.unlink()
+    reopen_trials(record)
+    for trial in raced:
+        append_trial(record, trial)
+
+    def dropped_after(overrides):
+        result = srtsearch.run(swept.config, out=copy, band="soft", overrides=overrides)["soft"]
+        assert result.mu == selection(swept.sweep)["mu"]
+        assert not {"undecided", "incomplete_pairs"} & result.flags.keys()
+        rows = srtsearch.sweeps(copy)["scene-grid"].trials("soft")
+        runs = [
+            run for run in stored_runs(store_uri(copy))[1] if run.data.tags.get("dropped") == "true"
+        ]
+        assert len(runs) == sum(row["dropped"] for row in rows)
+        assert ("were dropped" in (copy / "scene-grid/report.html").read_text()) == bool(runs)
+        return len(runs)
+
+    assert 6 < dropped_after(racing) < len(raced) < 25
+    assert (
+        srtsearch.sweeps(copy)["scene-grid"].plot_scores("soft").axes[0].lines[0].get_label()
+        == "dropped"
+    )
+    for trial in set(whole) - set(raced):
+        append_trial(record, trial)
+    assert dropped_after({}) == 0
+
+
+def test_a_sampler_that_is_not_installed_is_refused_first(swept, tmp_path, monkeypatch):
+    monkeypatch.setattr("srtsearch.steps.sweep.find_spec", lambda _: None)
+    with pytest.raises(srtsearch.InputError, match=r"extra \[gp\]"):
+        srtsearch.run(
+            swept.config, out=tmp_path, method="bayes", overrides={"search.sampler": "gp"}
+        )
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_damaged_record_is_named(copy):

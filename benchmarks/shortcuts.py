@@ -1,0 +1,44 @@
+"""What each patch of Ray's private parts saves: whole sweeps without it, in turns with all.
+
+python benchmarks/shortcuts.py CONFIG [OPTIONS OF `run`...]
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from statistics import median
+
+from common import print_table
+
+from srtsearch.cluster.private import OF_THE_NODE, OF_TUNE
+
+TURNS = 3
+PROGRAM = """
+from srtsearch.cli.main import main
+from srtsearch.cluster import private
+{change}
+main()
+"""
+CHANGES = {
+    "nothing": "",
+    **{name: f"del private.OF_THE_NODE[{name!r}]" for name in OF_THE_NODE},
+    **{name: f"del private.OF_TUNE[{name!r}]" for name in OF_TUNE},
+    "preloading": "private.preloading = dict",
+    "any, as on an untested Ray": "private.TESTED = ()",
+}
+
+
+def seconds(change: str) -> float:
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-c", PROGRAM.format(change=change), "run", f"--out={out}"]
+        began = time.perf_counter()
+        subprocess.run([*command, *sys.argv[1:]], capture_output=True, check=True)
+        return time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    turns = [[seconds(change) for change in CHANGES.values()] for _ in range(TURNS)]
+    times = [median(each) for each in zip(*turns, strict=True)]
+    rows = zip(CHANGES, times, (each / times[0] for each in times), strict=True)
+    print_table(["Without", "Seconds", "Ratio"], rows)

@@ -1,3 +1,0 @@
-from scipy.sparse import csr_array
-
-csr_matrix = csr_array
