@@ -1,8 +1,12 @@
 """Taking the photon noise out of a PSF that was measured from the data."""
 
+from functools import cache
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage, optimize
 
+from srtsearch.kernels.blurring import blurred
 from srtsearch.model.psf import Numbers, radii
 
 # The detail that the radial profile misses is split at these Gaussian widths, in pixels.
@@ -28,29 +32,33 @@ def denoise(
     result = radial_profile(image, variance, good, radius, template)
 
     residual = np.where(good, image - result, 0.0)
-    point = np.zeros((8 * int(SCALES[-1]),) * 2)
-    point[len(point) // 2, len(point) // 2] = 1
-    finer, finer_kernel = residual, point
-    for sigma in (*SCALES, None):
+    finer = residual
+    for sigma, share in zip((*SCALES, None), _noise_shares(), strict=True):
         coarser = smoothed(residual, good, sigma) if sigma else 0 * residual
-        kernel = ndimage.gaussian_filter(point, sigma) if sigma else 0 * point
         width = sigma or SCALES[-1]
-        noise = smoothed(variance, good, width / 2) * ((finer_kernel - kernel) ** 2).sum()
+        noise = smoothed(variance, good, width / 2) * share
         detail = finer - coarser
         result = result + detail * _wiener_gain(
             detail**2 / np.maximum(noise, 1e-9 * noise.max()), good, radius, width
         )
-        finer, finer_kernel = coarser, kernel
+        finer = coarser
     return result
+
+
+@cache
+def _noise_shares() -> list[float]:
+    """How much of white noise's power lies between each two scales."""
+    point = np.zeros((8 * int(SCALES[-1]),) * 2)
+    point[len(point) // 2, len(point) // 2] = 1
+    kernels = [point, *(ndimage.gaussian_filter(point, sigma) for sigma in SCALES), 0 * point]
+    return [float(((finer - coarser) ** 2).sum()) for finer, coarser in pairwise(kernels)]
 
 
 def smoothed(images: np.ndarray, good: np.ndarray, sigma: float) -> np.ndarray:
     """Gaussian smoothing over the last two axes, in which masked pixels carry no weight."""
-    blurred, weights = (
-        ndimage.gaussian_filter(each, sigma, axes=(-2, -1), mode="constant")
-        for each in (images * good.astype(float), good.astype(float))
-    )
-    return blurred / np.maximum(weights, 1e-6)
+    weights = good.astype(float)
+    total = blurred(images * weights, sigma, "constant")
+    return total / np.maximum(blurred(weights, sigma, "constant"), 1e-6)
 
 
 def steadied(variance: np.ndarray, good: np.ndarray) -> np.ndarray:

@@ -55,15 +55,19 @@ def fit_terms(
         known = _joined(start, (models,))
         unknowns[:, : known.shape[1]] = known
 
+    def slopes_of(rows: np.ndarray) -> np.ndarray:
+        return slopes if len(rows) == models else slopes[rows]
+
     def evaluated(rows: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        exponents = slopes[rows] @ (point[:, :, None] * owned)
+        exponents = slopes_of(rows) @ (point[:, :, None] * owned)
         parts = usual[rows] * np.exp(np.minimum(exponents, LARGEST_EXPONENT)) + 1e-12
         misfit = special.kl_div(counts, parts.sum(axis=2)).sum(axis=1)
         return parts, misfit + (point**2).sum(axis=1) / 2
 
     def derivatives(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         expected = parts[rows].sum(axis=2)
-        changes = slopes[rows] * (parts[rows] / np.sqrt(expected)[..., None])[..., owner]
+        changes = (parts[rows] / np.sqrt(expected)[..., None]).repeat(sizes, axis=2)
+        changes *= slopes_of(rows)
         excess = (counts - expected) / np.sqrt(expected)
         ascent = (excess[:, None] @ changes)[:, 0] - unknowns[rows]
         return ascent, changes.transpose(0, 2, 1) @ changes + np.eye(len(owner))

@@ -54,10 +54,10 @@ def fit_levels(
         sky, stars = problem.steady.adjoint(images)
         return problem.join(sky, np.tensordot(problem.source_images, images, 3), stars)
 
+    alone = np.eye(len(counts))[:, :, None, None] * weight * np.ones(counts.shape)
+    sensitivities = np.array([*map(back_projected, alone)])
     for step in range(int(np.clip(3e6 / counts.size, *STEPS))):
         gain = scales[:, None, None]
-        if step == 0 or exposures:
-            sensitivity = back_projected(np.broadcast_to(gain * weight, counts.shape))
         signal = problem.expected(unknowns).cube()[:, 0] / weight
         if free and step:
             levels[free] = ((rates - (gain * signal * empty).sum(axis=(1, 2))) / area).clip(min=0)[
@@ -65,7 +65,7 @@ def fit_levels(
             ]
         rate = gain * signal + known + levels[:, None, None] * coverage
         ratio = counts / np.maximum(rate, 1e-6 * rate.mean())
-        growth = back_projected(gain * ratio) / np.maximum(sensitivity, 1e-100)
+        growth = back_projected(gain * ratio) / np.maximum(scales @ sensitivities, 1e-100)
         unknowns *= growth.clip(min=0)
         wanted = (signal * ratio).sum(axis=(1, 2)) / (signal * weight).sum(axis=(1, 2))
         fixed = np.delete(wanted, exposures).mean()

@@ -4,6 +4,7 @@ import logging
 import os
 import secrets
 import signal
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -136,10 +137,26 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
         **{"num_cpus": available_cores(), **resources},
     )
     try:
-        private.call_with(start, extras)
+        with _without_notice():
+            private.call_with(start, extras)
     except Exception as error:
         # Ray raises plain exceptions here, for a full /tmp among other things.
         raise SrtsearchError(f"Ray did not start in {scratch.parent}: {error}") from error
+
+
+@contextmanager
+def _without_notice() -> Iterator[None]:
+    """Ray's core says on standard error that it has been told to be quiet. All else passes."""
+    usual = os.dup(2)
+    with tempfile.TemporaryFile() as said:
+        os.dup2(said.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(usual, 2)
+            os.close(usual)
+            said.seek(0)
+            os.write(2, b"".join(line for line in said if b"RAY_BACKEND_LOG_LEVEL" not in line))
 
 
 def _join(address: str) -> None:

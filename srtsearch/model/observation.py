@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from srtsearch.model.psf import Box, Numbers, Psf, blurred_taps
+from srtsearch.model.psf import Box, Numbers, Psf, Tap, blurred_taps
 from srtsearch.model.response import ConvolutionResponse, Response
 from srtsearch.model.varying import convolution_by
 
@@ -181,7 +181,7 @@ class Observation:
         arrays = self.weight[own], self.background[own], self.mask[own]
         return Observation(self.counts[own], response, *arrays, self.sources)
 
-    def taps(self, position: Numbers, blur: float = 0) -> Iterator[tuple[int, int, float]]:
+    def taps(self, position: Numbers, blur: float = 0) -> Iterator[Tap]:
         """The seen sky pixels `(y, x)` that a source is interpolated from, with their shares."""
         efficiency = self.response.efficiency
         height, width = efficiency.shape
@@ -193,10 +193,8 @@ class Observation:
 
     def stamp(self, position: Numbers, box: Box, blur: float = 0) -> np.ndarray:
         """The image `[c, box]` of a unit flux. Interpolation may leave it slightly negative."""
-        image = np.zeros(self.mask[:, *box].shape)
-        for y, x, share in self.taps(position, blur):
-            image += share * self.response.stamp(y, x, box)
-        return image
+        taps = list(self.taps(position, blur))
+        return self.response.stamp(taps, box) if taps else np.zeros(self.mask[:, *box].shape)
 
     @cached_property
     def footprints(self) -> list[tuple[Box, np.ndarray]]:

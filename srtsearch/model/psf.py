@@ -9,6 +9,8 @@ from scipy import ndimage, special
 
 Box: TypeAlias = tuple[slice, slice]
 Numbers: TypeAlias = Sequence[Any] | np.ndarray
+# A sky index `(y, x)`, and the share of a source that lies there.
+Tap: TypeAlias = tuple[int, int, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,16 @@ class Psf:
         """On a grid of that shape, with the source on that pixel."""
         return cut(self.image, np.subtract(self.centre, pixel), shape)
 
-    def around_at(self, place: Numbers, pixel: Numbers, shape: Numbers) -> np.ndarray:
-        """The same for that of a sky index."""
-        return self.around(pixel, shape)
+    def spread(self, taps: Sequence[Tap], corner: Numbers, shape: Numbers) -> np.ndarray:
+        """The sum of the taps' images, on a grid whose first pixel has the sky index `corner`."""
+        ys, xs, _ = zip(*taps, strict=True)
+        last, (height, width) = (max(ys), max(xs)), shape
+        larger = (height + last[0] - min(ys), width + last[1] - min(xs))
+        canvas = self.around((last[0] - corner[0], last[1] - corner[1]), larger)
+        image = np.zeros(shape)
+        for y, x, share in taps:
+            image += share * canvas[last[0] - y :, last[1] - x :][:height, :width]
+        return image
 
     def placed(self, position: Numbers, shape: Numbers, blur: float = 0) -> np.ndarray:
         """The same with the source at any position, and blurred."""

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len, rfft2
 
 from srtsearch.model.backend import CPU, Array, Backend
-from srtsearch.model.psf import Box, Numbers, Psf, box_around
+from srtsearch.model.psf import Box, Numbers, Psf, Tap, box_around
 
 # Below this share of the best efficiency a sky pixel counts as unseen: dividing by less
 # would amplify the FFT's rounding errors into the image.
@@ -48,8 +48,8 @@ class Response(Protocol):
     def footprint(self, y: float, x: float) -> Box:
         """The detector pixels that the sky around this position can light."""
 
-    def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
-        """`T[c, box]` of one sky pixel."""
+    def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
+        """`T[c, box]`, summed over one or more sky pixels."""
 
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         """`[c, y, x]`, uncut by any edge or mask. If they vary, those `near` a sky index."""
@@ -85,11 +85,14 @@ class ConvolutionResponse:
         reach = max(psf.reach for psf in self.psfs) + 3
         return box_around(np.subtract((y, x), self._margin), reach, self.mask.shape[1:])
 
-    def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
+    def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
         # Placed, not convolved: a bright source must not leak rounding errors into zeros.
-        mask, pixel = self.mask[:, *box], (y, x) - self._margin - (box[0].start, box[1].start)
-        placed = np.array([psf.around_at((y, x), pixel, mask.shape[1:]) for psf in self.psfs])
-        return placed * mask * self.exposure[:, y, x, None, None]
+        mask, corner = self.mask[:, *box], np.add(self._margin, (box[0].start, box[1].start))
+        placed = np.empty(mask.shape)
+        for index, (psf, exposure) in enumerate(zip(self.psfs, self.exposure, strict=True)):
+            exposed = [(y, x, share * exposure[y, x]) for y, x, share in taps]
+            placed[index] = psf.spread(exposed, corner.tolist(), mask.shape[1:])
+        return placed * mask
 
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         return _best_seen(self)
@@ -163,8 +166,8 @@ class DenseResponse:
     def footprint(self, y: float, x: float) -> Box:
         return slice(0, self.matrix.shape[3]), slice(0, self.matrix.shape[4])
 
-    def stamp(self, y: int, x: int, box: Box) -> np.ndarray:
-        return self.matrix[:, y, x, *box]
+    def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
+        return np.sum([share * self.matrix[:, y, x, *box] for y, x, share in taps], 0, float)
 
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         return _best_seen(self)
@@ -173,7 +176,7 @@ class DenseResponse:
 def _best_seen(response: Response) -> np.ndarray:
     """The footprint `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
     y, x = map(int, np.unravel_index(response.efficiency.argmax(), response.efficiency.shape))
-    return response.stamp(y, x, response.footprint(y, x)) / response.efficiency[y, x]
+    return response.stamp([(y, x, 1.0)], response.footprint(y, x)) / response.efficiency[y, x]
 
 
 class Convolution:

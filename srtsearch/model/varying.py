@@ -10,7 +10,7 @@ from scipy import spatial
 from scipy.fft import rfft2
 
 from srtsearch.model.backend import CPU, Array, Backend
-from srtsearch.model.psf import Numbers, Psf, cut, on_one_grid, shifted_and_blurred
+from srtsearch.model.psf import Numbers, Psf, Tap, cut, on_one_grid, shifted_and_blurred
 from srtsearch.model.response import ConvolutionResponse, Operator, drop_negligible
 
 # The rank is the lowest at which no place has this share of its counts misplaced, up to a limit.
@@ -35,9 +35,12 @@ class VaryingPsf(Psf):
     def at(self, place: Numbers) -> Psf:
         return Psf(np.tensordot(self._weights_at(place), self.modes, 1), self.centre)
 
-    def around_at(self, place: Numbers, pixel: Numbers, shape: Numbers) -> np.ndarray:
-        modes = cut(self.modes, np.subtract(self.centre, pixel), shape)
-        return np.tensordot(self._weights_at(place), modes, 1)
+    def spread(self, taps: Sequence[Tap], corner: Numbers, shape: Numbers) -> np.ndarray:
+        image = np.zeros(shape)
+        for y, x, share in taps:
+            modes = cut(self.modes, np.add(self.centre, corner) - (y, x), shape)
+            image += np.tensordot(share * self._weights_at((y, x)), modes, 1)
+        return image
 
     def moved(self, shift: Numbers, blur: float = 0, oval: Numbers = (0, 0)) -> Psf:
         if not (any(shift) or blur):

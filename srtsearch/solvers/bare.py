@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from srtsearch.kernels.mixtures import photons_per_amount
 from srtsearch.model.expected import Expected
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Box
@@ -21,8 +22,11 @@ def fit_amounts(
     Only cells that hold photons are needed; `totals` are the counts of a unit of each shape.
     """
     amounts = photons.sum() / totals / len(totals)
+    by_cell = sparse.csr_array(shapes.T, dtype=float)
+    parts = (by_cell.data, by_cell.indices.astype(np.uint32), by_cell.indptr.astype(np.uint32))
+    photons, known = (np.array(each, float) for each in (photons, known))
     for _ in range(STEPS):
-        growth = shapes @ (photons / (amounts @ shapes + known + 1e-100)) / totals
+        growth = photons_per_amount(np, parts, amounts, photons, known) / totals
         amounts = amounts * growth
         if (amounts * (growth - 1) ** 2 * totals).sum() < 1e-6:
             break
@@ -75,4 +79,4 @@ def _design(
         entries.append((stamp[c[i], y[i] - rows.start, x[i] - columns.start], place[p[i]], i))
         np.add.at(totals, place, stamp.sum(axis=(1, 2)) @ weight)
     values, *indices = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, indices), (len(totals), len(c))), totals
+    return sparse.coo_array((values, indices), (len(totals), len(c))), totals

@@ -7,6 +7,7 @@ The pilot does not depend on the weights, so a fold makes it once for all its tr
 import numpy as np
 from scipy import ndimage
 
+from srtsearch.kernels.blurring import blurred
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.model.smoothness import SteeredSmoothing, cell_means
@@ -107,4 +108,4 @@ def _slopes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _blurred(images: np.ndarray, sigma: float) -> np.ndarray:
-    return ndimage.gaussian_filter(images, sigma, mode="nearest", axes=(-2, -1))
+    return blurred(images, sigma, "nearest")

@@ -1,5 +1,7 @@
 """Whether cross-validation finds any nebula better than none."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from srtsearch.model.cells import Photons
@@ -40,14 +42,17 @@ def bare_findings(observation: Observation, selection: Selection, seed: int) -> 
     fitted = np.array(
         [[(t.rmse, t.deviance) for t in pairs[curve.pair(i)]] for i in range(len(curve.mu))]
     )
-    bare = []
     dealt = folds.Folds(observation.counts, count, seed)
-    for fold in range(count):
-        expected = fit_bare(dealt.training(observation, fold))
-        bare.append(folds.score(expected, dealt.held_out(fold), observation.mask, count))
-        # Calibrating the other folds can take long, and one is enough for a plain case.
-        if len(bare) == 1 and bare[0][1] - fitted[:, 0, 1].min() > PLAIN_GAIN:
-            return []
+
+    def bare_score(calibrated: Observation, fold: int) -> tuple[float, float]:
+        expected = fit_bare(dealt.training(calibrated, fold))
+        return folds.score(expected, dealt.held_out(fold), observation.mask, count)
+
+    # Calibrating a fold can take long. All photons' calibration only flatters the bare model.
+    as_it_is = replace(observation, calibration=None, streak=None)
+    if bare_score(as_it_is, 0)[1] - fitted[:, 0, 1].min() > PLAIN_GAIN:
+        return []
+    bare = [bare_score(observation, fold) for fold in range(count)]
     gains = np.array(bare) - fitted
     significant = gains.mean(axis=1) > CLEARLY * gains.std(axis=1, ddof=1) / np.sqrt(count)
     # The folds share their photons, so a tiny gain can look steady across them.

@@ -8,7 +8,6 @@ from pathlib import Path
 import emulated_gpu
 import pytest
 import scenes
-from processes import selection
 
 import srtsearch
 from srtsearch.cluster.session import ray_session
@@ -81,10 +80,14 @@ def test_a_crowded_gpu_gives_larger_shares_and_then_makes_the_final_fit(
 
     monkeypatch.setattr("srtsearch.steps.run.tracking", lambda *_: nullcontext())
     behave(gpu, work_area=int(0.6 * MEMORY))
-    changes = {"compute.device": "gpu", "analysis.report": False}
+    stored = read_trials(swept.sweep / "soft/trials.csv")
+    search = {"search.mu": [1e-3, 1e-2], "search.gamma": 1e-3}
+    changes = {"compute.device": "gpu", "analysis.report": False, **search}
     srtsearch.run(swept.config, out=tmp_path, band="soft", overrides=changes)
     assert "going on with 1 worker(s), each with 1 of a GPU" in caplog.text
     assert "CPU" not in caplog.text
     trials = read_trials(tmp_path / "scene-grid/soft/trials.csv")
-    assert [trial.device for trial in trials] == ["gpu:0"] * 42
-    assert selection(tmp_path / "scene-grid")["mu"] == selection(swept.sweep)["mu"]
+    assert [trial.device for trial in trials] == ["gpu:0"] * 6
+    scores = {(trial.pair, trial.fold): trial.rmse for trial in stored}
+    for trial in trials:
+        assert trial.rmse == pytest.approx(scores[trial.pair, trial.fold], 1e-3)

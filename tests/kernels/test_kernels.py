@@ -10,6 +10,7 @@ import numpy as np
 import plain_kernels as plain
 import pytest
 import scipy.fft
+import scipy.ndimage
 import scipy.sparse
 from filelock import FileLock
 from hypothesis import given
@@ -17,8 +18,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from srtsearch.kernels import bfgs, threads
+from srtsearch.kernels.blurring import blurred
 from srtsearch.kernels.convolution import CompiledFilter
 from srtsearch.kernels.logarithms import weighted_logs
+from srtsearch.kernels.mixtures import photons_per_amount
 from srtsearch.kernels.projection import line_sums
 from srtsearch.model.backend import CPU
 
@@ -127,6 +130,25 @@ def test_logarithms(seed, count, spread):
     for bad in (0, -1, np.nan, np.inf):
         values[-1] = bad
         assert np.isnan(weighted_logs(np, weights, values))
+
+
+@given(SEEDS, st.sampled_from(["constant", "nearest"]), st.floats(0.2, 30))
+def test_blurring(seed, mode, sigma):
+    random = np.random.default_rng(seed)
+    images = random.random((2, *random.integers(1, 150, 2)))
+    for corner in (0, np.nan):
+        images[0, 0, 0] = corner
+        wanted = scipy.ndimage.gaussian_filter(images, sigma, mode=mode, axes=(1, 2))
+        assert_allclose(blurred(images, sigma, mode), wanted, atol=1e-13)
+
+
+@given(SEEDS)
+def test_mixtures(seed):
+    random = np.random.default_rng(seed)
+    shapes = scipy.sparse.csr_array(random.normal(size=(30, 4)).clip(min=0))
+    parts = (shapes.data, shapes.indices, shapes.indptr)
+    found, wanted = both(photons_per_amount, parts, random.random(4), *random.random((2, 30)))
+    assert_close(found[0], wanted[0])
 
 
 @given(SEEDS)

@@ -29,8 +29,9 @@ def test_convolution_equals_the_matrix_of_its_definition(seed):
     sky = np.random.default_rng(seed).random(dense.efficiency.shape)
     assert_allclose(response.efficiency, dense.efficiency, atol=1e-12)
     box = response.footprint(2, 3)
-    assert_allclose(response.stamp(2, 3, box), dense.stamp(2, 3, box), atol=1e-10)
-    assert response.stamp(2, 3, box).sum() == pytest.approx(dense.matrix[:, 2, 3].sum())
+    taps = [(2, 3, 1), (3, 3, -0.2), (2, 2, 0.3)]
+    assert_allclose(response.stamp(taps, box), dense.stamp(taps, box), atol=1e-10)
+    assert response.stamp([(2, 3, 1)], box).sum() == pytest.approx(dense.matrix[:, 2, 3].sum())
     for kind in ("operator", "squared"):
         fast, slow = (getattr(each, kind)(CPU, np.float64) for each in (response, dense))
         images = slow.forward(sky)

@@ -37,7 +37,8 @@ def test_it_is_its_dense_matrix_and_has_an_exact_adjoint(seed):
     assert_allclose(ours.forward(sky), theirs.forward(sky), atol=1e-8)
     assert np.vdot(ours.forward(sky), images) == pytest.approx(np.vdot(sky, ours.adjoint(images)))
     whole = (slice(0, None),) * 2
-    assert_allclose(response.stamp(3, 4, whole), dense.stamp(3, 4, whole), atol=1e-12)
+    taps = [(3, 4, 1), (2, 3, -0.2)]
+    assert_allclose(response.stamp(taps, whole), dense.stamp(taps, whole), atol=1e-12)
 
 
 def test_a_fit_is_that_of_the_dense_response():
