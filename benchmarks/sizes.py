@@ -17,7 +17,7 @@ import yaml
 from astropy.io import fits
 from scipy import ndimage, signal
 
-from srtsearch import init, limits
+from srtsearch import limits
 from srtsearch.config.loading import load_config
 from srtsearch.loading.band import load_band
 from srtsearch.model.backend import CPU
@@ -115,20 +115,39 @@ def in_turns(*commands: Callable[[int], object]) -> np.ndarray:
 
 
 def sharp_rows(data: Path, release: Path, scratch: Path) -> Rows:
-    sgra = init(*(data / "chandra-sgra").glob("*.gz"), output=scratch / "sgra.yaml")
+    files, crab = [*(data / "chandra-sgra").glob("*.gz")], data / "crab-sim/crab-sim.yaml"
+    timed("init", *files, f"--output={scratch}/sgra-now.yaml")
+    timed("init", *files, f"--output={scratch}/sgra-then.yaml", code=release)
+    sharp = (crab, "--set=preset=sharp")
     runs = {
-        "the Crab's three bands": ("run", data / "crab-sim/crab-sim.yaml", "--set=preset=sharp"),
-        "Sgr A*, as init writes it": ("run", sgra),
+        "the Crab's three bands": ((*sharp, "--set=search.racing=true"), sharp),
+        "Sgr A*, as init writes it": ((scratch / "sgra-now.yaml",), (scratch / "sgra-then.yaml",)),
     }
-    for name, run in runs.items():
+    for number, (name, (ours, theirs)) in enumerate(runs.items()):
+        out = f"--out={scratch}/sharp-{number}"
         now, then = in_turns(
-            lambda turn, run=run: timed(*run, f"--out={scratch}/now-{run[1].stem}{turn}"),
-            lambda turn, run=run: timed(
-                *run, f"--out={scratch}/then-{run[1].stem}{turn}", code=release
-            ),
+            lambda turn, run=ours, out=out: timed("run", *run, f"{out}-now{turn}"),
+            lambda turn, run=theirs, out=out: timed("run", *run, f"{out}-then{turn}", code=release),
         )
         cells = [f"{now:.1f} s", f"release 2: {then:.1f} s", f"{now / then:.2f}x time", ""]
         yield [f"Sharp sweep of {name}", *cells]
+
+
+def uncertainty_rows(release: Path, scratch: Path) -> Rows:
+    """On the tutorial's data, as each release's `init` sets them up. Timed once, being long."""
+    timed("simulate", data := scratch / "tutorial")
+    (par := data / "crab.par").write_text("P0 0.0337204626\nPEPOCH 57472.5\n")
+    field = "{ra: 83.6332208, dec: 22.0144614, size: 80}"
+    choices = ("--set=bands.all.energy=[15, 30]", f"--set=events.field={field}")
+    seconds = []
+    for name, code in (("now", None), ("then", release)):
+        config = data / f"{name}.yaml"
+        timed("init", *data.glob("*_bary.evt"), par, f"--output={config}", code=code)
+        timed("run", config, *choices, f"--out={data / name}", code=code)
+        seconds.append(timed("uncertainty", data / name / f"{name}-grid", code=code))
+    now, then = seconds
+    cells = [f"{now:.0f} s", f"release 2: {then:.0f} s", f"{now / then:.2f}x time", ""]
+    yield ["`uncertainty` on the tutorial's data", *cells]
 
 
 def wide_rows(release: Path, scratch: Path) -> Rows:

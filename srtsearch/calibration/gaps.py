@@ -80,8 +80,10 @@ def _voids(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.ndarr
     sides = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
     may_fade = (sides == 0).mean() > 0.25
 
-    for label in np.unique(labels[labels > 0]):
-        void, beside = labels == label, good & (labels[*nearest] == label)
+    surroundings = ndimage.value_indices(labels[*nearest] * good)
+    for label, void in ndimage.value_indices(labels, ignore_value=0).items():
+        if (beside := surroundings.get(label)) is None:
+            continue
         rim = _rim(counts[beside], depth[beside], faint)
         is_sharp = rim <= 1 + box / 2
         if ends_here and hull[void].mean() < 0.5:
@@ -89,7 +91,7 @@ def _voids(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.ndarr
         else:
             is_dead = is_sharp and spilt[void].sum() > 2 * SIGMAS**2
         if is_dead:
-            dead |= beside & (depth <= rim)
+            dead[beside] = depth[beside] <= rim
     return dead
 
 

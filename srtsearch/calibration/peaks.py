@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from srtsearch.calibration.neighbourhood import PRECISION, Field
+from srtsearch.kernels.blurring import blurred
 
 SIGMAS = 3.5
 
@@ -52,4 +53,4 @@ def _curvature(field: Field, light: np.ndarray) -> np.ndarray:
 
 def _within_core(field: Field, image: np.ndarray) -> np.ndarray:
     """Smoothed by the core, and scaled to the number of photons that would be as noisy."""
-    return 4 * np.pi * field.core**2 * ndimage.gaussian_filter(image, field.core, mode="constant")
+    return 4 * np.pi * field.core**2 * blurred(image, field.core, "constant")

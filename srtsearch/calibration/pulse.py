@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
+from srtsearch.kernels.blurring import blurred
 from srtsearch.model.psf import Numbers, in_blocks
 
 # A pulse counts as detected from this many sigmas.
@@ -106,8 +107,7 @@ def _scan(counts: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> Iterato
 
 def _summed(images: np.ndarray, sigma: float) -> np.ndarray:
     """Under a Gaussian of peak 1."""
-    blurred = ndimage.gaussian_filter(images, sigma, axes=(-2, -1), mode="constant")
-    return blurred * 2 * np.pi * sigma**2
+    return blurred(images, sigma, "constant") * 2 * np.pi * sigma**2
 
 
 def _has_enough(weighted: np.ndarray, squares: np.ndarray, phases: int) -> np.ndarray:

@@ -3,8 +3,9 @@
 from functools import cache
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
+from srtsearch.kernels.blurring import blurred
 from srtsearch.search.folds import LEAST_EXPECTED
 
 
@@ -13,7 +14,7 @@ def residual_sigmas(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Under a Gaussian of that width: the excess in sigmas, and as a share of the model."""
     seen, usual, squares = (
-        ndimage.gaussian_filter(image * 1.0, sigma, mode="constant")
+        blurred(image * 1.0, sigma, "constant")
         for image, sigma in ((counts, width), (model, width), (model, width / 2**0.5))
     )
     usual = np.maximum(usual, LEAST_EXPECTED)

@@ -14,6 +14,7 @@ from srtsearch.calibration.levels import fit_levels
 from srtsearch.calibration.plan import plan_of
 from srtsearch.calibration.stars import find_stars
 from srtsearch.calibration.streak import find_streak, with_streaks
+from srtsearch.kernels.threads import in_order
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Numbers, summed
 from srtsearch.model.response import ConvolutionResponse
@@ -79,13 +80,15 @@ class Suspect(NamedTuple):
 def evident(fit: Fit, spots: Sequence[Spot], given: Given) -> Iterator[Suspect]:
     """Those that a fit can absorb into its nebula, and so leave no misfit."""
     yield from _smear(fit, given)
-    if given.may_have_gaps:
-        yield from _gaps(fit)
+    # Both searches go over the whole field.
+    searches = [_stars(fit, spots), _gaps(fit) if given.may_have_gaps else iter(())]
+    stars, gaps = in_order(list[Suspect], searches, fit.seen.size)
+    yield from gaps
     points = [each for each in spots if each.source is not None or each.is_amiss]
     if points and fit.is_convolved:
         # A wrong PSF and pile-up show most in the brightest.
         yield from _optics(fit, points[0])
-    yield from _stars(fit, spots)
+    yield from stars
     if _has_flat_floor(fit):
         claim = "The nebula has a flat floor, which looks like background that was not given."
         yield from _background(fit, claim, chance=0.5)

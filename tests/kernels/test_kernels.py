@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 from copy import deepcopy
+from functools import partial
 
 import gpu_cases as cases
 import numpy as np
 import plain_kernels as plain
 import pytest
+import scenes
 import scipy.fft
 import scipy.ndimage
 import scipy.sparse
@@ -24,6 +26,9 @@ from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.kernels.mixtures import photons_per_amount
 from srtsearch.kernels.projection import line_sums
 from srtsearch.model.backend import CPU
+from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
+from srtsearch.solvers import newton
 
 SEEDS, PRECISIONS = st.integers(0, 10**6), st.sampled_from([np.float32, np.float64])
 
@@ -105,10 +110,16 @@ def test_threads_change_no_bit(seed, cores):
     random = np.random.default_rng(seed)
     parts = filter_parts(random, np.float32, (2, 2, 1), 130)
     loop, images = CompiledFilter(*parts), random.random(parts[0].shape)
-    alone = loop(images)
+    alone, wide = loop(images), random.random((2, 5, 600))
+    observation = scenes.band({"margin": 12}).observation
+    fit = partial(newton.solve, Cost(Problem(observation), 1e-2, 0))
+    blur = partial(blurred, wide, 2, "nearest")
+    unknowns, smooth = fit(max_passes=20).unknowns, blur()
     with pytest.MonkeyPatch.context() as patch, threads.on_cores(cores):
         patch.setattr(threads, "VALUES_PER_THREAD", 1)
         assert_array_equal(loop(images), alone)
+        assert_array_equal(fit(max_passes=20).unknowns, unknowns)
+        assert_array_equal(blur(), smooth)
         assert list(threads.in_order(str, range(11), 99)) == list(map(str, range(11)))
 
 
@@ -135,7 +146,7 @@ def test_logarithms(seed, count, spread):
 @given(SEEDS, st.sampled_from(["constant", "nearest"]), st.floats(0.2, 30))
 def test_blurring(seed, mode, sigma):
     random = np.random.default_rng(seed)
-    images = random.random((2, *random.integers(1, 150, 2)))
+    images = random.random((2, *random.integers(1, 330, 2)))
     for corner in (0, np.nan):
         images[0, 0, 0] = corner
         wanted = scipy.ndimage.gaussian_filter(images, sigma, mode=mode, axes=(1, 2))
