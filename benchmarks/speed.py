@@ -229,6 +229,7 @@ PARTS = {
     "many": lambda config, scratch: sizes.many_rows(scratch),
     "limits": lambda config, scratch: sizes.limit_rows(scratch),
     "wide": lambda config, scratch: sizes.wide_rows(arguments.release, scratch),
+    "uncertainty": lambda config, scratch: sizes.uncertainty_rows(arguments.release, scratch),
     "sharp": lambda config, scratch: sizes.sharp_rows(arguments.data, arguments.release, scratch),
 }
 
@@ -236,7 +237,9 @@ if __name__ == "__main__":
     options = parser(__doc__, PARTS)
     options.add_argument("--release", type=Path, help="a checkout of commit dce91b7")
     arguments = options.parse_args()
-    lacking = {"wide", "sharp"} if not arguments.release else set() if arguments.data else {"sharp"}
+    lacking = set() if arguments.data else {"sharp"}
+    if not arguments.release:
+        lacking = {"wide", "sharp", "uncertainty"}
     arguments.only = [part for part in arguments.only if part not in lacking]
     if hasattr(os, "sched_setaffinity") and arguments.only != ["gpu"]:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])

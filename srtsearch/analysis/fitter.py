@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -11,7 +12,7 @@ from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.resolution import median_photon, passband
 from srtsearch.analysis.result import Result, given_of, make_result
 from srtsearch.environment import available_cores
-from srtsearch.kernels.threads import on_cores
+from srtsearch.kernels.threads import aside, on_cores
 from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
@@ -23,6 +24,7 @@ from srtsearch.solvers.method import Method
 from srtsearch.verdict.finding import Finding
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.judge import Judgement, judge
+from srtsearch.verdict.suspects import Overlooked
 
 # An image to be published is worth a few more passes than a trial; a thumbnail fewer.
 FINAL_TOLERANCE = 1e-3
@@ -35,16 +37,24 @@ class Fitter:
         self, band: Band, method: Method, axis_angle: float | None = None, backend: Backend = CPU
     ) -> None:
         self.band, self._method, self._axis_angle = band, method, axis_angle
-        self._threads = ThreadpoolController()
-        with self._on_all_cores():
-            self._problem = method.problem(band.observation, backend)
+        self._backend, self._threads = backend, ThreadpoolController()
         self._starts: dict[Pair, np.ndarray] = {}
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self._method.problem(self.band.observation, self._backend)
+
+    @cached_property
+    def _overlooked(self) -> Overlooked:
+        return Overlooked.of(self.band.observation, given_of(self.band))
 
     def result(self, pair: Pair, of_search: Sequence[Finding] | None = None) -> Result:
         """`of_search` is what cross-validation has found; None for a single fit."""
         with self._on_all_cores():
+            # That search fills the time in which a large fit keeps only one core busy.
+            overlooked = aside(lambda: self._overlooked, self.band.observation.observed.size)
             fit = self._fit(pair)
-            judged = judge(fit, given_of(self.band), of_search)
+            judged = judge(fit, given_of(self.band), of_search, overlooked())
             return make_result(self.band, fit, judged, self._axis_angle, of_search is not None)
 
     def unjudged(self, pair: Pair) -> Result:
@@ -62,8 +72,8 @@ class Fitter:
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""
-        cost = Cost.of(self._problem, *pair)
         with self._on_all_cores():
+            cost = Cost.of(self._problem, *pair)
             solution = newton.solve(cost, self._starts[near], self._roughly, rough=True)
         self._starts[pair] = solution.unknowns
         return self._problem.nebula(solution.unknowns)

@@ -43,6 +43,12 @@ def in_order(work: Callable[[Item], Value], items: Iterable[Item], values: int) 
         yield from _together(work, batch)
 
 
+def aside(work: Callable[[], Value], values: int) -> Callable[[], Value]:
+    """Begin it on another thread, if there is one to spare. What is returned gives its result."""
+    allowed = _POOL.get()
+    return allowed[0].submit(work).result if allowed and _threads(values) > 1 else work
+
+
 def _threads(values: int) -> int:
     allowed = _POOL.get()
     return max(min(allowed[1], values // VALUES_PER_THREAD), 1) if allowed else 1

@@ -1,6 +1,6 @@
 """All that there is to say against a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from srtsearch.verdict.balance import balance_findings
@@ -14,7 +14,7 @@ from srtsearch.verdict.psf_errors import OF_A_FILE, OF_A_FORMULA, Doubt, psf_cur
 from srtsearch.verdict.selection import convergence_cure
 from srtsearch.verdict.source_shape import shape_findings
 from srtsearch.verdict.spots import Spot, point_place, spots_of
-from srtsearch.verdict.suspects import ALL_SOURCES, Suspect, behind, evident
+from srtsearch.verdict.suspects import ALL_SOURCES, Overlooked, Suspect, behind, evident
 from srtsearch.verdict.unresolved import psf_explains
 
 # From this chance, a suspect is taken to be guilty.
@@ -41,7 +41,9 @@ class Judgement:
     flux_ranges: dict[int, FluxRange]
 
 
-def judge(fit: Fit, given: Given, of_search: Sequence[Finding] | None) -> Judgement:
+def judge(
+    fit: Fit, given: Given, of_search: Sequence[Finding] | None, overlooked: Overlooked
+) -> Judgement:
     """`of_search` is None for a single fit."""
     formula = given.named("approximate_psf")
     doubt = OF_A_FORMULA if formula else OF_A_FILE
@@ -59,7 +61,7 @@ def judge(fit: Fit, given: Given, of_search: Sequence[Finding] | None) -> Judgem
     if is_unresolved and fit.nebula_counts.sum() < SLIGHT * fit.source_counts.sum():
         findings.append(replace(NO_EXTENDED_EMISSION, evidence=ONLY_THE_PSF))
         fit, is_unresolved = replace(fit, has_nebula=False), False
-    tried = by_gravity(_tried(fit, spots, doubt, given))
+    tried = by_gravity(_tried(fit, evident(fit, spots, given, overlooked), doubt))
     findings += _as_unresolved(fit, spots[0], tried) if is_unresolved else tried
     findings += [*shape_findings(fit), *balance_findings(fit, given.detectors)]
 
@@ -77,10 +79,10 @@ def judge(fit: Fit, given: Given, of_search: Sequence[Finding] | None) -> Judgem
     return Judgement(by_gravity(findings), ranges)
 
 
-def _tried(fit: Fit, spots: Sequence[Spot], doubt: Doubt, given: Given) -> Iterator[Finding]:
+def _tried(fit: Fit, evident_ones: Iterable[Suspect], doubt: Doubt) -> Iterator[Finding]:
     """A cause is named when its cure mends a misfit, or changes the image."""
     misfits = misfits_of(fit)
-    for suspect in evident(fit, spots, given):
+    for suspect in evident_ones:
         yield from _trial(fit, suspect, misfits)
     suspects = behind(fit, misfits, doubt)
     while misfits and (another := next(suspects, None)):

@@ -14,7 +14,6 @@ from srtsearch.calibration.levels import fit_levels
 from srtsearch.calibration.plan import plan_of
 from srtsearch.calibration.stars import find_stars
 from srtsearch.calibration.streak import find_streak, with_streaks
-from srtsearch.kernels.threads import in_order
 from srtsearch.model.observation import Observation
 from srtsearch.model.psf import Numbers, summed
 from srtsearch.model.response import ConvolutionResponse
@@ -77,18 +76,34 @@ class Suspect(NamedTuple):
     hides: Sequence[Misfit] = ()
 
 
-def evident(fit: Fit, spots: Sequence[Spot], given: Given) -> Iterator[Suspect]:
+class Overlooked(NamedTuple):
+    """What the photons show and the settings lack: stars, and by detector, each kind of gap."""
+
+    stars: list[tuple[float, float]]
+    gaps: list[dict[str, np.ndarray]]
+
+    @classmethod
+    def of(cls, observation: Observation, given: Given) -> "Overlooked":
+        """It takes a search of the whole field, but no fit."""
+        stars, gaps = [], []
+        if plan_of(observation).stars is None:
+            stars = find_stars(observation, limits.SOURCES - len(observation.sources))
+        if given.may_have_gaps:
+            gaps = [gaps_in(observation, index) for index in range(len(observation.mask))]
+        return cls(stars, gaps)
+
+
+def evident(
+    fit: Fit, spots: Sequence[Spot], given: Given, overlooked: Overlooked
+) -> Iterator[Suspect]:
     """Those that a fit can absorb into its nebula, and so leave no misfit."""
     yield from _smear(fit, given)
-    # Both searches go over the whole field.
-    searches = [_stars(fit, spots), _gaps(fit) if given.may_have_gaps else iter(())]
-    stars, gaps = in_order(list[Suspect], searches, fit.seen.size)
-    yield from gaps
+    yield from _gaps(fit, overlooked.gaps)
     points = [each for each in spots if each.source is not None or each.is_amiss]
     if points and fit.is_convolved:
         # A wrong PSF and pile-up show most in the brightest.
         yield from _optics(fit, points[0])
-    yield from stars
+    yield from _stars(fit, spots, overlooked.stars)
     if _has_flat_floor(fit):
         claim = "The nebula has a flat floor, which looks like background that was not given."
         yield from _background(fit, claim, chance=0.5)
@@ -144,9 +159,8 @@ def _smear(fit: Fit, given: Given) -> Iterator[Suspect]:
         yield Suspect("pointing", wander.evidence, wander.cure, cured, chance=1.0)
 
 
-def _gaps(fit: Fit) -> Iterator[Suspect]:
+def _gaps(fit: Fit, found: Sequence[dict[str, np.ndarray]]) -> Iterator[Suspect]:
     observation = fit.observation
-    found = [gaps_in(observation, index) for index in range(len(observation.mask))]
     if not (any(found) and fit.is_convolved):
         return
     nothing = np.zeros(fit.seen.shape, bool)
@@ -161,10 +175,11 @@ def _gaps(fit: Fit) -> Iterator[Suspect]:
     )
 
 
-def _stars(fit: Fit, spots: Sequence[Spot]) -> Iterator[Suspect]:
+def _stars(
+    fit: Fit, spots: Sequence[Spot], stars: Sequence[tuple[float, float]]
+) -> Iterator[Suspect]:
     observation = fit.observation
-    room = limits.SOURCES - len(observation.sources)
-    if plan_of(observation).stars is None and (stars := find_stars(observation, room)):
+    if stars:
         others = f", and {len(stars) - 1} more elsewhere" if len(stars) > 1 else ""
         claim = f"A point source is not fitted here{others}."
         cured = partial(fit.again, _with_points(observation, stars))
