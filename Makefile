@@ -4,12 +4,15 @@ OLDEST_RAY := 2.56.0
 OLDEST_OPTUNA := 4.2.1
 PIP_FLAGS ?=
 
-.PHONY: demo test lint setup oldest-ray lowest cuda-libraries
+.PHONY: demo test test-all lint setup oldest-ray lowest cuda-libraries
 
 demo: .venv/installed
 	$(BIN)/srtsearch demo
 
 test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not long"
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed-dev
@@ -26,13 +29,13 @@ oldest-ray: .venv/oldest-ray
 	$(BIN)/python -c "import optuna, ray; assert (ray.__version__, optuna.__version__) == ('$(OLDEST_RAY)', '$(OLDEST_OPTUNA)')" && \
 	$(BIN)/srtsearch run tests/stored/inputs/bayes.yaml --out "$$out" --set analysis.report=false
 
-# The tests in a fresh environment, with the lowest version of each dependency that is allowed.
-TESTS ?= tests
+# Tests in a fresh environment, with the lowest version of each dependency that is allowed.
+TESTS ?= tests/config tests/readers tests/search tests/solvers tests/steps tests/store
 lowest:
 	place=$$(mktemp -d) && trap 'rm -r "$$place"' EXIT && $(PYTHON) -m venv "$$place" && \
 	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9]*\).*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml >"$$place/pins" && \
-	"$$place/bin/pip" install --quiet --constraint "$$place/pins" --editable '.[dev]' && \
-	$(ISOLATED) "$$place/bin/pytest" -n 2 --dist loadgroup $(TESTS)
+	"$$place/bin/pip" install --quiet --constraint "$$place/pins" --editable . hypothesis pytest && \
+	"$$place/bin/pytest" -W default -m "not long" $(TESTS)
 
 # Downloads some gigabytes into a fresh environment, so it is no part of the tests.
 CUDA ?= cuda12

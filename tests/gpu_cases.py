@@ -39,6 +39,7 @@ OBSERVATIONS = {
     "a pulsar": lambda: scenes.band().observation,
     "no source": lambda: scenes.band({"source": "none"}).observation,
     "a star": lambda: scenes.band({"source": [scenes.SOURCE, STAR]}).observation,
+    "a steady source in many phases": lambda: scenes.band({"source": [STAR]}).observation,
     "two pulsars in few photons": lambda: sparse().observation,
     "two detectors with maps": lambda: scenes.random_observation(3),
     "a dense response": dense,

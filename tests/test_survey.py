@@ -26,6 +26,7 @@ def test_a_third_of_the_scenes_have_a_fault_and_each_comes_in_turn():
 
 
 @pytest.mark.ray
+@pytest.mark.long
 def test_a_small_survey_beats_the_counts_and_tuned_richardson_lucy(tmp_path):
     outcomes = survey.surveyed(survey.arguments(["--seed=0", "--scenes=2", f"--out={tmp_path}"]))
     ours, lucy, counts = (

@@ -95,7 +95,7 @@ def _on_a_gpu(work: Callable[[Backend], Any]) -> Any:
 def make_search(config: SearchConfig, stored: Sequence[Trial]) -> Search:
     lattice = config.lattice
     if config.races:
-        budget = config.budget if config.method == "bayes" else None
+        budget = config.budget * len(lattice.coupling) if config.method == "bayes" else None
         known = first_folds(stored, config.folds)
         return Race(_scouts(config), lattice, config.folds, config.rule, known, budget)
     if config.method == "grid":

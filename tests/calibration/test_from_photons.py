@@ -171,6 +171,7 @@ def test_a_starless_field_has_no_source(sky, level):
         ("100 counts per pixel more, background: auto", 0.12),
     ],
 )
+@pytest.mark.long
 def test_reference_errors_without_a_calibration(data, name, most):
     _, error, _, flags = crab_case((data, name))
     assert (error <= most, flags) == (True, "")

@@ -133,6 +133,7 @@ def test_denoising_beats_the_raw_difference_on_faint_data():
 @pytest.mark.parametrize(
     ("band", "mu", "most"), [("soft", 1e-4, 0.11), ("medium", 1e-3, 0.13), ("hard", 1e-3, 0.20)]
 )
+@pytest.mark.long
 def test_reference_errors_with_pulsed_and_refined_psfs(data, band, mu, most):
     config, names = data / "crab-sim/crab-sim.yaml", ("hxi1", "hxi2")
     pulsed = {f"detectors.{name}.psf": "pulsed" for name in names}

@@ -58,6 +58,7 @@ def test_a_cluster_that_is_not_there_fails_at_once():
         srtsearch.doctor("127.0.0.1:1")
 
 
+@pytest.mark.long
 def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     lattice = Lattice(tuple(10.0**n for n in range(-6, 0)), (1e-9, 1e-6, 1e-3))
     trials, workload = [], Workload({"b": scenes.band().observation}, 5, 0)

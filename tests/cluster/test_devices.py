@@ -44,6 +44,7 @@ def layout_for(device):
     return choose_layout(Wishes(device), Workload({"b": scenes.band().observation}, 5, 0), True)
 
 
+@pytest.mark.long
 def test_a_gpu_that_fails_is_one_line_or_a_fall_back(gpu, caplog):
     behave(gpu, has_drift=True)
     with pytest.raises(
@@ -55,6 +56,7 @@ def test_a_gpu_that_fails_is_one_line_or_a_fall_back(gpu, caplog):
     assert "fails with OutOfMemoryError" in caplog.text
 
 
+@pytest.mark.long
 def test_auto_counts_free_memory_and_leaves_a_slow_gpu_alone(gpu, caplog):
     behave(gpu, memory=10 * MEMORY, taken=9 * MEMORY)
     with caplog.at_level(logging.INFO, "srtsearch"):

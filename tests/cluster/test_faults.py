@@ -82,6 +82,7 @@ def test_a_sweep_survives_kill_ctrl_c_and_the_death_of_a_worker(swept, copy):
     assert (len(parents), len(runs)) == (2, len(trials) + 42)
 
 
+@pytest.mark.long
 def test_two_sweeps_share_a_new_store(swept, tmp_path):
     shared = ("run", swept.config, "--out", tmp_path, "--band", "soft", "--set", "search.budget=9")
     with start([*shared, "--method", "bayes"], os.environ) as bayes:

@@ -225,6 +225,7 @@ def test_psfs_follow_their_detectors_names(tmp_path, init):
     assert [each.get("psf") for each in init()["all"]] == ["PSF_MMA1.fits", None, "PSF_MMA3.fits"]
 
 
+@pytest.mark.long
 def test_local_times_get_a_key_to_confirm(tmp_path):
     events(tmp_path / "e.evt", 0, TIMEREF="LOCAL")
     (tmp_path / "p.par").write_text("F0 0.1\nPEPOCH 50000")

@@ -1,6 +1,7 @@
 """The sharp preset, several sources, and error bars."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from processes import cli
-from references import drive, polished
+from references import drive, polished, surface
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
@@ -74,7 +75,7 @@ def test_the_same_solver_reaches_the_adaptive_optimum(seed, mu):
 @pytest.mark.parametrize("knee", [-9.25, 0.75, 5])
 def test_the_bracket_finds_any_minimum_to_a_quarter_decade(knee):
     lattice = Lattice(AUTO_MU, (1e-8,))
-    queue, trials, _ = drive(BracketSearch(lattice), 3, knee=knee)
+    queue, trials, _ = drive(BracketSearch(lattice), 3, surface=partial(surface, knee=knee))
     assert np.log10(select(trials, 5, lattice, "min", {}).pair.mu) == pytest.approx(knee)
     for rule in RULES:
         findings = selection_findings(select(trials, 5, lattice, rule, {}), {}, Method())
@@ -136,6 +137,7 @@ def test_gamma_spares_a_steady_source_in_both_solvers():
 
 
 @pytest.mark.parametrize("psf", [scenes.psf(), "pulsed"], ids=["true", "pulsed"])
+@pytest.mark.long
 def test_stated_errors_match_the_true_scatter(psf):
     def fresh(seed):
         settings = scenes.settings(counts=scenes.counts(seed), psf=psf)
@@ -187,6 +189,7 @@ def test_reference_error(data):
 
 
 @pytest.mark.ray
+@pytest.mark.long
 def test_cen_x3_needs_no_nebula(data, tmp_path):
     printed = cli("run", data / "ixpe-cenx3/cenx3-events.yaml", "--out", tmp_path).stdout
     assert "no extended emission is needed" in printed

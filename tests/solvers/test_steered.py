@@ -135,6 +135,7 @@ def test_an_empty_sky_gets_no_structure(kind, most):
     assert structure((kind, 5e4, "steered", 1)) < most
 
 
+@pytest.mark.long
 def test_stated_errors_match_the_true_scatter():
     def fresh(seed):
         settings = scenes.settings(SHARP, counts=scenes.counts(seed))
@@ -180,6 +181,7 @@ def test_the_compact_core(data, tmp_path):
     assert not result.flags
 
 
+@pytest.mark.long
 def test_the_core_of_g21_is_as_sharp_as_its_counts(data, tmp_path):
     config = srtsearch.init(*(data / "chandra-g21").glob("*.gz"), output=tmp_path / "c.yaml")
     band, result = sweep_here(load_config(config))
@@ -187,5 +189,6 @@ def test_the_core_of_g21_is_as_sharp_as_its_counts(data, tmp_path):
     assert not result.flags
 
 
+@pytest.mark.long
 def test_a_galaxy_off_axis_predicts_its_counts_on_axis(data):
     assert galaxy((data, "NGC 1404", "steered")) <= 900

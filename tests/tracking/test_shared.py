@@ -75,6 +75,7 @@ def test_what_was_deleted_stays_deleted_and_a_sweep_keeps_its_experiment(copy, c
     assert sizes(client) == {"mine-2": 2}
 
 
+@pytest.mark.long
 def test_two_users_of_a_server_with_passwords_both_log(copy, tmp_path, caplog, monkeypatch):
     pytest.importorskip("flask_wtf")
     from mlflow import MlflowClient

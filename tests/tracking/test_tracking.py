@@ -93,6 +93,7 @@ def test_the_ui_serves_a_moved_folder_on_loopback_and_leaves_nothing(copy, tmp_p
         assert {"127.0.0.1"} <= addresses(log) <= {"127.0.0.1", "::1"}
 
 
+@pytest.mark.long
 def test_a_server_that_was_down_is_filled_in_on_the_next_run(swept, copy, tmp_path):
     (tmp_path / "server").mkdir()
     (copy / "mlflow.db").rename(tmp_path / "server/mlflow.db")
