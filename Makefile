@@ -34,7 +34,7 @@ TESTS ?= tests/config tests/readers tests/search tests/solvers tests/steps tests
 lowest:
 	place=$$(mktemp -d) && trap 'rm -r "$$place"' EXIT && $(PYTHON) -m venv "$$place" && \
 	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9]*\).*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml >"$$place/pins" && \
-	"$$place/bin/pip" install --quiet --constraint "$$place/pins" --editable . hypothesis pytest && \
+	"$$place/bin/pip" install --quiet --constraint "$$place/pins" --editable . hypothesis pytest-xdist && \
 	"$$place/bin/pytest" -W default -m "not long" $(TESTS)
 
 # Downloads some gigabytes into a fresh environment, so it is no part of the tests.

@@ -27,7 +27,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import emulated_gpu
 from emulated_gpu import CARD
 
-SIDES = (64, 128, 256, 512)
+SIDES = (64, 128, 256)
 # Each preset's method, and values of mu that a sweep of it spends its time on.
 PRESETS = {
     "paper": (Method(), (1e-1, 1e-3, 1e-5)),

@@ -7,13 +7,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from statistics import median
 
 from common import print_table
 
 from srtsearch.cluster.private import OF_THE_NODE, OF_TUNE
 
-TURNS = 3
+TURNS = 2
 PROGRAM = """
 from srtsearch.cli.main import main
 from srtsearch.cluster import private
@@ -39,6 +38,7 @@ def seconds(change: str) -> float:
 
 if __name__ == "__main__":
     turns = [[seconds(change) for change in CHANGES.values()] for _ in range(TURNS)]
-    times = [median(each) for each in zip(*turns, strict=True)]
+    # Other work on the machine only ever adds time.
+    times = [min(each) for each in zip(*turns, strict=True)]
     rows = zip(CHANGES, times, (each / times[0] for each in times), strict=True)
     print_table(["Without", "Seconds", "Ratio"], rows)
