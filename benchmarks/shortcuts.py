@@ -10,7 +10,7 @@ import time
 
 from common import print_table
 
-from srtsearch.cluster.private import OF_THE_NODE, OF_TUNE
+from srtsearch.cluster.private import SHORTCUTS
 
 TURNS = 2
 PROGRAM = """
@@ -21,8 +21,7 @@ main()
 """
 CHANGES = {
     "nothing": "",
-    **{name: f"del private.OF_THE_NODE[{name!r}]" for name in OF_THE_NODE},
-    **{name: f"del private.OF_TUNE[{name!r}]" for name in OF_TUNE},
+    **{name: f"del private.SHORTCUTS[{name!r}]" for name in SHORTCUTS},
     "preloading": "private.preloading = dict",
     "any, as on an untested Ray": "private.TESTED = ()",
 }

@@ -4,8 +4,6 @@ import logging
 import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
-from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
@@ -49,42 +47,14 @@ def _emptied(collection: Any) -> Any:
     return type(collection)()
 
 
-def _at_once(kill: Any) -> Any:
-    return lambda self, *_, **options: kill(self, **options | {"allow_graceful": False})
-
-
-def _and_import_tune(start: Any) -> Any:
-    def started(*arguments: Any, **options: Any) -> None:
-        start(*arguments, **options)
-        import_module("ray.tune")
-
-    return started
-
-
-def _only_note(_: Any) -> Any:
-    return lambda trial, actor: setattr(trial.temporary_state, "ray_actor", actor)
-
-
 # Patches for speed alone, by name. Each must save 3% of a sweep: see benchmarks/shortcuts.py.
-Shortcuts = dict[str, tuple[str, list[str], Callable[[Any], Any]]]
-OF_THE_NODE: Shortcuts = {
-    # The node takes a second to answer, which is also what this import takes.
-    "early import": (NODE, ["start_ray_processes"], _and_import_tune),
-    # An embedded Ray neither scales nor reads logs.
-    "no monitors": (NODE, ["start_monitor", "start_log_monitor"], _nothing),
-    "no farewell": (NODE, ["kill_all_processes"], _at_once),
-}
-OF_TUNE: Shortcuts = {
+SHORTCUTS: dict[str, tuple[str, list[str], Callable[[Any], Any]]] = {
     # With a runtime environment, Ray discards the workers it has started and boots others.
     "no environment": (
         "ray.tune.execution.class_cache",
         ["DEFAULT_ENV_VARS", "ENV_VARS_TO_PROPAGATE"],
         _emptied,
     ),
-    # Tune would fetch the same trainable from Ray's store several times per trial.
-    "one fetch": ("ray.tune.registry:_global_registry", ["contains", "get"], cache),
-    # Half of the calls to the workers would only fetch host names for a table never shown.
-    "no host names": ("ray.tune.experiment:Trial", ["set_ray_actor"], _only_note),
     # To name the callbacks in usage statistics, which are off, Tune would import MLflow.
     "no statistics": ("ray.air._internal.usage", ["tag_callbacks"], _nothing),
 }
@@ -98,9 +68,10 @@ def is_tested() -> bool:
 
 
 @contextmanager
-def taking(shortcuts: Shortcuts) -> Iterator[None]:
+def lean_tune() -> Iterator[None]:
+    """Spare short sweeps the costs of Tune that no setting removes."""
     with ExitStack() as stack:
-        for owner, names, make in shortcuts.values() if is_tested() else ():
+        for owner, names, make in SHORTCUTS.values() if is_tested() else ():
             for name in names:
                 _replace(stack, owner, name, make)
         yield

@@ -82,7 +82,6 @@ def ray_session(
             stack.callback(private.forget_token)
             if address == LOCAL:
                 stack.enter_context(private.quiet_nodes())
-                stack.enter_context(private.taking(private.OF_THE_NODE))
             stack.callback(_shut_down, scratch)
             with _deaf_to_sigterm(handler), waiting_for(lambda: f"Ray ({address}) to answer"):
                 if address == LOCAL:

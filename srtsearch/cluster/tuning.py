@@ -9,7 +9,7 @@ from ray import tune
 
 from srtsearch.cluster.dispatch import Crowded, Dispatcher, Feeder, Finished, Scheduler
 from srtsearch.cluster.patience import waiting_for
-from srtsearch.cluster.private import OF_TUNE, taking
+from srtsearch.cluster.private import lean_tune
 from srtsearch.cluster.resources import Layout, live_nodes
 from srtsearch.cluster.trainable import FoldTrial
 from srtsearch.environment import variables
@@ -78,7 +78,7 @@ def _run(worker: Any, dispatcher: Dispatcher, layout: Layout, scratch: Path) -> 
     try:
         with (
             variables(LEAN | UNLIMITED),
-            taking(OF_TUNE),
+            lean_tune(),
             waiting_for(dispatcher.awaited) as dispatcher.on_event,
         ):
             tune.run(

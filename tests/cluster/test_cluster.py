@@ -147,7 +147,7 @@ def test_a_worker_that_cannot_start_is_awaited_aloud_and_other_versions_are_refu
 def test_a_lost_privacy_patch_is_said_once_and_others_in_silence(monkeypatch, caplog):
     monkeypatch.setattr(private, "NODE", "ray._private.moved:Node")
     monkeypatch.setattr(private, "CONSTANTS", "ray._private.moved")
-    with private.quiet_nodes(), private.taking(private.OF_THE_NODE):
+    with private.quiet_nodes():
         (record,) = caplog.records
     assert "may ask cloud metadata addresses" in record.getMessage()
     with pytest.raises(SrtsearchError, match="does not fit Ray"):
@@ -158,14 +158,14 @@ def test_a_lost_privacy_patch_is_said_once_and_others_in_silence(monkeypatch, ca
 
 
 def test_patches_for_speed_apply_to_tested_releases_only(monkeypatch):
-    from ray.tune.experiment import Trial
+    from ray.air._internal import usage
 
-    own = Trial.set_ray_actor
-    with private.taking(private.OF_TUNE):
-        assert (Trial.set_ray_actor is not own) == private.is_tested()
+    own = usage.tag_callbacks
+    with private.lean_tune():
+        assert (usage.tag_callbacks is not own) == private.is_tested()
     monkeypatch.setattr("ray.__version__", "2.610.0")
-    with private.taking(private.OF_TUNE):
-        assert Trial.set_ray_actor is own
+    with private.lean_tune():
+        assert usage.tag_callbacks is own
     assert not private.preloading()
 
 
