@@ -24,10 +24,11 @@ def functions():
         thing = getattr(srtsearch, name)
         if inspect.isfunction(thing):
             found[name] = signature(thing)
-        elif thing is srtsearch.Sweep:
+        elif thing in (srtsearch.Sweep, srtsearch.Result):
             for method, function in inspect.getmembers(thing, inspect.isfunction):
-                if method == "__init__" or not method.startswith("_"):
-                    found[f"Sweep.{method}"] = signature(function)
+                if not method.startswith("_"):
+                    found[f"{name}.{method}"] = signature(function)
+    found["Sweep.__init__"] = signature(srtsearch.Sweep.__init__)
     return found
 
 
