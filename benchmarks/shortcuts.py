@@ -23,6 +23,7 @@ CHANGES = {
     "nothing": "",
     **{name: f"del private.SHORTCUTS[{name!r}]" for name in SHORTCUTS},
     "preloading": "private.preloading = dict",
+    "killing at once": "import contextlib; private.killing_at_once = contextlib.nullcontext",
     "any, as on an untested Ray": "private.TESTED = ()",
 }
 

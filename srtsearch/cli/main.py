@@ -3,13 +3,13 @@
 import gc
 import io
 import logging
-import signal
 import sys
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import typer
 
 from srtsearch.cli.commands import app
+from srtsearch.cli.signals import stop_on_signals
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.text import LOCALE_CURE
@@ -30,7 +30,7 @@ def main() -> NoReturn:
     log.addHandler(_StandardError())
     log.setLevel(logging.INFO)
     log.propagate = False
-    signal.signal(signal.SIGTERM, _interrupt)
+    stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         # What the terminal cannot show is no reason to fail once the work is done.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -56,8 +56,3 @@ def main() -> NoReturn:
 def _fail(status: int, message: str) -> NoReturn:
     print("error:", " ".join(message.splitlines()), file=sys.stderr)
     sys.exit(status)
-
-
-def _interrupt(*_: Any) -> NoReturn:
-    """A batch system's SIGTERM gets the same clean stop as Ctrl-C."""
-    raise KeyboardInterrupt

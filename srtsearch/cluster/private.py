@@ -77,6 +77,19 @@ def lean_tune() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def killing_at_once() -> Iterator[None]:
+    """Ray would give each of its processes a second to answer a SIGTERM, to which they are deaf."""
+
+    def without_grace(kill_all: Callable[..., None]) -> Callable[..., None]:
+        return lambda node, **options: kill_all(node, **options | {"allow_graceful": False})
+
+    with ExitStack() as stack:
+        if is_tested():
+            _replace(stack, NODE, "kill_all_processes", without_grace)
+        yield
+
+
 def preloading() -> dict[str, Any]:
     """For `ray.init`: workers import while the driver does, not when their first trial comes."""
     settings = {"preload_python_modules": ["srtsearch.cluster.preload"]}

@@ -197,5 +197,6 @@ def _shut_down(scratch: Path) -> None:
     import ray
 
     ours = with_descendants(processes_using(scratch))
-    ray.shutdown()
+    with private.killing_at_once():
+        ray.shutdown()
     end_processes(ours)
