@@ -22,10 +22,10 @@ from srtsearch.analysis.detection import NullTest
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
+from srtsearch.data.band import Band
+from srtsearch.instrument.psf import Psf
 from srtsearch.loading.band import load_band
 from srtsearch.loading.recipes import fitter_for
-from srtsearch.model.psf import Psf
-from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.simulation import crab
 
@@ -249,7 +249,8 @@ def p_value(case: tuple[int, float]) -> float:
     expected = crab.expected_counts("hxi1", sky * nebula_counts / sky.sum(), flux, 0.05)
     counts = np.random.default_rng(seed).poisson(expected)
     simulation = crab.Simulation(sky, flux, {"hxi1": counts}, {"hxi1": 0.05})
-    test = NullTest(load_band(load_config(crab.settings(simulation)), "all").observation, seed)
+    band = load_band(load_config(crab.settings(simulation)), "all")
+    test = NullTest(band.observation, band.calibration, seed)
     return test.p_value(test(range(39)))
 
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 from scipy import fft, optimize
 
-from srtsearch.model.backend import CPU
-from srtsearch.model.observation import Observation
+from srtsearch.data.observation import Observation
+from srtsearch.kernels.backend import CPU
 
 
 def papers_sweep_seconds() -> float:

@@ -9,23 +9,23 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from srtsearch import Result
+from srtsearch.analysis.band import CalibratedBand
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
-from srtsearch.model.backend import CPU
-from srtsearch.readers.band import Band
-from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.kernels.backend import CPU
+from srtsearch.loading.band import load_band
+from srtsearch.search.closing import Goal
+from srtsearch.search.evaluator import Evaluator
+from srtsearch.search.grid import GridOpening
+from srtsearch.search.groundwork import Groundwork
+from srtsearch.search.lattice import Lattice
 from srtsearch.search.queue import TrialQueue
+from srtsearch.search.search import Search
 from srtsearch.search.trial import Trial
 from srtsearch.simulation.files import write_crab
 from srtsearch.steps.conclude import decide
-from srtsearch.steps.sweep import make_search
-
-try:
-    from srtsearch.loading.band import load_band
-except ModuleNotFoundError:
-    # The survey also runs this file on a checkout of release 2.
-    from srtsearch.steps.load import load_band
+from srtsearch.steps.sweep import make_search, workload
 
 
 def parser(description: str | None, parts: Iterable[str]) -> argparse.ArgumentParser:
@@ -71,26 +71,38 @@ def crab_config(data: Path | None, scratch: Path) -> Path:
     return data / "crab-sim/crab-sim.yaml" if data else write_crab(scratch / "simulated")
 
 
-def run_here(config: Config, band: Band, recipe: BandRecipe | None = None) -> list[Trial]:
-    """The trials of `run`, in this process and without files."""
+def run_here(
+    config: Config,
+    band: CalibratedBand,
+    recipe: BandRecipe | None = None,
+    groundwork: dict[int, Groundwork] | None = None,
+    stored: Sequence[Trial] = (),
+) -> list[Trial]:
+    """The trials that `run` adds to those `stored`, in this process and without files.
+
+    The folds use `groundwork`, and add to it.
+    """
     search, name, trials = (recipe or config).search, band.name, list[Trial]()
-    work = Workload(
-        {name: band.observation},
-        search.folds,
-        search.seed,
-        {name: (recipe or config.recipe()).method},
-    )
-    evaluator, searches = Evaluator(work, CPU), {name: make_search(search, [])}
-    queue = TrialQueue(searches, search.folds, {}, lambda _, trial: trials.append(trial))
+    evaluator = Evaluator(workload([(band, recipe or config.recipe())], search), CPU)
+    groundwork = {} if groundwork is None else groundwork
+    evaluator.groundwork = {(name, fold): each for fold, each in groundwork.items()}
+    searches = {name: make_search(search, stored)}
+    queue = TrialQueue(searches, search.folds, {name: stored}, lambda _, done: trials.append(done))
     while not queue.is_finished:
         task, start = queue.take()
         queue.finish(task, *evaluator.run(task, start))
+    groundwork |= {fold: each for (_, fold), each in evaluator.groundwork.items()}
     return trials
 
 
-def sweep_here(config: Config, name: str = "all") -> tuple[Band, Result]:
-    band = load_band(config, name)
-    return band, decide(band, config.recipe(), run_here(config, band), {})[2]
+def sweep_here(config: Config, name: str = "all") -> tuple[CalibratedBand, Deconvolution]:
+    band, groundwork = load_band(config, name), {}
+    trials = run_here(config, band, groundwork=groundwork)
+    return band, decide(band, config.recipe(), trials, {}, groundwork=groundwork)[2]
+
+
+def grid_search(lattice: Lattice, folds: int = 5) -> Search:
+    return Search(GridOpening(lattice), Goal(lattice, folds))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

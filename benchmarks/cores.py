@@ -17,7 +17,7 @@ from scipy import ndimage, optimize, signal, special
 from srtsearch import Result
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.config.loading import load_config
-from srtsearch.model.psf import radii, shift_and_blur
+from srtsearch.instrument.psf import radii, shift_and_blur
 
 SMOOTHINGS = ("adaptive", "steered")
 WHOLE = "steered, the whole field with psf: mission"

@@ -113,7 +113,11 @@ def guide_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> Non
 def sharper_image(sky: np.ndarray, band, seed: int) -> fits.ImageHDU:
     """As Chandra would see that sky and the pulsar: on pixels a third as wide, and with noise."""
     fine = ndimage.zoom(sky, 3, order=1, grid_mode=True, mode="nearest")
-    fine[*np.rint(np.add(band.observation.sources[0], 1 / 3) * 3).astype(int)] += 0.1 * fine.sum()
+    fine[
+        *np.rint(np.add(band.observation.on_sky(band.observation.sources[0]), 1 / 3) * 3).astype(
+            int
+        )
+    ] += 0.1 * fine.sum()
     rate = ndimage.gaussian_filter(fine, 0.7) * GUIDE_COUNTS / fine.sum()
     wcs = band.wcs.deepcopy()
     wcs.wcs.crpix = (wcs.wcs.crpix + band.observation.origin[::-1] - 0.5) * 3 + 0.5

@@ -16,12 +16,13 @@ from sizes import field
 from threadpoolctl import threadpool_limits
 
 from srtsearch.config.loading import load_config
+from srtsearch.kernels.backend import CPU, gpu_backend
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import CPU, gpu_backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.smoothers import STEERED
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import emulated_gpu
@@ -31,7 +32,7 @@ SIDES = (64, 128, 256)
 # Each preset's method, and values of mu that a sweep of it spends its time on.
 PRESETS = {
     "paper": (Method(), (1e-1, 1e-3, 1e-5)),
-    "sharp": (Method("newton", "steered", True), (10, 1, 0.1)),
+    "sharp": (Method(smoother=STEERED), (10, 1, 0.1)),
 }
 TURNS = 3
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import grid_search
 from ray import tune
 
 from srtsearch.cluster.resources import Layout
@@ -14,7 +15,7 @@ from srtsearch.config.schema import Config
 from srtsearch.environment import variables
 from srtsearch.loading.recipes import manifest_bytes
 from srtsearch.search.evaluator import Workload
-from srtsearch.search.grid import GridSearch, Lattice
+from srtsearch.search.lattice import Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Trial
 from srtsearch.store.atomic import write_files
@@ -70,7 +71,7 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
     reopen_trials(record := folder.trials_path("soft"))
     lattice = Lattice(tuple(np.geomspace(1e-10, 1, count // 55).tolist()), config.search.gamma)
     queue = TrialQueue(
-        {"soft": GridSearch(lattice)}, 5, {}, lambda _, done: append_trial(record, done)
+        {"soft": grid_search(lattice)}, 5, {}, lambda _, done: append_trial(record, done)
     )
     with tracking(folder.path, None):
         time.sleep(WRITER_START_SECONDS)

@@ -17,16 +17,17 @@ from common import print_parts, print_table, run_here, sweep_here
 from population import FWHM, Telescope, draw
 
 import srtsearch
+from srtsearch.analysis.band import calibration_record
 from srtsearch.calibration.streak import find_streak
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import Psf, radii
+from srtsearch.instrument.varying import VaryingPsf, convolution_by
+from srtsearch.kernels.backend import CPU
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
-from srtsearch.model.psf import Psf, radii
-from srtsearch.model.varying import VaryingPsf, convolution_by
 from srtsearch.solvers import newton
 
 SHAPE = (80, 80)
@@ -50,7 +51,7 @@ def faint_pulse(seed: int) -> tuple[float, float, float] | None:
         return None
     found, true = band.observation.source_image(0)[0], source / source.sum()
     return (
-        band.calibration["pulse"]["sigmas"],
+        calibration_record(band)["pulse"]["sigmas"],
         found.max() / true.max(),
         abs(found - true).sum() / 2,
     )

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import print_table
+from common import grid_search, print_table
 
 from srtsearch.cluster.session import ray_session
 from srtsearch.search.evaluator import Workload
-from srtsearch.search.grid import GridSearch, Lattice
+from srtsearch.search.lattice import Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Trial
 
@@ -27,7 +27,7 @@ def efficiencies(workers: int) -> Iterator[str]:
     decades = tuple(10.0**power for power in range(-10, 1))
     # Each length is a band. The first only waits until every worker is up.
     sizes = {"0": 11, **{str(each): 11 if each < 1 else min(workers // 5, 11) for each in SECONDS}}
-    grids = {band: GridSearch(Lattice(decades[:rows], decades)) for band, rows in sizes.items()}
+    grids = {band: grid_search(Lattice(decades[:rows], decades)) for band, rows in sizes.items()}
     trials: dict[str, list[Trial]] = {band: [] for band in grids}
     queue = TrialQueue(grids, FOLDS, {}, lambda band, trial: trials[band].append(trial))
     with ray_session("local", num_cpus=workers) as scratch:

@@ -15,12 +15,13 @@ from astropy.wcs.utils import pixel_to_pixel
 from common import print_parts, print_table, sweep_here
 from scipy import ndimage, signal
 
+from srtsearch.analysis.band import calibration_record
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.psf_width import half_power_diameter
 from srtsearch.config.loading import load_config
+from srtsearch.instrument.profile import King, Profile
+from srtsearch.instrument.psf import radii
 from srtsearch.loading.band import load_band
-from srtsearch.model.profile import King, Profile
-from srtsearch.model.psf import radii
 from srtsearch.simulation import crab
 
 KING = Profile((King(1, 2.5, 1.8),))
@@ -217,7 +218,10 @@ def real_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None
     band = load_band(load_config(data / "einstein-ctb109/ctb109.yaml"), "all")
     psf = band.observation.response.psfs[0]
     within = replace(psf, image=psf.image * (radii(psf.image.shape, psf.centre) * 24 <= 180))
-    row = [band.calibration["pulse"]["sigmas"], 24 * half_power_diameter(within.image, psf.centre)]
+    row = [
+        calibration_record(band)["pulse"]["sigmas"],
+        24 * half_power_diameter(within.image, psf.centre),
+    ]
     print_table(["CTB 109: the pulse in sigmas", "Half-power diameter within 3′, in ″"], [row])
 
 

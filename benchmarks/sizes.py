@@ -19,11 +19,12 @@ from scipy import ndimage, signal
 
 from srtsearch import limits
 from srtsearch.config.loading import load_config
+from srtsearch.kernels.backend import CPU
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import CPU
-from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.search.evaluator import Evaluator
 from srtsearch.search.trial import Pair, Task
 from srtsearch.simulation import crab
+from srtsearch.steps.sweep import workload
 
 Rows = Iterator[list[str]]
 TURNS = 3
@@ -174,8 +175,7 @@ def wide_rows(release: Path, scratch: Path) -> Rows:
 def first_trials(settings: dict, traced: bool = False) -> Iterator[float]:
     """After a worker's first trial of each fold: its seconds so far, or its arrays' peak MB."""
     config = load_config(settings)
-    observation = load_band(config, "all").observation
-    work = Workload({"all": observation}, 5, 0, {"all": config.recipe().method})
+    work = workload([(load_band(config, "all"), config.recipe())], config.search)
     evaluator, seconds = Evaluator(work, CPU), 0.0
     if traced:
         tracemalloc.start()

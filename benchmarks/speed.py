@@ -23,11 +23,11 @@ from srtsearch import SrtsearchError, sweeps
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.loading import load_config
+from srtsearch.data.observation import Observation
 from srtsearch.environment import variables
+from srtsearch.kernels.backend import gpu_backend
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import gpu_backend
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.readers.cubes import CubeReader
 from srtsearch.report.overview import summarise

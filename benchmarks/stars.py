@@ -19,7 +19,7 @@ def sources_in(scene: Scene) -> np.ndarray:
     detector = {"counts": scene.counts, "psf": scene.telescope.psf}
     config = load_config({"source": "all", "detectors": {"a": detector}})
     observation = load_band(config, "all").observation
-    return np.reshape(observation.sources, (-1, 2)) - observation.origin
+    return np.reshape(observation.sources, (-1, 2))
 
 
 def tally(seed: int, data: Path | None, number: int) -> list[int]:

@@ -124,7 +124,14 @@ def run_checkout(checkout: Path, engine: str, label: str, folders: Sequence[Path
         # A sweep that is there would be resumed.
         shutil.rmtree(f"{folder}{label}", ignore_errors=True)
     if folders:
-        command = [sys.executable, HERE / "survey_worker.py", engine, label, *folders]
+        # Each release has its own worker, as that uses more than the public names.
+        command = [
+            sys.executable,
+            checkout / "benchmarks/survey_worker.py",
+            engine,
+            label,
+            *folders,
+        ]
         environment = os.environ | {"PYTHONPATH": str(checkout)}
         subprocess.run(command, env=environment, cwd=folders[0].parent, check=True)
 

@@ -1,8 +1,6 @@
 """Takes scenes through `init` and `run`, with whichever srtsearch this process imports.
 
 python benchmarks/survey_worker.py {ray,here} LABEL FOLDER...
-
-It uses nothing that release 2 lacks, so that it can also be run on a checkout of that.
 """
 
 import json
@@ -30,9 +28,7 @@ def deconvolve(folder: Path, label: str, on_ray: bool) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         files = [path for name in ("counts", "psf") if (path := folder / f"{name}.fits").exists()]
         settings = json.loads((folder / "settings.json").read_text())
-        # Release 2's init takes no overrides.
-        extra = {"overrides": settings} if settings else {}
-        config = srtsearch.init(*files, output=Path(scratch) / "scene.yaml", **extra)
+        config = srtsearch.init(*files, output=Path(scratch) / "scene.yaml", overrides=settings)
         if on_ray:
             quiet = {"analysis.report": False}
             runs = srtsearch.run(

@@ -11,7 +11,6 @@ from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from srtsearch.analysis.result import Result
     from srtsearch.steps.compare import compare
     from srtsearch.steps.conclude import select
     from srtsearch.steps.convert import convert
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from srtsearch.steps.init import init
     from srtsearch.steps.node import node
     from srtsearch.steps.prepare import prepare
+    from srtsearch.steps.result import Result
     from srtsearch.steps.run import run
     from srtsearch.steps.serve import dashboard, ui
     from srtsearch.steps.simulate import demo, simulate
@@ -51,7 +51,7 @@ __all__ = [
 ]
 
 _ELSEWHERE = {
-    "Result": "analysis.result",
+    "Result": "steps.result",
     **dict.fromkeys(("Sweep", "sweeps"), "steps.explore"),
     **dict.fromkeys(("ui", "dashboard"), "steps.serve"),
     "demo": "steps.simulate",

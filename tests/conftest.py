@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import SrtsearchError
-from srtsearch.model.backend import gpu_backend, here
+from srtsearch.kernels.backend import gpu_backend, here
 from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.store import OFFLINE
 
@@ -32,12 +32,20 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that start Ray take turns, to share one sweep and see only their own files."""
+    """Give each test its tier by the fixtures that it needs, and its turn.
+
+    Tests that start Ray take turns, to share one sweep and see only their own files. So do those
+    of the emulated card, which takes long to build its kernels.
+    """
     for item in items:
-        starts_ray = {"swept", "tutorial"} & set(item.fixturenames) or item.get_closest_marker(
-            "ray"
-        )
-        item.add_marker(pytest.mark.xdist_group("ray" if starts_ray else "arrays"))
+        fixtures = set(item.fixturenames)
+        is_emulated = "emulated" in item.nodeid or {"emulated", "on_gpu"} & fixtures
+        if is_emulated or "tutorial" in fixtures:
+            item.add_marker(pytest.mark.slow)
+        if {"swept", "tutorial"} & fixtures or item.get_closest_marker("ray"):
+            item.add_marker(pytest.mark.xdist_group("ray"))
+        elif is_emulated:
+            item.add_marker(pytest.mark.xdist_group("emulated"))
 
 
 @pytest.fixture(scope="session")
@@ -90,9 +98,13 @@ def in_this_process(monkeypatch):
 
     def sweep(folder, config, bands):
         for band, recipe in bands:
-            reopen_trials(path := folder.trials_path(band.name))
-            for trial in run_here(config, band, recipe):
+            stored = reopen_trials(path := folder.trials_path(band.name))
+            kept = folder.groundwork(band.name)
+            groundwork = dict(kept)
+            for trial in run_here(config, band, recipe, groundwork, stored):
                 append_trial(path, trial)
+            for fold in groundwork.keys() - kept.keys():
+                kept.add(fold, groundwork[fold])
         return nullcontext(({}, here))
 
     monkeypatch.setattr("srtsearch.steps.run.sweep", sweep)

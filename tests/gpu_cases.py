@@ -10,18 +10,19 @@ import scenes
 from emulated_gpu import CARD, kernels
 
 from srtsearch.analysis.resampling import Resampler
-from srtsearch.model.backend import gpu_backend
+from srtsearch.instrument.response import DenseResponse
+from srtsearch.kernels.backend import gpu_backend
 from srtsearch.model.cost import Cost, Hessian
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import DenseResponse
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.preconditioner import Preconditioner
 from srtsearch.solvers.proof import prove
+from srtsearch.solvers.smoothers import STEERED
 
-SHARP = Method("newton", "steered", True)
+SHARP = Method(smoother=STEERED)
 STAR, SECOND = {"x": 3.4, "y": 5.6, "pulsed": False}, {"x": 19.2, "y": 12.5}
 
 
@@ -57,7 +58,7 @@ def costs(backend, name):
     problem = Problem(observation, backend)
     found = [newton.solve(Cost(problem, mu, 1e-6), tolerance=1e-3).cost for mu in (1e-1, 1e-7)]
     found.append(em.solve(Cost(problem, 1e-3, 1e-6), 20).cost)
-    # A pilot and a rebate are only found roughly, and so not alike on two back ends.
+    # A pilot and a multiplier are only found roughly, and so not alike on two back ends.
     smoothing = replace(SHARP.problem(observation).smoothing, returns=None)
     return [*found, newton.solve(Cost(problem.smoothed(smoothing), 3, 0), tolerance=1e-3).cost]
 

@@ -1,11 +1,18 @@
 """Slow, obvious stand-ins: a made-up score surface, a queue without Ray, and a plain optimiser."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import optimize
 
 from srtsearch.model.cost import Hessian
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Trial
+from srtsearch.solvers.method import Method
+from srtsearch.verdict import selection as selection_checks
+from srtsearch.verdict import words
+from srtsearch.verdict.judge import CHECKS
+from srtsearch.verdict.selection import CrossValidation
 
 
 def trial(mu, gamma, fold, rmse, converged=True):
@@ -33,6 +40,14 @@ def drive(search, workers=1, seed=0, stored=(), broken=lambda task: False, surfa
         else:
             queue.finish(task, surface(task), np.array([*task.pair[:2], task.fold]))
     return queue, trials, starts
+
+
+def selection_flags(selection, failures=None):
+    """The message of each check of the search that finds anything, by its name."""
+    search = CrossValidation(selection, Method(), failures or {})
+    checks = (check for check in CHECKS if hasattr(selection_checks, check.name))
+    findings = [each for check in checks for each in check.findings(SimpleNamespace(search=search))]
+    return words.flags(findings, str)
 
 
 def polished(cost, unknowns):

@@ -7,12 +7,15 @@ from astropy.wcs import WCS
 from scipy.signal import fftconvolve
 
 from srtsearch.config.loading import load_config
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+from srtsearch.instrument.psf import Psf
+from srtsearch.instrument.response import ConvolutionResponse
+from srtsearch.instrument.varying import interpolated
 from srtsearch.loading.band import load_band
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
-from srtsearch.model.psf import Psf
-from srtsearch.model.response import ConvolutionResponse
-from srtsearch.model.varying import interpolated
+from srtsearch.search.folds import Folds
+from srtsearch.store.observation import band_bytes, read_band
 
 HEIGHT, WIDTH = 18, 24
 SOURCE = {"x": 11, "y": 8}
@@ -60,6 +63,18 @@ def band(top=None, **detector):
     return load_band(load_config(settings(top, **detector)), "all")
 
 
+def fold(band, folds, number=0):
+    """The training photons of a fold, as they have calibrated themselves."""
+    training = Folds(band.observation.counts, folds, 0).training(band.observation, number)
+    return band.calibration.for_fold(training)
+
+
+def stored(band, folder):
+    """The band after a trip through its file."""
+    (folder / "band.npz").write_bytes(band_bytes(band))
+    return read_band(folder / "band.npz")
+
+
 def write(folder, **top):
     """The scene as files, in two bands, and its configuration's path."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -100,7 +115,7 @@ def random_observation(seed):
         "weight": random.uniform(0.1, 0.4, (detectors, phases)),
         "background": mask * random.choice([0.01, 2.0]),
         "mask": mask,
-        "sources": ((2 + margin, 3 + margin),)[: random.integers(0, 2)],
+        "sources": (Position(2, 3),)[: random.integers(0, 2)],
     }
     empty = Problem(Observation(np.zeros((detectors, phases, height, width)), **parts))
     truth = np.append(

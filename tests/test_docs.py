@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,13 +13,15 @@ import surface
 import yaml
 from astropy.io import fits
 from numpy.testing import assert_array_equal
+from typer.main import get_command
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
+from srtsearch.cli.commands import app
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
 from srtsearch.loading.band import load_band
-from srtsearch.verdict.finding import GRAVITIES
+from srtsearch.verdict.judge import CHECKS
 
 ROOT = Path(__file__).parents[1]
 
@@ -55,7 +58,7 @@ def test_the_hitomi_example_bins_simulated_events_into_their_cubes(tutorial):
         assert band.detectors == detectors
         cubes = [fits.getdata(tutorial / f"data/{name}-{each}.fits") for each in detectors]
         assert_array_equal(band.observation.counts, cubes)
-        assert band.observation.sources[0] == pytest.approx((50, 50), abs=0.4)
+        assert band.observation.sources[0] == pytest.approx((40, 40), abs=0.4)
 
 
 def test_the_pair_of_examples_differs_in_its_method_only(tutorial):
@@ -68,8 +71,22 @@ def test_the_pair_of_examples_differs_in_its_method_only(tutorial):
     assert load_band(grid, "all").observation.counts.shape == (1, 10, 80, 80)
 
 
-def test_the_cluster_examples_are_well_formed():
-    assert yaml.safe_load((ROOT / "conf/kuberay-job.yaml").read_text())["kind"] == "RayJob"
+def accepted(command):
+    """Parse a command line of srtsearch's, without running it. Returns its arguments."""
+    _, name, *arguments = shlex.split(
+        re.sub(r"\$\(.*\)", "", re.sub(r"\$\w+", "2", command)).rstrip("' ")
+    )
+    return get_command(app).commands[name].make_context(name, arguments).params
+
+
+def test_the_cluster_examples_call_commands_and_keys_that_exist():
+    job = yaml.safe_load((ROOT / "conf/kuberay-job.yaml").read_text())
+    script = (ROOT / "conf/slurm.sbatch").read_text().replace("\\\n", " ")
+    commands = [job["spec"]["entrypoint"], *re.findall(r"(?m)^[^#\n]*?(srtsearch [^&\n]*)", script)]
+    settings = [each for command in commands for each in accepted(command).get("set_") or ()]
+    assert len(commands) > 2
+    assert settings
+    assert {each.partition("=")[0] for each in settings} <= set(surface.keys(Config))
     assert subprocess.run(["bash", "-n", ROOT / "conf/slurm.sbatch"]).returncode == 0
 
 
@@ -79,8 +96,11 @@ def test_the_python_example():
 
 
 def test_every_key_and_public_name_is_documented():
-    words = set(re.findall(r"\w+", (ROOT / "docs/configuration.md").read_text()))
-    assert {key.rpartition(".")[2] for key in surface.keys(Config)} <= words
+    code = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs/configuration.md").read_text()))
+    # A key counts if it is set as code, and not where it is a mere word of the text.
+    assert {key.rpartition(".")[2] for key in surface.keys(Config)} - set(
+        re.findall(r"\w+", code)
+    ) == set()
     page = (ROOT / "docs/python.md").read_text()
     assert [name for name in srtsearch.__all__ if f"`{name}" not in page] == []
     assert all(getattr(srtsearch, name).__doc__ for name in srtsearch.__all__)
@@ -91,5 +111,5 @@ def test_the_citation_is_of_this_version():
 
 
 def test_every_flag_has_a_cause_and_a_cure():
-    flags = set(GRAVITIES)
+    flags = {check.name for check in CHECKS}
     assert flags == set(re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/flags.md").read_text()))

@@ -6,8 +6,9 @@ import numpy as np
 from astropy import units
 from astropy.wcs import WCS
 
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.kernels.projection import line_sums
-from srtsearch.readers.sky import is_celestial, pixel_arcsec
+from srtsearch.readers.sky import pixel_arcsec
 
 STEP = 0.5
 COMPASS = ("N", "NW", "W", "SW", "S", "SE", "E", "NE")

@@ -11,9 +11,9 @@ from srtsearch.analysis.axes import Frame, minor_axis_angle
 from srtsearch.analysis.measurements import fades_within, frame_of, projections, within_field
 from srtsearch.analysis.resolution import width_of
 from srtsearch.analysis.skies import places_on, sampled
+from srtsearch.data.band import Band
 from srtsearch.errors import InputError
-from srtsearch.model.psf import filled
-from srtsearch.readers.band import Band
+from srtsearch.instrument.psf import filled
 
 AXES = ("minor", "major", "mean")
 SHRINK = 0.8

@@ -1,6 +1,6 @@
 """Is a feature real? A test of one region against the same image with that region filled in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from srtsearch.analysis.filling import Filling
 from srtsearch.analysis.linear import LinearFit
-from srtsearch.calibration.plan import Plan, plan_of
+from srtsearch.calibration.psf_errors import MODES, with_errors
+from srtsearch.calibration.pulsed_psf import PulsedPsf, with_pulsed_psfs
+from srtsearch.data.observation import Observation
 from srtsearch.model.expected import Expected
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.psf_errors import MODES, with_errors
 
 # This share of the mean is added to each cell's variance, so that no empty cell has all the say.
 FLOOR = 0.01
@@ -32,6 +32,7 @@ class FeatureTest:
     """
 
     observation: Observation
+    pulsed_psfs: Mapping[int, PulsedPsf]
     null: np.ndarray
     source_counts: np.ndarray
     statistic: float
@@ -56,19 +57,19 @@ class FeatureTest:
 
     def _model_for(self, counts: np.ndarray) -> np.ndarray:
         """A PSF that the pulse has measured is measured again from the simulated photons."""
-        if not (pulsed := plan_of(self.observation).pulsed):
+        if not self.pulsed_psfs:
             return self.null
-        drawn = Plan(pulsed=pulsed).measured(replace(self.observation, counts=counts))
+        drawn = with_pulsed_psfs(replace(self.observation, counts=counts), self.pulsed_psfs)
         change = drawn.source_image(0) - self.observation.source_image(0)
         return self.null + self.source_counts[..., None, None] * change[:, None]
 
 
 class FeatureTests:
-    """What the regions of one fit share. `doubt` is the standard error of a PSF that was given."""
+    """What the regions of one fit share."""
 
-    def __init__(self, fit: Fit, doubt: float, seed: int) -> None:
+    def __init__(self, fit: Fit, seed: int) -> None:
         self._fit, self._seed = fit, seed
-        self._with_wrong_psfs = _with_wrong_psfs(fit, doubt)
+        self._with_wrong_psfs = _with_wrong_psfs(fit)
         self._problem, self._unknowns = fit.cost.problem, fit.solution.unknowns
         self._floor = FLOOR * fit.cube.mean()
         self._linear = LinearFit(fit.cost, self._unknowns, fit.cube + self._floor)
@@ -98,6 +99,7 @@ class FeatureTests:
         simulated = self._less_the_fit(weights, filling)
         return FeatureTest(
             observation=observation,
+            pulsed_psfs=self._fit.calibration.found.pulsed_psfs,
             null=null,
             source_counts=observation.weight * self._fit.detected[:1].sum(axis=0),
             statistic=float(np.vdot(weights, observation.counts - null)),
@@ -116,15 +118,17 @@ class FeatureTests:
     def _psf_shifts(self, weights: np.ndarray) -> np.ndarray:
         """A PSF that the pulse has measured has errors of its own, which are simulated."""
         weights = weights.copy()
-        weights[list(plan_of(self._fit.observation).pulsed)] = 0
+        weights[list(self._fit.calibration.found.pulsed_psfs)] = 0
         shifts = [np.vdot(weights, each.cube() - self._fit.cube) for each in self._with_wrong_psfs]
         return np.array(shifts)
 
 
-def _with_wrong_psfs(fit: Fit, doubt: float) -> list[Expected]:
+def _with_wrong_psfs(fit: Fit) -> list[Expected]:
     """The expected counts under each kind of error. Only a PSF that was given has those."""
-    are_measured = len(plan_of(fit.observation).pulsed) == len(fit.observation.mask)
+    are_measured = len(fit.calibration.found.pulsed_psfs) == len(fit.observation.mask)
     if are_measured or not fit.is_convolved:
         return []
-    observations = (with_errors(fit.observation, amounts) for amounts in doubt * np.eye(MODES))
+    observations = (
+        with_errors(fit.observation, amounts) for amounts in fit.psf_error.usual * np.eye(MODES)
+    )
     return [Problem(each).expected(fit.solution.unknowns) for each in observations]

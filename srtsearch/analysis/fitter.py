@@ -1,6 +1,6 @@
 """Fits to all of a band's photons."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -8,24 +8,25 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.features import FeatureTests
 from srtsearch.analysis.resolution import median_photon, passband
-from srtsearch.analysis.result import Result, given_of, make_result
+from srtsearch.analysis.result import Deconvolution, deconvolution_of
 from srtsearch.environment import available_cores
+from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.kernels.threads import aside, on_cores
-from srtsearch.model.backend import CPU, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.model.smoothness import Smoothing
-from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
-from srtsearch.verdict.finding import Finding
+from srtsearch.solvers.smoothers import ADAPTIVE
+from srtsearch.verdict.examination import Examination
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.judge import Judgement, judge
-from srtsearch.verdict.psf_errors import doubt_of
+from srtsearch.verdict.selection import CrossValidation
 from srtsearch.verdict.suspects import Overlooked
 
 # An image to be published is worth a few more passes than a trial; a thumbnail fewer.
@@ -36,7 +37,11 @@ QUICK_DRAWS = 16
 
 class Fitter:
     def __init__(
-        self, band: Band, method: Method, axis_angle: float | None = None, backend: Backend = CPU
+        self,
+        band: CalibratedBand,
+        method: Method,
+        axis_angle: float | None = None,
+        backend: Backend = CPU,
     ) -> None:
         self.band, self._method, self._axis_angle = band, method, axis_angle
         self._backend, self._threads = backend, ThreadpoolController()
@@ -48,34 +53,38 @@ class Fitter:
 
     @cached_property
     def _overlooked(self) -> Overlooked:
-        return Overlooked.of(self.band.observation, given_of(self.band))
+        return Overlooked.of(self.band.observation, self.band.calibration)
 
-    def result(self, pair: Pair, of_search: Sequence[Finding] | None = None) -> Result:
-        """`of_search` is what cross-validation has found; None for a single fit."""
+    def result(self, pair: Pair, search: CrossValidation | None = None) -> Deconvolution:
+        """Fit and judge. `search` has chosen the pair; it is None for a single fit."""
+        band = self.band
         with self._on_all_cores():
             # That search fills the time in which a large fit keeps only one core busy.
-            overlooked = aside(lambda: self._overlooked, self.band.observation.observed.size)
+            overlooked = aside(lambda: self._overlooked, band.observation.observed.size)
             fit = self._fit(pair)
-            judged = judge(fit, given_of(self.band), of_search, overlooked())
-            return make_result(self.band, fit, judged, self._axis_angle, of_search is not None)
+            judgement = judge(Examination(fit, band.detectors, band.symptoms, overlooked(), search))
+            return deconvolution_of(band, fit, judgement, self._axis_angle, search is not None)
 
-    def unjudged(self, pair: Pair) -> Result:
-        """For its measurements alone. A verdict can take several more fits."""
+    def already_judged(self, pair: Pair, judgement: Judgement) -> Deconvolution:
+        """Fit a sweep's pair under a known verdict, as a new one can take several more fits."""
         with self._on_all_cores():
-            fit = self._fit(pair)
-            return make_result(self.band, fit, Judgement([], {}), self._axis_angle, swept=False)
+            return deconvolution_of(self.band, self._fit(pair), judgement, self._axis_angle, True)
+
+    def unjudged(self, pair: Pair) -> Deconvolution:
+        """Fit for the measurements alone."""
+        return self.already_judged(pair, Judgement([], {}))
 
     def feature_tests(self, pair: Pair, seed: int) -> FeatureTests:
         """`pair` should have the best score: what a rule smooths away would pass for features."""
         with self._on_all_cores():
-            return FeatureTests(self._fit(pair), doubt_of(given_of(self.band)).usual, seed)
+            return FeatureTests(self._fit(pair), seed)
 
     def _fit(self, pair: Pair) -> Fit:
         """Never from a trial's solution, so that the image depends on the pair alone."""
         cost = Cost.of(self._problem, *pair)
         solution = self._method.solve(cost, tolerance=FINAL_TOLERANCE)
         self._starts[pair] = solution.unknowns
-        return Fit(self._method, cost, solution)
+        return Fit(self.band.calibration, self._method, cost, solution)
 
     def preview(self, pair: Pair, near: Pair) -> np.ndarray:
         """The nebula, good enough to look at, started from the earlier fit at `near`."""
@@ -109,10 +118,10 @@ class Fitter:
         the ridges there.
         """
         own, pilot = self._problem, self._problem.smoothing.first_fit
-        if self._method.smoothing != "steered":
+        if not self._method.smoother.follows_detail:
             return own, pair
         assert pilot is not None
-        adaptive = replace(self._method, smoothing="adaptive")
+        adaptive = replace(self._method, smoother=ADAPTIVE)
         even = adaptive.problem(own.observation, own.backend, own.optics)
         across = own.smoothed(Smoothing(own.smoothing.scale, own.smoothing.stiffness))
         expected = own.expected(pilot).cube()

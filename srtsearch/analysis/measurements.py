@@ -8,14 +8,15 @@ from scipy import ndimage
 
 from srtsearch.analysis import psf_width
 from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
-from srtsearch.readers.band import Band
-from srtsearch.readers.sky import ra_and_dec
+from srtsearch.analysis.band import CalibratedBand, calibration_record
+from srtsearch.data.band import Band
+from srtsearch.data.coordinates import ra_and_dec
 from srtsearch.verdict.flux_ranges import FluxRange
 from srtsearch.verdict.goodness import goodness_of_fit
 
 
 def measure(
-    band: Band,
+    band: CalibratedBand,
     nebula: np.ndarray,
     fluxes: np.ndarray,
     pulsed: np.ndarray,
@@ -48,7 +49,7 @@ def measure(
         "source_flux": float(source),
         "source_share": float(source / ((source + total) or 1)),
         "sources": _sources(band, fluxes, means),
-        "calibration": dict(band.calibration),
+        "calibration": calibration_record(band),
         "psf": _psfs(band, frame, fluxes),
         "pulse": [
             {"flux": flux.tolist(), "pulsed_flux": part.tolist()}
@@ -96,7 +97,7 @@ def frame_of(band: Band) -> Frame:
     observation = band.observation
     centre = (np.array(observation.counts.shape[2:]) - 1) / 2
     if observation.sources:
-        centre = np.subtract(observation.sources[0], observation.origin)
+        centre = np.array(observation.sources[0])
     return Frame.around(centre, band.wcs)
 
 
@@ -114,8 +115,8 @@ def fades_within(nebula: np.ndarray) -> bool:
 def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str, Any]]:
     observation = band.observation
     records = []
-    for index, (_, stamp) in enumerate(observation.footprints):
-        place = np.subtract(observation.sources[index], observation.origin)
+    for index, (_, stamp) in enumerate(observation.stamps):
+        place = np.array(observation.sources[index])
         (y, x), (input_y, input_x) = place + 1, band.input_index(place) + 1
         ra, dec = ra_and_dec(band.wcs, place) or (None, None)
         counts = stamp.clip(min=0).sum(axis=(1, 2)) @ observation.weight @ fluxes[index]
@@ -138,7 +139,9 @@ def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str
 
 def _psfs(band: Band, frame: Frame, fluxes: np.ndarray) -> dict[str, dict[str, float | None]]:
     observation, records = band.observation, {}
-    psfs = observation.response.typical_psfs(next(iter(observation.sources), None))
+    psfs = observation.response.typical_psfs(
+        next(map(observation.on_sky, observation.sources), None)
+    )
     for index, (name, psf) in enumerate(zip(band.detectors, psfs, strict=True)):
         if not psf.any():
             continue

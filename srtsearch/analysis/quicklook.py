@@ -34,11 +34,11 @@ class QuickLook:
     wcs: WCS | None
 
 
-def quick_look(band: str, cubes: Cubes, curve: LightCurve, recipe: PulsedPsf) -> QuickLook:
+def quick_look(band: str, cubes: Cubes, curve: LightCurve, on_and_off: PulsedPsf) -> QuickLook:
     counts = cubes.counts
     images, profile = {"total": counts.sum(axis=(0, 1))}, np.full(len(cubes.phases), np.nan)
     if len(cubes.phases) > 1:
-        profile = recipe.profile(counts, cubes.weight)
+        profile = on_and_off.profile(counts, cubes.weight)
         for name, chosen in (("on", profile == 1), ("off", profile == 0)):
             weight = cubes.weight[:, chosen].sum(axis=1)[:, None, None]
             images[name] = (counts[:, chosen].sum(axis=1) / weight).sum(axis=0)

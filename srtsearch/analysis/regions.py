@@ -8,9 +8,9 @@ import numpy as np
 from astropy.io import fits
 
 from srtsearch.analysis.measurements import within_field
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Deconvolution
+from srtsearch.data.band import Band
 from srtsearch.errors import InputError
-from srtsearch.readers.band import Band
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.regions.region import Region
 
@@ -58,7 +58,7 @@ def fingerprint(share: np.ndarray) -> str:
     return hashlib.sha256(share.tobytes()).hexdigest()[:16]
 
 
-def region_fluxes(result: Result, shares: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+def region_fluxes(result: Deconvolution, shares: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
     """For analysis.json.
 
     Refits of the fitted model are smoothed once more, so their mean shows which way smoothing

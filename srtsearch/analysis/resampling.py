@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.measurements import frame_of, projections, within_field
-from srtsearch.calibration.plan import plan_of
-from srtsearch.model.backend import CPU, Backend
+from srtsearch.data.observation import Observation
+from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics
-from srtsearch.readers.band import Band
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
@@ -35,7 +34,7 @@ class Draw:
 class Resampler:
     """Each draw is calibrated and smoothed anew; only the pair of weights stays."""
 
-    band: Band
+    band: CalibratedBand
     expected: np.ndarray
     pair: Pair
     method: Method
@@ -44,17 +43,20 @@ class Resampler:
 
     def __call__(self, indices: Sequence[int], backend: Backend = CPU) -> list[Draw]:
         draws, start, nominal, frame = [], None, self.band.observation, frame_of(self.band)
+        calibration = self.band.calibration
         optics: Optics | None = None
         for index in indices:
             counts = np.random.default_rng([self.seed, index]).poisson(self.expected)
-            observation = plan_of(nominal).calibrated(replace(nominal, counts=counts))[0]
+            observation = calibration.applied(replace(nominal, counts=counts))[0]
             problem = self.method.problem(observation, backend, optics)
-            start = start if plan_of(nominal).stars is None else None
+            # Another draw may find other stars, and so have other unknowns.
+            start = None if calibration.finds_stars else start
             solution = newton.solve(Cost.of(problem, *self.pair), start, TOLERANCE)
             optics, start = problem.optics, solution.unknowns
             nebula = problem.nebula(start)
             fluxes = problem.fluxes(start) / observation.source_efficiency[:, None]
-            fluxes = _matched(fluxes, observation, nominal)
+            if calibration.finds_stars:
+                fluxes = _matched(fluxes, observation, nominal)
             axes = projections(within_field(self.band, nebula), frame, self.axis_angle).values()
             fwhm = np.array([axis.fwhm for axis in axes], dtype=float)
             draws.append(Draw(nebula.astype(np.float32), fluxes, fwhm, solution.converged))
@@ -63,8 +65,6 @@ class Resampler:
 
 def _matched(fluxes: np.ndarray, drawn: Observation, nominal: Observation) -> np.ndarray:
     """In the order of the nominal sources. One that a draw does not find has no flux in it."""
-    if plan_of(nominal).stars is None:
-        return fluxes
     matched = np.zeros(nominal.flux_places.shape)
     for row, position in zip(matched, nominal.sources, strict=True):
         distances = np.hypot(*(np.reshape(drawn.sources, (-1, 2)) - position).T)

@@ -3,33 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.measurements import measure, with_flux_ranges
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.resolution import resolution
-from srtsearch.model.backend import CPU
-from srtsearch.model.observation import Observation
-from srtsearch.model.response import ConvolutionResponse
-from srtsearch.readers.band import Band
-from srtsearch.readers.sky import ra_and_dec
+from srtsearch.data.band import Band
+from srtsearch.data.coordinates import ra_and_dec
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.response import ConvolutionResponse
+from srtsearch.kernels.backend import CPU
 from srtsearch.verdict import words
 from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.inputs import Given
 from srtsearch.verdict.judge import Judgement
-from srtsearch.verdict.quality import UNSEEN, WRONG, quality
-
-if TYPE_CHECKING:
-    from astropy.nddata import NDDataArray
-    from matplotlib.figure import Figure
+from srtsearch.verdict.quality import quality
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Deconvolution:
     """One band's deconvolved image. Axes: detector `c`, phase `p`, then `y` and `x`.
 
     Brightness is in `unit`: counts per pixel over a whole, fully live observation at an
@@ -97,53 +93,19 @@ class Result:
     quality: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint8))
     labels: Mapping[str, str | float] = field(default_factory=dict)
 
-    def __repr__(self) -> str:
-        weights = f"mu={self.mu:g}, gamma={self.gamma:g}"
-        return f"Result(band={self.band!r}, {weights}, flags={list(self.flags)})"
-
-    def _repr_html_(self) -> str:
-        from srtsearch.report.notebook import result_html
-
-        return result_html(self)
-
-    def plot(self) -> "Figure":
-        """The nebula on sky axes, as a matplotlib figure that is as wide as a journal's column."""
-        from srtsearch.report.images import for_a_column
-
-        return for_a_column(self)
-
-    def to_nddata(self) -> "NDDataArray":
-        """The nebula with its WCS, unit, mask and, once they are known, standard errors.
-
-        The mask is True where no detector saw the pixel, or a finding calls it unreliable.
-        """
-        from astropy.nddata import NDDataArray, StdDevUncertainty
-
-        errors = StdDevUncertainty(self.uncertainty.nebula) if self.uncertainty else None
-        weights = {"BAND": self.band, "MU": self.mu, "GAMMA": self.gamma}
-        return NDDataArray(
-            self.nebula,
-            uncertainty=errors,
-            mask=(self.quality & (UNSEEN | WRONG) != 0) | np.isnan(self.nebula),
-            wcs=self.wcs,
-            unit=self.unit or None,
-            meta={**self.labels, **weights, "FLAGS": ",".join(self.flags)},
-            copy=True,
-        )
-
 
 class RuleChoice(NamedTuple):
     mu: float
     gamma: float
 
 
-def findings_of(result: Result) -> list[Finding]:
+def findings_of(result: Deconvolution) -> list[Finding]:
     return [Finding.of_record(each) for each in result.analysis["findings"]]
 
 
-def make_result(
-    band: Band, fit: Fit, judged: Judgement, axis_angle: float | None, swept: bool
-) -> Result:
+def deconvolution_of(
+    band: CalibratedBand, fit: Fit, judged: Judgement, axis_angle: float | None, swept: bool
+) -> Deconvolution:
     cost, solution = fit.cost, fit.solution
     observation, problem = band.observation, cost.problem
     efficiency = observation.response.efficiency
@@ -153,7 +115,7 @@ def make_result(
         for each in (fit.detected, observation.pulsed_flux)
     )
     total = sky.copy()
-    for (y, x), flux in zip(observation.sources, fluxes, strict=True):
+    for (y, x), flux in zip(map(observation.on_sky, observation.sources), fluxes, strict=True):
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
     nebula, model = sky[observation.window], np.where(observation.mask[:, None], fit.cube, np.nan)
 
@@ -164,7 +126,7 @@ def make_result(
     has_nebula = not WITHOUT_NEBULA & flags.keys()
     width = resolution(cost, solution.unknowns, fit.cube) if has_nebula else None
     analysis = measure(band, nebula, fluxes, pulsed, fit.cube, axis_angle, width, has_nebula)
-    return Result(
+    return Deconvolution(
         band=band.name,
         mu=cost.mu,
         gamma=cost.gamma,
@@ -205,19 +167,6 @@ def _observed_brightness(observation: Observation) -> np.ndarray:
     exposure = np.tensordot(observation.weight.sum(axis=1), gain, 1)
     return np.asarray(
         observation.counts.sum(axis=(0, 1)) / np.where(exposure > 0, exposure, np.nan)
-    )
-
-
-def given_of(band: Band) -> Given:
-    """Earlier formats recorded less of the calibration."""
-    detectors = band.calibration.get("detectors", {}).values()
-    are_sought = bool(detectors) and all(each.get("gaps_sought") for each in detectors)
-    return Given(
-        band.detectors,
-        band.findings,
-        may_have_gaps=not are_sought,
-        may_pile_up=band.calibration.get("may_pile_up", True),
-        shifts=band.calibration.get("shifts", []),
     )
 
 

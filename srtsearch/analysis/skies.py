@@ -4,9 +4,9 @@ import numpy as np
 from astropy.wcs.utils import pixel_to_pixel
 from scipy import ndimage
 
+from srtsearch.data.band import Band
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
-from srtsearch.readers.band import Band
-from srtsearch.readers.sky import is_celestial
 
 
 def places_on(band: Band, other: Band, margin: bool) -> np.ndarray:

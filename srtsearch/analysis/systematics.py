@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srtsearch.analysis.axes import COMPASS
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.measurements import frame_of
-from srtsearch.calibration.plan import Plan, plan_of
+from srtsearch.calibration.pulsed_psf import with_pulsed_psfs
+from srtsearch.data.band import Band
+from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
-from srtsearch.model.observation import Observation
-from srtsearch.model.response import ConvolutionResponse
-from srtsearch.readers.band import Band
+from srtsearch.instrument.response import ConvolutionResponse
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,23 +34,18 @@ class Variation:
     major_fwhm_change: float | None
 
 
-def live_time_variations(band: Band, change: float) -> Iterator[tuple[str, Observation]]:
+def live_time_variations(band: CalibratedBand, change: float) -> Iterator[tuple[str, Observation]]:
     """A wrong OFF live time leaves some of the nebula in a pulsed PSF. The model's weights stay."""
-    observation = band.observation
-    plan = plan_of(observation)
-    for sign in (-1, 1) if plan.pulsed else ():
-        weight, recipes = observation.weight.copy(), {}
-        for index, recipe in plan.pulsed.items():
-            profile = recipe.profile(observation.counts, observation.weight)
+    observation, pulsed_psfs = band.observation, band.calibration.found.pulsed_psfs
+    for sign in (-1, 1) if pulsed_psfs else ():
+        weight, same_phases = observation.weight.copy(), {}
+        for index, pulsed in pulsed_psfs.items():
+            profile = pulsed.profile(observation.counts, observation.weight)
             on, off = (tuple(np.flatnonzero(profile == state).tolist()) for state in (1, 0))
-            recipes[index] = replace(recipe, on=on, off=off)
+            same_phases[index] = replace(pulsed, on=on, off=off)
             weight[index, list(off)] *= 1 + sign * change
-        skewed = replace(observation, weight=weight, calibration=Plan(plan.focus, pulsed=recipes))
-        skewed = skewed.with_counts(observation.counts)
-        yield (
-            f"OFF live time {sign * change:+.0%}",
-            replace(skewed, weight=observation.weight, calibration=plan),
-        )
+        skewed = with_pulsed_psfs(replace(observation, weight=weight), same_phases)
+        yield f"OFF live time {sign * change:+.0%}", replace(skewed, weight=observation.weight)
 
 
 def axis_variations(band: Band, arcmin: float, loss: float) -> Iterator[tuple[str, Observation]]:

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, optimize
 
+from srtsearch.instrument.psf import Numbers, radii
 from srtsearch.kernels.blurring import blurred
-from srtsearch.model.psf import Numbers, radii
 
 # The detail that the radial profile misses is split at these Gaussian widths, in pixels.
 SCALES = (0.8, 1.6, 3.2, 6.4, 12.8)

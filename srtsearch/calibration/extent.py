@@ -6,7 +6,7 @@ from scipy import ndimage
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.gaps import find_gaps
 from srtsearch.calibration.profile_fit import fit_star
-from srtsearch.model.psf import UNKNOWN_PSF, Numbers, Psf, box_around, radii
+from srtsearch.instrument.psf import UNKNOWN_PSF, Numbers, Psf, box_around, radii
 
 # Emission counts where it is this many sigmas, and this share, above the field's floor.
 SIGMAS, CONTRAST = 4.0, 0.3

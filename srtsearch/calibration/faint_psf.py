@@ -15,9 +15,9 @@ from srtsearch.calibration.denoise import radial_profile, smoothed
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import ALL, TEXTURES, UNKNOWN, Field, Neighbourhood
 from srtsearch.calibration.pulse import STRONG
-from srtsearch.model.observation import Observation
-from srtsearch.model.profile import King, Profile
-from srtsearch.model.psf import Numbers, Psf, mixed, radii
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.profile import King, Profile
+from srtsearch.instrument.psf import Numbers, Psf, mixed, radii
 
 # From so many sigmas, the pulse alone gives the better PSF.
 CLEAR = 40.0
@@ -88,7 +88,7 @@ def _rough_fwhm(alone: Observation, pulse: Pulse, at: Numbers) -> float:
     """Of the usual profile that matches the pulsed image best."""
     good = alone.mask[0]
     counts = smoothed(alone.counts[0].sum(axis=0), good, 1.0) + 1
-    radius = radii(good.shape, np.subtract(at, alone.origin))
+    radius = radii(good.shape, at)
 
     def match(fwhm: float) -> float:
         return _explained(good * King.of_width(fwhm, USUAL_INDEX)(radius), pulse, counts)
@@ -192,7 +192,7 @@ class _Fit:
 
 def _with_halo(alone: Observation, pulse: Pulse, psf: Psf, place: np.ndarray) -> Psf:
     """With the steady image's own wings, if they are faint enough to be a telescope's."""
-    coverage, centre = alone.coverage[0], place - alone.origin
+    coverage, centre = alone.coverage[0], place
     radius, core = radii(coverage.shape, centre), alone.with_psfs({0: psf}).core_width
     rings = np.rint(8 * np.arcsinh(radius / (2 * core))).astype(int).ravel()
     sigmas = np.geomspace(2 * core, max(min(coverage.shape) / 5, 2 * core), 8)

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage, signal, special
 
 from srtsearch.calibration.dead_lines import SIGMAS, dead_lines
-from srtsearch.model.observation import Observation
-from srtsearch.model.outline import convex_hull
-from srtsearch.model.psf import Psf, radii
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.outline import convex_hull
+from srtsearch.instrument.psf import Psf, radii
 
 # The PSF is taken to be sharper by this factor, so that its errors never mask real sky.
 SHARPER = 0.8

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy import ndimage
 
-from srtsearch.model.observation import Observation
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
 
 # A hole hides a source if it is so many times brighter than the ring around it, and that ring
 # so many sigmas brighter than the next.
 BRIGHTER, SIGMAS = 1.5, 3.0
 
 
-def hidden_sources(observation: Observation, counts: np.ndarray) -> tuple[tuple[float, float], ...]:
+def hidden_sources(observation: Observation, counts: np.ndarray) -> tuple[Position, ...]:
     """Sky indices, brightest first. `counts[y, x]` are from before any mask."""
     observed, width = observation.observed, max(observation.core_width, 1.5)
     # Without dead lines and single pixels.
@@ -28,7 +29,7 @@ def hidden_sources(observation: Observation, counts: np.ndarray) -> tuple[tuple[
         noise = np.sqrt((level + 0.1) * (1 / near.sum() + 1 / far.sum()))
         if seen[hole].mean() > BRIGHTER * level and level - seen[far].mean() > SIGMAS * noise:
             excess = (seen - level).clip(min=0) * hole
-            corner = np.add((box[0].start, box[1].start), observation.origin)
+            corner = np.array((box[0].start, box[1].start))
             y, x = (ndimage.center_of_mass(excess) + corner).round(2).tolist()
-            found.append((-excess.sum(), (y, x)))
+            found.append((-excess.sum(), Position(y, x)))
     return tuple(place for _, place in sorted(found))

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from srtsearch.calibration.denoise import smoothed
-from srtsearch.model.observation import Observation
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import filled
 from srtsearch.model.problem import Problem
-from srtsearch.model.psf import filled
 from srtsearch.solvers import em
 
 # At least this share of the field is taken for empty sky, and all within so many sigmas of it.
@@ -21,7 +21,7 @@ STEPS = (40, 200)
 
 def fit_levels(
     observation: Observation, exposures: Sequence[int]
-) -> tuple[Observation, np.ndarray, np.ndarray]:
+) -> tuple[Observation, dict[int, float], dict[int, float]]:
     """Fit the free backgrounds and these detectors' exposures; return both `[c]` too.
 
     A flat background differs from a flat nebula only in that the nebula cannot be negative. So
@@ -75,7 +75,11 @@ def fit_levels(
         observation.response.scaled(scales[:, None, None]) if exposures else observation.response
     )
     background = known + levels[:, None, None] * coverage
-    return replace(observation, response=response, background=background), levels, scales
+    return (
+        replace(observation, response=response, background=background),
+        {i: float(levels[i]) for i in free},
+        {i: float(scales[i]) for i in exposures},
+    )
 
 
 def _empty_sky(counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:

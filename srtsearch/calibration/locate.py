@@ -7,14 +7,15 @@ from scipy import ndimage, optimize, special
 
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.pulse import SIGNIFICANT, STRONG, LightCurve, pulsed_image
-from srtsearch.model.observation import Observation
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
 
 Misfit = Callable[[np.ndarray], float]
 # Chance alone gets past each test once in this many observations.
 ODDS = 1000
 
 
-def locate_source(observation: Observation, curve: LightCurve) -> tuple[float, float]:
+def locate_source(observation: Observation, curve: LightCurve) -> Position:
     """The sky index `(y, x)` at which the response fits the source best.
 
     A faint pulse only says roughly where. All counts then say it better, if the two agree.
@@ -24,8 +25,7 @@ def locate_source(observation: Observation, curve: LightCurve) -> tuple[float, f
     if fit.is_pulsed and curve.sigmas < STRONG:
         precise, _ = _best_position(observation, SourceFit(observation, None), best)
         best = precise if misfit(precise) - misfit(best) < special.chdtri(2, 1 / ODDS) else best
-    y, x = np.round(best + observation.origin, 2).tolist()
-    return y, x
+    return Position.of(best).rounded()
 
 
 def _best_position(
@@ -35,7 +35,7 @@ def _best_position(
     whole = (slice(0, observation.mask.shape[1]), slice(0, observation.mask.shape[2]))
 
     def total(position: np.ndarray) -> float:
-        images = observation.stamp(position + observation.origin, whole).clip(min=0)
+        images = observation.stamp(Position.of(position), whole).clip(min=0)
         return sum(misfit(image) for misfit, image in zip(misfits, images, strict=True))
 
     reach, last = max(2.0, 2 * fit.core), np.array(observation.mask.shape[1:]) - 0.51
@@ -43,7 +43,7 @@ def _best_position(
     return minimise(total, start * 1.0, low, high), total
 
 
-def locate_pulsar(counts: np.ndarray, weight: np.ndarray, curve: LightCurve) -> tuple[float, float]:
+def locate_pulsar(counts: np.ndarray, weight: np.ndarray, curve: LightCurve) -> Position:
     """The detector index `(y, x)` of the pulsed image's peak, for when there is no PSF yet."""
     image, variance = (each.sum(axis=0) for each in pulsed_image(counts, weight, curve.rate))
     # Smooth as little as still gives a peak far above the noise.
@@ -68,7 +68,7 @@ def locate_pulsar(counts: np.ndarray, weight: np.ndarray, curve: LightCurve) -> 
         np.maximum(start - 1, -0.49),
         np.minimum(start + 1, np.array(image.shape) - 0.51),
     )
-    return round(float(best[0]), 2), round(float(best[1]), 2)
+    return Position.of(best).rounded()
 
 
 class SourceFit:

@@ -9,9 +9,10 @@ from scipy import fft, sparse
 
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.evidence import Fits, Term, fit_terms
-from srtsearch.model.backend import CPU
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import Box, Numbers, box_around, cut, shift_and_blur
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+from srtsearch.instrument.psf import Box, Numbers, box_around, cut, shift_and_blur
+from srtsearch.kernels.backend import CPU
 
 # A neighbourhood's radius, in sigmas of the PSF's core.
 REACH = 8
@@ -78,16 +79,16 @@ class Field:
 
     def point(self, position: Numbers, box: Box) -> np.ndarray:
         """The counts of a unit flux."""
-        return np.tensordot(self._weight, self.observation.stamp(position, box), 1)
+        return np.tensordot(self._weight, self.observation.stamp(Position.of(position), box), 1)
 
     def is_seen_around(self, position: np.ndarray) -> bool:
-        box = box_around(position - self.observation.origin, REACH * self.core / 2, self.good.shape)
+        box = box_around(position, REACH * self.core / 2, self.good.shape)
         return bool(self.flat[box].any())
 
     def light(self, sources: Sequence[Source]) -> np.ndarray:
         image = np.zeros(self.counts.shape)
         for position, flux in sources:
-            box = self.observation.response.footprint(*position)
+            box = self.observation.box_lit_by(Position.of(position))
             image[box] += flux * self.point(position, box).clip(min=0)
         return image
 
@@ -121,7 +122,7 @@ class Neighbourhood:
         self.field, half = field, _half(field.core)
         # The prior width of a source's place, in pixels.
         self.stride = field.core / 2
-        pixel = np.rint(centre - field.observation.origin).astype(int)
+        pixel = np.rint(centre).astype(int)
         self._box = box_around(pixel, half, field.good.shape)
         self._corner = pixel - half - (self._box[0].start, self._box[1].start)
         self._shape = (2 * half + 1,) * 2
@@ -153,7 +154,7 @@ class Neighbourhood:
     def index_of(self, position: Numbers) -> np.ndarray:
         """In the neighbourhood's images, of a sky index."""
         first = np.add(self._corner, (self._box[0].start, self._box[1].start))
-        return np.subtract(position, self.field.observation.origin) - first
+        return position - first
 
     def point(self, position: Numbers) -> np.ndarray:
         """The image of a unit flux. Interpolation may leave it slightly negative."""

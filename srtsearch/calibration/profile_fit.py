@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from srtsearch.calibration.denoise import denoise, steadied
-from srtsearch.model.profile import King, Profile
-from srtsearch.model.psf import Numbers, Psf, box_around, mixed
+from srtsearch.instrument.profile import King, Profile
+from srtsearch.instrument.psf import Numbers, Psf, box_around, mixed
 
 # The range of a King profile's index. Noisy wings are drawn towards the usual one.
 INDICES, USUAL_INDEX = (1.25, 30.0), 2.0

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import Numbers, in_blocks
 from srtsearch.kernels.blurring import blurred
-from srtsearch.model.psf import Numbers, in_blocks
 
 # A pulse counts as detected from this many sigmas.
 SIGNIFICANT = 5.0
@@ -65,8 +66,18 @@ class LightCurve:
             return float(-special.ndtri(min(chance, 0.5))) + 0.0
         return float(np.sqrt(self.chi2 - freedom * (1 + np.log(self.chi2 / freedom))))
 
+    @property
+    def is_significant(self) -> bool:
+        return self.sigmas >= SIGNIFICANT
+
     def __str__(self) -> str:
         return f"chi2 = {self.chi2:.1f} for {len(self.rate) - 1} dof, {self.sigmas:.1f} sigma"
+
+
+def detector_curve(observation: Observation, detector: int, curve: LightCurve) -> LightCurve:
+    """Return one detector's light curve, through the aperture that all of them have chosen."""
+    own, focus = slice(detector, detector + 1), curve.focus and curve.focus._replace(tries=1)
+    return LightCurve.of(observation.counts[own], observation.weight[own], focus)
 
 
 def find_pulse(counts: np.ndarray, weight: np.ndarray, at: Numbers | None = None) -> LightCurve:

@@ -1,6 +1,7 @@
 """The PSF that a pulsar measures for itself: its ON image minus its OFF image."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -9,9 +10,9 @@ from srtsearch.calibration.denoise import denoise, steadied
 from srtsearch.calibration.faint_psf import Pulse, fit_faint_psf, has_other_profile
 from srtsearch.calibration.profile_fit import ProfileFit, fit_profile, fitted_psf
 from srtsearch.calibration.pulse import Focus, LightCurve, pulsed_image
-from srtsearch.model.observation import Observation
-from srtsearch.model.profile import Profile
-from srtsearch.model.psf import Psf, mixed, shift_and_blur
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.profile import Profile
+from srtsearch.instrument.psf import Psf, mixed, shift_and_blur
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class PulsedPsf:
     def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
         """The PSF and, unless it is a formula, the first source as the detector sees it."""
         (image, variance), good = self.difference(observation, detector), observation.mask[detector]
-        source = np.subtract(observation.sources[0], observation.origin)
+        source = np.array(observation.sources[0])
         template = self.template.placed(source, good.shape) if self.template else None
         if self.faint and not self.with_steady:
             fit = self.few_parameters(image, steadied(variance, good), good, source, template)
@@ -129,6 +130,18 @@ class PulsedPsf:
         fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
         others = [] if template is None else [template]
         return fit_profile(image, variance, good, source + self.offset, fwhm, others)
+
+
+def with_pulsed_psfs(observation: Observation, settings: Mapping[int, PulsedPsf]) -> Observation:
+    """Return the observation with these detectors' PSFs measured from its own photons."""
+    psfs, images = {}, dict(observation.measured_images)
+    for detector, each in settings.items():
+        psfs[detector], image = each.measure(observation, detector)
+        # A fold may get a formula where all photons gave an image, which must not stay.
+        images.pop(detector, None)
+        if image is not None:
+            images[detector] = image
+    return replace(observation.with_psfs(psfs), measured_images=images) if psfs else observation
 
 
 def _pulse(alone: Observation, image: np.ndarray, variance: np.ndarray) -> Pulse:

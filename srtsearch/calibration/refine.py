@@ -1,6 +1,6 @@
 """Fitting a given PSF to the observation: an offset, a blur and, with a pulse, its wings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,11 @@ from scipy import special
 from srtsearch.calibration.denoise import radial_profile, steadied
 from srtsearch.calibration.locate import ODDS, Misfit, SourceFit, minimise
 from srtsearch.calibration.profile_fit import fitted_psf
-from srtsearch.calibration.pulse import LightCurve
+from srtsearch.calibration.pulse import STRONG, LightCurve, detector_curve
 from srtsearch.calibration.pulsed_psf import PulsedPsf
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import Psf, radii
-from srtsearch.model.response import ConvolutionResponse
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import Psf, radii
+from srtsearch.instrument.response import ConvolutionResponse
 from srtsearch.solvers.bare import fit_amounts
 
 # Wings are mended if they misplace this share of the source, and gain as chi-squared with
@@ -21,6 +21,20 @@ from srtsearch.solvers.bare import fit_amounts
 WING_SHARE, WING_FREEDOM = 0.02, 8
 # A steady source counts as bare if its blurred PSF misplaces less than this share of it.
 BARE_SHARE = 0.04
+
+
+class Ellipse(NamedTuple):
+    """A blur's two sigmas in pixels, and the longer one's direction in degrees from x towards y."""
+
+    major: float
+    minor: float
+    angle: float
+
+    @property
+    def oval(self) -> tuple[float, float]:
+        """How it departs from a circle, as in `blur_variances`."""
+        half, turn = (self.major**2 - self.minor**2) / 2, np.radians(2 * self.angle)
+        return float(-half * np.cos(turn)), float(half * np.sin(turn))
 
 
 class Refinement(NamedTuple):
@@ -43,6 +57,12 @@ class Refinement(NamedTuple):
     def is_made(self) -> bool:
         return bool(self.y or self.x or self.blur)
 
+    @property
+    def ellipse(self) -> Ellipse:
+        variance, half = self.blur**2, float(np.hypot(*self.oval))
+        angle = np.degrees(np.arctan2(self.oval[1], -self.oval[0])) / 2 % 180
+        return Ellipse((variance + half) ** 0.5, max(variance - half, 0) ** 0.5, float(angle))
+
     def of(self, psf: Psf) -> Psf:
         return psf.moved((self.y, self.x), self.blur, self.oval)
 
@@ -59,9 +79,9 @@ def refine_psfs(
     response = observation.response
     assert isinstance(response, ConvolutionResponse)
     fit = SourceFit(observation, curve)
-    centre = np.subtract(observation.sources[0], observation.origin)
+    centre = np.array(observation.sources[0])
     limit = max(4.0, 3 * fit.core)
-    local = [psf.at(observation.sources[0]) for psf in response.psfs]
+    local = [observation.psf_at(i, observation.sources[0]) for i in range(len(response.psfs))]
     renders = {i: _renderer(local[i], centre, observation.coverage[i]) for i in chosen}
     blind = {i: _composed(fit.misfit(i, centre), renders[i]) for i in chosen}
     bare = {i: _composed(_bare_source_misfit(observation, i), renders[i]) for i in chosen}
@@ -80,12 +100,34 @@ def refine_psfs(
     return observation.with_psfs(psfs), changes
 
 
+def wings_to_mend(
+    observation: Observation,
+    refinements: Mapping[int, Refinement],
+    curve: LightCurve,
+    formulas: tuple[int, ...],
+) -> dict[int, PulsedPsf]:
+    """For the PSFs that a shift and a blur have not brought into line with the pulsed image."""
+    if not curve.is_significant or 0 in observation.steady:
+        return {}
+    recipes = {
+        index: PulsedPsf(
+            focus=curve.focus,
+            faint=detector_curve(observation, index, curve).sigmas < STRONG,
+            template=observation.psf_at(index, observation.sources[0]),
+            extends=index not in formulas,
+            offset=(change.y, change.x),
+        )
+        for index, change in refinements.items()
+    }
+    return {index: each for index, each in recipes.items() if needs_wings(observation, index, each)}
+
+
 def needs_wings(observation: Observation, detector: int, recipe: PulsedPsf) -> bool:
     """Whether the pulsed image has a clearly other radial profile than the recipe's template."""
     assert recipe.template
     (image, variance), good = recipe.difference(observation, detector), observation.mask[detector]
     source, variance = (
-        np.subtract(observation.sources[0], observation.origin),
+        np.array(observation.sources[0]),
         steadied(variance, good),
     )
     template, weights = recipe.template.placed(source, good.shape), good / variance
@@ -115,7 +157,7 @@ def _renderer(
 
 def _is_alone(observation: Observation, detector: int, source: np.ndarray) -> bool:
     """Whether this image and a flat sky explain the radial profile around the first source."""
-    radius = radii(source.shape, np.subtract(observation.sources[0], observation.origin))
+    radius = radii(source.shape, np.array(observation.sources[0]))
     near = observation.mask[detector] & (radius < 10 * observation.core_width)
     seen, shape, flat = (
         np.bincount((radius[near] / observation.core_width * 2).astype(int), each[near])

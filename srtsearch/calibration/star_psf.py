@@ -24,9 +24,10 @@ from srtsearch.calibration.neighbourhood import (
 )
 from srtsearch.calibration.refine import Refinement
 from srtsearch.calibration.stars import find_stars, measured_sources
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import Psf, shifted_and_blurred
-from srtsearch.model.response import ConvolutionResponse
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+from srtsearch.instrument.psf import Psf, shifted_and_blurred
+from srtsearch.instrument.response import ConvolutionResponse
 
 # One star alone could be a knot or a galaxy. Beyond the brightest dozen, few photons are added.
 FEWEST, MOST = 2, 12
@@ -38,7 +39,7 @@ EXTENDED = 3.0
 DOUBT = 0.3
 ROUNDS = 4
 
-Places = list[tuple[float, float]]
+Places = list[Position]
 
 
 class Measurement(NamedTuple):
@@ -201,7 +202,7 @@ def _sources_seen_by(observation: Observation, detector: int) -> dict[int, _Star
         image = field.light([source])
         if image.any():
             near = Neighbourhood(field, source.position, (light - image).clip(min=0), floor, DOUBT)
-            psf = observation.response.psfs[detector].at(source.position)
+            psf = observation.psf_at(detector, Position.of(source.position))
             seen[index] = _Star(near, psf, source)
     return seen
 

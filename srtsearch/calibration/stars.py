@@ -17,8 +17,9 @@ from srtsearch.calibration.neighbourhood import (
     Source,
 )
 from srtsearch.calibration.peaks import peaks
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import Numbers
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+from srtsearch.instrument.psf import Numbers
 
 # The test: a star must outweigh the nebula's lumps at one place in every so many squared cores of
 # the field. On the survey, fewer than 1 starless field in 10 then has a false source.
@@ -40,9 +41,7 @@ WIDEST_KNOT = 2.5
 CHANGED = 0.1
 
 
-def find_stars(
-    observation: Observation, most: int, blurred: bool = False
-) -> list[tuple[float, float]]:
+def find_stars(observation: Observation, most: int, blurred: bool = False) -> list[Position]:
     """The sky indices of the stars other than the observation's sources, brightest first.
 
     They are `blurred` if the PSF is yet to be fitted to them.
@@ -56,7 +55,7 @@ def find_stars(
     while unexamined.any() and len(sources) < known + most:
         floor, before = field.floor(light), light.copy()
         places = peaks(field, light)
-        for peak in places[unexamined[*places.T]] + field.observation.origin:
+        for peak in places[unexamined[*places.T]]:
             if len(sources) < known + most and _is_apart(peak, sources, field.core):
                 star = _star_at(Neighbourhood(field, peak, light, floor), peak, wider)
                 if star and _is_apart(star.position, sources, field.core):
@@ -66,7 +65,7 @@ def find_stars(
         changed = light - before > CHANGED * brightness
         unexamined = ndimage.maximum_filter(changed, int(1.5 * REACH * field.core))
     stars = sorted(sources[known:], key=lambda star: -star.flux)
-    return [(round(float(y), 2), round(float(x), 2)) for (y, x), _ in stars]
+    return [Position.of(star.position).rounded() for star in stars]
 
 
 def measured_sources(field: Field) -> list[Source]:
@@ -128,7 +127,7 @@ def settled(near: Neighbourhood, start: np.ndarray, moves: int) -> tuple[Source,
     """A point's best place and flux on a nebula of middling texture, and that fit."""
     field, position, fit = near.field, start * 1.0, None
     flux = near.rough_flux(near.point(start))
-    first_pixel = np.subtract(field.observation.origin, 0.49)
+    first_pixel = np.full(2, -0.49)
     for move in range(moves + 1):
         term = near.movable(position, flux)
         fit = fit_terms(near.counts, [*near.sky(MIDDLING), term], fit and fit.unknowns[:-1])

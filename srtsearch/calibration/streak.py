@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.calibration.denoise import smoothed
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import in_blocks
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import in_blocks
 
 # A streak must reach so many sigmas, and in each quarter of its length this share of its mean.
 # A jet fades, or has one side only.

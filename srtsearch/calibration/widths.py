@@ -23,8 +23,8 @@ from srtsearch.calibration.neighbourhood import (
 )
 from srtsearch.calibration.pulse import LightCurve
 from srtsearch.calibration.stars import measured_sources
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import shift_and_blur
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import shift_and_blur
 
 # Sigmas in pixels: of a usual blur, and of the widest. More could be a nebula that pixels resolve.
 USUAL, WIDEST = 0.5, 0.7
@@ -56,7 +56,7 @@ def find_blurs(observation: Observation, chosen: Collection[int]) -> dict[int, f
 def pulsar_blur(observation: Observation, curve: LightCurve) -> float:
     """The first source's, from its pulsed image, in which no nebula can pass for one."""
     position, fit = observation.sources[0], SourceFit(observation, curve)
-    centre, whole = np.subtract(position, observation.origin), (slice(0, None),) * 2
+    centre, whole = np.array(position), (slice(0, None),) * 2
     misfits = [fit.misfit(detector, centre) for detector in range(len(observation.mask))]
     point = observation.stamp(position, whole).clip(min=0)
 

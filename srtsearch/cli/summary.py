@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from srtsearch.analysis.comparison import Comparison
     from srtsearch.analysis.quicklook import QuickLook
-    from srtsearch.analysis.result import Result
     from srtsearch.analysis.systematics import Variation
     from srtsearch.cluster.health import NodeReport
+    from srtsearch.steps.result import Result
 
 
 def print_results(results: Mapping[str, "Result"]) -> None:

@@ -8,8 +8,8 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from srtsearch.cluster.resources import Node, answers, on_each, placed_on
-from srtsearch.model.backend import gpu_backend
-from srtsearch.model.observation import Observation
+from srtsearch.data.observation import Observation
+from srtsearch.kernels.backend import gpu_backend
 from srtsearch.solvers.proof import ShortFit, prove
 
 # A process's CUDA context lies outside CuPy's memory pool.

@@ -13,13 +13,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import ray
 from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
 from srtsearch.cluster.resources import Layout, cause_of, live_nodes
+from srtsearch.cluster.sharing import SharedGroundwork
 from srtsearch.cluster.trainable import Parcel
 from srtsearch.errors import SrtsearchError
 from srtsearch.search.queue import TrialQueue
@@ -47,13 +47,18 @@ class Crowded(Exception):
 class Dispatcher(tune.Callback):
     """Talks to the queue between Tune's steps, where an error ends the run as itself."""
 
-    def __init__(self, queue: TrialQueue, layout: Layout, on_progress: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        queue: TrialQueue,
+        layout: Layout,
+        on_progress: Callable[[], None],
+        groundwork: SharedGroundwork,
+    ) -> None:
         self._queue, self._layout, self._on_progress = queue, layout, on_progress
         # Called whenever a trial starts or ends.
         self.on_event: Callable[[], None] = lambda: None
         self._tasks: dict[str, Task] = {}
-        # The first worker to meet a fold prepares it for all.
-        self._groundwork: dict[tuple[str, int], Any] = {}
+        self._groundwork = groundwork
         self._pending: dict[TuneTrial, float] = {}
         self._ended: list[tuple[TuneTrial, dict[str, Any]]] = []
         self._held: list[tuple[TuneTrial, Callable[[TuneTrial], None]]] = []
@@ -71,7 +76,7 @@ class Dispatcher(tune.Callback):
             return None
         task, start = self._queue.take(self._freed_fold)
         self._tasks[trial_id] = task
-        job = Parcel((task, start, self._groundwork.get((task.band, task.fold))))
+        job = Parcel((task, start, self._groundwork.reference_for(task)))
         return {**task.pair._asdict(), "fold": task.fold, "job": job}
 
     def awaited(self) -> str:
@@ -116,8 +121,8 @@ class Dispatcher(tune.Callback):
             trial.config["job"].take()
             if "outcome" in result:
                 record, unknowns, groundwork = result["outcome"].take()
-                if groundwork and (task.band, task.fold) not in self._groundwork:
-                    self._groundwork[task.band, task.fold] = ray.put(groundwork)
+                if groundwork:
+                    self._groundwork.add(task, groundwork)
                 # A large array arrives as a view of Ray's object store, which it would pin.
                 self._queue.finish(task, record, unknowns.copy())
             elif 0 < self._layout.gpu < 1 and CROWDED.search(result["failure"]):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from srtsearch.cluster.resources import Node, installed_versions, live_nodes, on_each
+from srtsearch.data.observation import Observation
 from srtsearch.errors import SrtsearchError
-from srtsearch.model.backend import gpu_backend
-from srtsearch.model.observation import Observation
+from srtsearch.kernels.backend import gpu_backend
 from srtsearch.solvers.proof import prove
 from srtsearch.version import __version__
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from srtsearch.cluster.resources import Layout, answers
 from srtsearch.errors import SrtsearchError
-from srtsearch.model.backend import CPU, Backend, gpu_backend
+from srtsearch.kernels.backend import CPU, Backend, gpu_backend
 
 T = TypeVar("T")
 # Fixed, so that the result does not depend on the number of workers.

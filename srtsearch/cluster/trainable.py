@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from srtsearch.cluster.resources import Layout
 from srtsearch.errors import SrtsearchError
-from srtsearch.model.backend import CPU, gpu_backend
+from srtsearch.kernels.backend import CPU, gpu_backend
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.solvers.proof import prove
 from srtsearch.version import __version__

@@ -1,7 +1,7 @@
 """Runs a queue of trials as one Tune experiment."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,12 @@ from srtsearch.cluster.dispatch import Crowded, Dispatcher, Feeder, Finished, Sc
 from srtsearch.cluster.patience import waiting_for
 from srtsearch.cluster.private import lean_tune
 from srtsearch.cluster.resources import Layout, live_nodes
+from srtsearch.cluster.sharing import SharedGroundwork
 from srtsearch.cluster.trainable import FoldTrial
 from srtsearch.environment import variables
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.queue import TrialQueue
+from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.version import __version__
 
 log = logging.getLogger(__name__)
@@ -51,8 +53,13 @@ def run_trials(
     scratch: Path,
     on_progress: Callable[[], None],
     trainable: type[tune.Trainable] = FoldTrial,
+    groundwork: Mapping[str, StoredGroundwork] | None = None,
 ) -> None:
-    """Run the queue to its end, each (mu, gamma, fold) as one Tune trial."""
+    """Run the queue to its end, each (mu, gamma, fold) as one Tune trial.
+
+    `groundwork` is where each band keeps that of its folds, between runs.
+    """
+    shared = SharedGroundwork(groundwork or {})
     while not queue.is_finished:
         queue.make_room(layout.slots)
         # The workload goes into the object store once, for all workers.
@@ -60,7 +67,7 @@ def run_trials(
             trainable, workload=workload, layout=layout, driver=__version__
         )
         try:
-            _run(worker, Dispatcher(queue, layout, on_progress), layout, scratch)
+            _run(worker, Dispatcher(queue, layout, on_progress, shared), layout, scratch)
         except Crowded:
             queue.recall()
             layout = layout.roomier(live_nodes())

@@ -19,13 +19,13 @@ from pydantic import (
 
 from srtsearch import limits
 from srtsearch.config.values import (
+    Coordinates,
     Data,
     File,
     Files,
     Number,
     NumberOrFile,
     NumberPair,
-    Position,
     Positive,
     Section,
     Whole,
@@ -99,7 +99,7 @@ def _switch(given: Any) -> bool:
 
 class PlacedFile(Section):
     file: File
-    at: Position | None = None
+    at: Coordinates | None = None
 
 
 def _placed_files(given: Any) -> list[Any]:
@@ -107,7 +107,7 @@ def _placed_files(given: Any) -> list[Any]:
     return [each if isinstance(each, Mapping) else {"file": each} for each in items]
 
 
-class Axis(Position):
+class Axis(Coordinates):
     roll: Number | None = None
 
 

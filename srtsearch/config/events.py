@@ -15,11 +15,11 @@ from pydantic import (
 
 from srtsearch import limits
 from srtsearch.config.values import (
+    Coordinates,
     Data,
     File,
     Interval,
     Number,
-    Position,
     Positive,
     Section,
     Whole,
@@ -37,7 +37,7 @@ def _width_and_height(given: Any) -> list[Any]:
     return sides * 2 if len(sides) == 1 else sides
 
 
-class FieldConfig(Position):
+class FieldConfig(Coordinates):
     """The grid to bin into. `x` and `y` are in the first event list's or image's pixels."""
 
     size: Annotated[tuple[Side, Side], BeforeValidator(_width_and_height)] = (80, 80)

@@ -11,6 +11,7 @@ from srtsearch.config.recipe import REVISION
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
 from srtsearch.credentials import redacted
+from srtsearch.solvers.smoothers import PAPER
 
 HASHES = {"hashes": True}
 
@@ -25,7 +26,7 @@ def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[s
     options: dict[str, Any] = {"mode": "json", "exclude_defaults": True, "context": HASHES}
     shared = {"source": True, "phases": True, "margin": True, "solver": True}
     settings = config.model_dump(include={**shared, "search": {"folds", "seed"}}, **options)
-    if (smoothing := config.smoothing_at(revision)) != "paper":
+    if (smoothing := config.smoothing_at(revision)) != PAPER.name:
         settings["smoothing"] = smoothing
     detectors = config.detectors_of(band)
     settings["detectors"] = {name: each.model_dump(**options) for name, each in detectors.items()}
@@ -44,7 +45,7 @@ def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[s
     if config.bands[band].energy and revision > 1:
         # It also chooses the planes of a cube.
         settings["energy"] = list(config.bands[band].energy or ())
-    if config.search.method == "bayes" and config.search.sampler != "tpe":
+    if config.search.label != config.search.method:
         settings["search.sampler"] = config.search.sampler
     if image := config.bands[band].guide_file:
         settings["the guide"] = f"sha256:{image.sha256}[{image.extension or ''}]"

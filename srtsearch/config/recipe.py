@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -17,21 +18,29 @@ from srtsearch.config.values import (
     word,
 )
 from srtsearch.errors import InputError
-from srtsearch.search.grid import AUTO_MU, Lattice
+from srtsearch.search.lattice import AUTO_MU, Lattice
 from srtsearch.search.rules import Rule, Score
+from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
 from srtsearch.search.trial import Pair
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.smoothers import ADAPTIVE, PAPER, SMOOTHERS, Smoother
 from srtsearch.text import number
 
 MAX_WEIGHT = 1e12
 # Of the model. From 2 on, adaptive smoothing keeps the counts, and inputs are calibrated otherwise.
 # From 3 on, the sharp preset steers its smoothing, stars are found by another test, and more of
-# what files say is read.
-REVISION = 3
+# what files say is read. From 4 on, one fit serves every PSF's shape, and folds are stored.
+# Raise it with any change that gives a fold another calibration.
+REVISION = 4
 # A stronger one lets a knot that only a guiding band has show through by more than 15%.
 COUPLINGS = (0.0, 0.25, 0.5)
 
 Weight = Annotated[Number, Field(ge=0, le=MAX_WEIGHT)]
+if TYPE_CHECKING:
+    SamplerName: TypeAlias = str
+    SmoothingName: TypeAlias = str
+else:
+    SamplerName, SmoothingName = Literal[*SAMPLERS], Literal[*SMOOTHERS]
 
 
 class LogRange(Section):
@@ -95,7 +104,7 @@ class SearchConfig(Section):
     mu: Annotated[Axis, BeforeValidator(_automatic)] = _PAPER_AXIS
     gamma: Axis = _PAPER_AXIS
     coupling: Annotated[Axis, AfterValidator(_at_most_one)] | None = None
-    sampler: Literal["tpe", "gp", "random"] = "tpe"
+    sampler: SamplerName = DEFAULT_SAMPLER
     racing: bool = False
     folds: Annotated[Whole, Field(ge=2, le=limits.FOLDS)] = 5
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
@@ -106,6 +115,12 @@ class SearchConfig(Section):
     @property
     def lattice(self) -> Lattice:
         return Lattice(self.mu, self.gamma, self.score, self.coupling or (0.0,))
+
+    @property
+    def label(self) -> str:
+        """The method's name, or the sampler's if a Bayesian search has another than the usual."""
+        has_own_sampler = self.method == "bayes" and self.sampler != DEFAULT_SAMPLER
+        return self.sampler if has_own_sampler else self.method
 
     @property
     def races(self) -> bool:
@@ -132,9 +147,13 @@ class Recipe(Section):
     """How a band is fitted, selected and measured, whatever its files were."""
 
     solver: Literal["newton", "em"] = "newton"
-    smoothing: Literal["paper", "adaptive", "steered"] = "paper"
+    smoothing: SmoothingName = PAPER.name
     search: SearchConfig = SearchConfig()
     analysis: AnalysisConfig = AnalysisConfig()
+
+    @property
+    def smoother(self) -> Smoother:
+        return SMOOTHERS[self.smoothing]
 
 
 class BandRecipe(Recipe):
@@ -160,7 +179,7 @@ class BandRecipe(Recipe):
             since += ["counts kept by sharp", "live time from event files", "inputs placed by WCS"]
         if self.revision < 3:
             since.append("a faint source's live time, and more of what files say of themselves")
-        if self.revision < 3 and self.smoothing == "adaptive":
+        if self.revision < 3 and self.smoothing == ADAPTIVE.name:
             since.append("bright cores kept by sharp")
         if self.revision < 3 and finds_stars:
             since.append("knots no longer taken for stars")
@@ -173,4 +192,7 @@ class BandRecipe(Recipe):
 
     @property
     def method(self) -> Method:
-        return Method(self.solver, self.smoothing, self.smoothing != "paper" and self.revision > 1)
+        smoother = self.smoother
+        if self.revision < 2:
+            smoother = replace(smoother, keeps_counts=False)
+        return Method(self.solver, smoother)

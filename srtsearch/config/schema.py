@@ -19,11 +19,11 @@ from srtsearch.config.detectors import Detector, Phases
 from srtsearch.config.events import EventsConfig, FieldConfig
 from srtsearch.config.recipe import COUPLINGS, REVISION, BandRecipe, Recipe
 from srtsearch.config.values import (
+    Coordinates,
     Data,
     File,
     Interval,
     Name,
-    Position,
     Section,
     Whole,
     as_list,
@@ -32,10 +32,11 @@ from srtsearch.config.values import (
     word,
 )
 from srtsearch.names import ACROSS_BANDS
+from srtsearch.solvers.smoothers import ADAPTIVE, STEERED
 from srtsearch.text import describe
 
 
-class Source(Position):
+class Source(Coordinates):
     pulsed: bool = True
 
 
@@ -135,7 +136,7 @@ class Config(Recipe):
         search = given.get("search") or {}
         if isinstance(search, Mapping):
             search = {"mu": "auto", "gamma": 0, "rule": "paired-se", "score": "deviance", **search}
-        config = validated({"smoothing": "steered", **given, "search": search})
+        config = validated({"smoothing": STEERED.name, **given, "search": search})
         config._preset_smooths = "smoothing" not in given
         return config
 
@@ -146,7 +147,7 @@ class Config(Recipe):
 
     def smoothing_at(self, revision: int) -> str:
         """The preset means to a stored sweep what it meant when that began."""
-        return "adaptive" if self.preset_smooths and revision < 3 else self.smoothing
+        return ADAPTIVE.name if self.preset_smooths and revision < 3 else self.smoothing
 
     @model_validator(mode="after")
     def _consistent_bands(self) -> Self:

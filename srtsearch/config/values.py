@@ -246,7 +246,7 @@ def pasted_position(text: str) -> dict[str, str] | None:
     return dict(zip(words[::2], words[1::2], strict=True)) or None
 
 
-class Position(Section):
+class Coordinates(Section):
     """A pixel counted from 1, as DS9 shows it, or ICRS coordinates in degrees.
 
     Sexagesimal `ra` and `dec`, and Galactic `l` and `b`, are turned into those.

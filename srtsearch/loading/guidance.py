@@ -7,14 +7,15 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.band import CalibratedBand
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.skies import places_on, sampled
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
+from srtsearch.data.band import Band
+from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import filled, radii
-from srtsearch.readers.band import Band
+from srtsearch.instrument.psf import filled, radii
 from srtsearch.readers.images.guide import read_guide
 
 # This share of the guide's mean is added, so that its empty sky does not pin the nebula to 0.
@@ -26,13 +27,13 @@ SOURCE_RADIUS = 1.0
 BLURS = np.geomspace(0.4, 6.4, 13)
 
 
-def guided(band: Band, guide: Band, result: Result) -> Band:
+def guided(band: CalibratedBand, guide: Band, result: Deconvolution) -> CalibratedBand:
     """The band with the guide's nebula on its own sky."""
     places = places_on(band, guide, margin=True) + np.reshape(guide.observation.origin, (2, 1, 1))
     return _with_guide(band, filled(sampled(result.sky, places)))
 
 
-def with_its_guide_file(band: Band, config: Config) -> Band:
+def with_its_guide_file(band: CalibratedBand, config: Config) -> CalibratedBand:
     """That image still has its noise and its point sources, which the nebula must not take on."""
     if (data := config.bands[band.name].guide_file) is None:
         return band
@@ -56,7 +57,7 @@ def with_its_guide_file(band: Band, config: Config) -> Band:
     return _with_guide(replace(band, notes=tuple(notes)), image)
 
 
-def _with_guide(band: Band, image: np.ndarray) -> Band:
+def _with_guide(band: CalibratedBand, image: np.ndarray) -> CalibratedBand:
     image = image + FLOOR * image[band.observation.window].mean()
     image = image / image.max() if image.max() > 0 else np.ones(image.shape)
     return replace(band, observation=replace(band.observation, guide=image))
@@ -66,7 +67,10 @@ def _without_sources(image: np.ndarray, observation: Observation) -> np.ndarray:
     """Those that the band fits. Pixels that it lacks are filled in too."""
     holes = np.zeros(image.shape, bool)
     for position in observation.sources:
-        holes |= radii(image.shape, position) < SOURCE_RADIUS * observation.core_width + 1
+        holes |= (
+            radii(image.shape, observation.on_sky(position))
+            < SOURCE_RADIUS * observation.core_width + 1
+        )
     if not np.isfinite(image[~holes]).any():
         return filled(image)
     image = filled(np.where(holes, np.nan, image))

@@ -1,23 +1,24 @@
 """Between the configuration and a sweep's folder: where it lies, and each band's recipe."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.regions import region_fluxes, region_shares
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.config.identity import band_identity, input_hashes, resolved
 from srtsearch.config.loading import PathLike
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.config.values import folder_name
+from srtsearch.data.band import Band
 from srtsearch.errors import InputError
-from srtsearch.model.backend import CPU, Backend
+from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.names import ARTIFACTS, DATABASE
-from srtsearch.readers.band import Band
 from srtsearch.readers.regions.text import parse_region, region_text
 from srtsearch.store.folder import SWEEP_KINDS, BandRecord, Manifest, SweepFolder, new_manifest
 
@@ -38,19 +39,24 @@ def output_folder(out: PathLike, name: str | None, default: str) -> SweepFolder:
 
 
 def manifest_bytes(
-    kind: str, config: Config, notes: Mapping[str, Sequence[str]], earlier: Manifest | None
+    kind: str,
+    config: Config,
+    notes: Mapping[str, Sequence[str]],
+    earlier: Manifest | None,
+    restarted: Collection[str] = (),
 ) -> bytes:
-    """sweep.json, with a new record for each band that `notes` names."""
-    recipes = {band: recipe_for(config, band, earlier) for band in notes}
-    records = {
-        band: BandRecord(
+    """Return sweep.json, with a new record for each band that `notes` names."""
+    recipes, records = {}, {}
+    for band in notes:
+        recipes[band] = recipe_for(config, band, None if band in restarted else earlier)
+        restarts = earlier.bands[band].restarts if earlier and band in earlier.bands else 0
+        records[band] = BandRecord(
             identity=band_identity(config, band, recipes[band].revision),
             inputs=input_hashes(config, band),
             notes=list(notes[band]),
             recipe=recipes[band].model_dump(mode="json"),
+            restarts=restarts + (band in restarted),
         )
-        for band in notes
-    }
     # The preset may stand for an earlier smoothing here.
     smoothing = config.smoothing_at(min(recipe.revision for recipe in recipes.values()))
     settings = resolved(config) | {"smoothing": smoothing}
@@ -70,7 +76,7 @@ def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecip
     return config.recipe(revision, band).model_copy(update={"regions": text})
 
 
-def fitter_for(band: Band, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:
+def fitter_for(band: CalibratedBand, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:
     return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend)
 
 
@@ -80,6 +86,6 @@ def regions_of(band: Band, recipe: BandRecipe) -> dict[str, np.ndarray]:
     return region_shares(band, parse_region(recipe.regions, "analysis.regions"))
 
 
-def with_regions(band: Band, result: Result, recipe: BandRecipe) -> Result:
+def with_regions(band: Band, result: Deconvolution, recipe: BandRecipe) -> Deconvolution:
     fluxes = region_fluxes(result, regions_of(band, recipe))
     return replace(result, analysis={**result.analysis, "regions": fluxes})

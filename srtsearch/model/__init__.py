@@ -1,1 +1,1 @@
-"""The observation, the response and the cost. Arrays only."""
+"""The cost that a fit minimises, on the CPU or a GPU. Arrays only."""

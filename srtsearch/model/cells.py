@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from srtsearch.model.backend import Array, Backend
-from srtsearch.model.observation import Observation
+from srtsearch.data.observation import Observation
+from srtsearch.kernels.backend import Array, Backend
 
 # A matrix that is fuller than this multiplies faster as a dense one.
 DENSE_SHARE = 0.3

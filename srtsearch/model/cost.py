@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from srtsearch.kernels.backend import Array
 from srtsearch.kernels.cuda.launch import plain
 from srtsearch.kernels.cuda.products import HessianProduct, links_of
 from srtsearch.kernels.fusing import fused
 from srtsearch.kernels.logarithms import weighted_logs
-from srtsearch.model.backend import Array
 from srtsearch.model.problem import Problem
 
 
@@ -21,14 +21,14 @@ class Cost:
     Methods take `rate = problem.rate(unknowns)` too, so that it is computed only once.
 
     At its optimum the model lacks `2 mu sum((I[r] - I[s])**2)` counts. A problem that keeps its
-    counts holds the model's total instead, through the multiplier `rebate`: the cost gains
-    `-rebate * (the nebula's counts - anchor)`, which is linear and leaves it convex.
+    counts holds the model's total instead, through a Lagrange `multiplier`: the cost gains
+    `-multiplier * (the nebula's counts - anchor)`, which is linear and leaves it convex.
     """
 
     problem: Problem
     mu: float
     gamma: float
-    rebate: float = 0.0
+    multiplier: float = 0.0
     anchor: float = 0.0
 
     @classmethod
@@ -38,8 +38,8 @@ class Cost:
     @cached_property
     def sensitivity(self) -> Array:
         """The slope of the cost's linear part."""
-        counts, plain = self.problem.rebated, self.problem.sensitivity
-        return plain if counts is None else plain - self.rebate * counts
+        counts, plain = self.problem.balanced, self.problem.sensitivity
+        return plain if counts is None else plain - self.multiplier * counts
 
     def roughness(self, unknowns: Array) -> Array:
         intensity = self.problem.split(unknowns)[0]
@@ -50,7 +50,7 @@ class Cost:
         problem = self.problem
         xp, cells, flux = problem.backend.xp, problem.cells, problem.split(unknowns)[1]
         linear = self.sensitivity @ unknowns
-        constant = self.rebate * self.anchor - problem.unexplained
+        constant = self.multiplier * self.anchor - problem.unexplained
         logs = weighted_logs(xp, cells.counts, rate * cells.weight_per_count)
         departure = _departure(xp, flux, problem.pulsed_flux, problem.pulled)
         penalties = (self.mu, self.roughness(unknowns), self.gamma, departure)

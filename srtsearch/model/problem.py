@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from srtsearch.model.backend import CPU, Array, Backend
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.response import Operator, Response
+from srtsearch.kernels.backend import CPU, Array, Backend
 from srtsearch.model.cells import Cells
 from srtsearch.model.expected import Expected
-from srtsearch.model.observation import Observation
-from srtsearch.model.response import Operator, Response
 from srtsearch.model.smoothness import Penalty, Smoothing, wave_roughness
 from srtsearch.model.stars import SkyAndStars
 
@@ -129,11 +129,11 @@ class Problem:
         self.penalty, self.single_penalty = (
             Penalty(smoothing, self.backend, dtype) for dtype in (np.float64, np.float32)
         )
-        # The counts of each unknown that the rebate applies to.
-        self.rebated: Array | None = None
+        # The counts of each unknown that the multiplier applies to.
+        self.balanced: Array | None = None
         if smoothing.returns is not None:
             share = self.split(self.sensitivity)[0] * self.backend.xp.asarray(smoothing.returns)
-            self.rebated = self.join(share, 0 * self.pulled)
+            self.balanced = self.join(share, 0 * self.pulled)
 
     def split(self, unknowns: Array) -> tuple[Array, Array]:
         """Views of the intensity `[Y, X]` and the fluxes `[k]`."""

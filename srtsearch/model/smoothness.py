@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from srtsearch.kernels.backend import Array, Backend
 from srtsearch.kernels.differences import penalty_times
-from srtsearch.model.backend import Array, Backend
 
 # Steered guides are sharper. To this power, they imprint their knots no more than others do.
 STEERED_GUIDE = 0.6

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.response import Convolution, Operator
+from srtsearch.kernels.backend import Array, Backend
 from srtsearch.kernels.cuda.filters import FunctionStage, Stage
-from srtsearch.model.backend import Array, Backend
-from srtsearch.model.observation import Observation
-from srtsearch.model.response import Convolution, Operator
 
 
 class SkyAndStars:
@@ -27,7 +27,7 @@ class SkyAndStars:
         stars = sorted(set(range(len(observation.sources))) - set(observation.leading))
         efficiency, taps, fixes = observation.response.efficiency, [], []
         for number, source in enumerate(stars):
-            (rows, columns), stamp = observation.footprints[source]
+            (rows, columns), stamp = observation.stamps[source]
             total = observation.source_efficiency[source]
             own = observation.taps(observation.sources[source], observation.blurs.get(source, 0))
             taps += [

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,39 +16,15 @@ from srtsearch.readers.events.binning import LABELS, Binned, Binner
 from srtsearch.readers.events.file import PHASE_COLUMNS, EventFile
 from srtsearch.readers.events.grid import EventGrid, make_grid
 from srtsearch.readers.events.par_file import read_par
-from srtsearch.readers.events.wander import Wander
 from srtsearch.readers.fits_file import Image, header_number, header_word
 from srtsearch.readers.grid import Grid, Placement, TurnedPlacement, image_grid
 from srtsearch.readers.images.counts import Counts, read_counts
 from srtsearch.readers.livetime import LiveTime, Load, live_time
+from srtsearch.readers.pointing import Pointing
 from srtsearch.readers.size import check_size
 from srtsearch.readers.spectrum import Spectrum
 
 DEFAULT_PHASES = 10
-
-
-@dataclass(frozen=True, eq=False)
-class Pointing:
-    """
-    Attributes:
-        native: A detector's counts `[p, y, x]` on their own pixels, which may hold NaN.
-        placement: How those come onto the band's grid.
-        observed: For events, False beyond the list's edge.
-        binner: For events, the way to read them again.
-        live_share: The sum of its weights.
-        wander: For events, how far their image fails to stand still.
-        spectrum: Of its photons in this band, as far as it is known.
-        seconds: For events, the good time that was used; 0 if it is unknown.
-    """
-
-    native: Image
-    placement: Placement
-    observed: np.ndarray | None = None
-    binner: Binner | None = None
-    live_share: float = 1.0
-    wander: Wander | None = None
-    spectrum: Spectrum | None = None
-    seconds: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +80,16 @@ class Cubes:
         )
 
 
+class BandPhotons(NamedTuple):
+    """A band's counts as read or binned, by detector. No calibration has a part in them."""
+
+    read: Mapping[str, Counts]
+    binners: Mapping[str, Binner]
+    binned: Mapping[str, Binned]
+    phases: np.ndarray
+    notes: tuple[str, ...]
+
+
 class CubeReader:
     """Bands share their event files and their grid, so those are found once."""
 
@@ -110,7 +97,7 @@ class CubeReader:
         self._config, self._open = config, cache(EventFile)
         self._grids: dict[Data, tuple[EventGrid, list[str]]] = {}
 
-    def read(self, band: str) -> Cubes:
+    def photons(self, band: str) -> BandPhotons:
         config = self._config
         detectors, energy, notes = config.detectors_of(band), config.bands[band].energy, list[str]()
         for key, detector in detectors.items():
@@ -128,6 +115,14 @@ class CubeReader:
         phases = _phases(config, read, lists)
         binners = self._binners(band, lists, phases, notes) if lists else {}
         binned = {key: _checked(binner, binner.bin(notes)) for key, binner in binners.items()}
+        return BandPhotons(read, binners, binned, phases, tuple(notes))
+
+    def read(self, band: str, photons: BandPhotons | None = None) -> Cubes:
+        """`photons` spares reading them again, if only the detectors' calibration has changed."""
+        config, photons = self._config, photons or self.photons(band)
+        detectors, energy = config.detectors_of(band), config.bands[band].energy
+        read, binners, binned, phases, earlier_notes = photons
+        notes = list(earlier_notes)
         grid = (
             Grid.of(next(iter(binned.values())).cube)
             if binned
@@ -157,7 +152,9 @@ class CubeReader:
             placement = grid.placement(native)
             # As in the paper's analysis, unless anything asks for more.
             as_it_is = (
-                config.smoothing == "paper" and not config.field and placement.is_identity(native)
+                not config.smoother.is_adaptive
+                and not config.field
+                and placement.is_identity(native)
             )
             placement = _told(placement, native, as_it_is or bool(detector.response), notes)
             pointings[key] = Pointing(

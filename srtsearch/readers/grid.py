@@ -12,17 +12,11 @@ from scipy import ndimage
 
 from srtsearch import limits
 from srtsearch.config.events import FieldConfig
+from srtsearch.data.coordinates import is_celestial, place_text
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Box, Numbers, cut
+from srtsearch.instrument.psf import Box, Numbers, cut
 from srtsearch.readers.fits_file import Image
-from srtsearch.readers.sky import (
-    check_same_size,
-    is_celestial,
-    pixel_arcsec,
-    pixel_of,
-    place_text,
-    scaled,
-)
+from srtsearch.readers.sky import check_same_size, pixel_arcsec, pixel_of, scaled
 
 # From indices `[2, ...]`, as `(y, x)`, on one grid to those on another.
 PixelMap = Callable[[np.ndarray], np.ndarray]

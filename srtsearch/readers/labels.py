@@ -6,9 +6,10 @@ from contextlib import suppress
 import numpy as np
 from astropy.io import fits
 
-from srtsearch.readers.cubes import Cubes, Pointing
+from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.fits_file import header_number
 from srtsearch.readers.grid import Grid
+from srtsearch.readers.pointing import Pointing
 
 NAMES = ("OBJECT", "TELESCOP", "INSTRUME", "OBS_ID")
 # A keyword has eight letters at most.

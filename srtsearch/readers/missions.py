@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from astropy.io import fits
 
 from srtsearch.errors import InputError
-from srtsearch.model.profile import Exponential, King, Profile, core_and_wings
+from srtsearch.instrument.profile import Exponential, King, Profile, core_and_wings
 from srtsearch.readers.fits_file import header_word
 
 

@@ -7,16 +7,12 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
-from srtsearch.config.values import Position
+from srtsearch.config.values import Coordinates
+from srtsearch.data.coordinates import is_celestial, ra_and_dec
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Numbers
 from srtsearch.readers.fits_file import Image, size_text
 from srtsearch.readers.missions import mission_of
 from srtsearch.readers.units import size_in
-
-
-def is_celestial(wcs: WCS | None) -> bool:
-    return wcs is not None and bool(wcs.has_celestial)
 
 
 def pixel_arcsec(wcs: WCS | None) -> np.ndarray | None:
@@ -27,23 +23,6 @@ def pixel_arcsec(wcs: WCS | None) -> np.ndarray | None:
     if not unit and wcs.wcs.name and (mission := mission_of(fits.Header(), wcs.wcs.name)):
         unit = mission.unit
     return proj_plane_pixel_scales(wcs)[::-1] * unit if unit else None
-
-
-def ra_and_dec(wcs: WCS | None, index: Numbers) -> tuple[float, float] | None:
-    """ICRS, in degrees, of an index `(y, x)`."""
-    if wcs is None or not is_celestial(wcs):
-        return None
-    place = wcs.pixel_to_world(index[1], index[0]).icrs
-    return (float(place.ra.deg), float(place.dec.deg)) if np.isfinite(place.ra.deg) else None
-
-
-def place_text(given: Numbers, wcs: WCS | None, index: Numbers, digits: int) -> str:
-    """A position as the configuration takes it. `given` is its index in the pixels that `x` and
-    `y` count there, and `index` that on the grid of `wcs`."""
-    text = f"x={given[1] + 1:.{digits}f}, y={given[0] + 1:.{digits}f}"
-    if sky := ra_and_dec(wcs, index):
-        text += f" (ra={sky[0]:.6f}, dec={sky[1]:.6f})"
-    return text
 
 
 def check_on_sky(image: Image) -> None:
@@ -76,7 +55,7 @@ def wcs_header(wcs: WCS | None, origin: tuple[int, int] = (0, 0)) -> fits.Header
     return header
 
 
-def pixel_of(position: Position, wcs: WCS | None, key: str) -> tuple[float, float]:
+def pixel_of(position: Coordinates, wcs: WCS | None, key: str) -> tuple[float, float]:
     """The index `(y, x)`, from 0."""
     if position.x is not None and position.y is not None:
         return position.y - 1, position.x - 1

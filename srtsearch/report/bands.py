@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from srtsearch.analysis.bands import Matched
-from srtsearch.readers.band import Band
+from srtsearch.data.band import Band
 from srtsearch.report.images import (
     colour_bar,
     scale_bar,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from srtsearch.analysis.comparison import SweptBand, relative_distance
 from srtsearch.report.images import colour_bar, show, show_difference
 from srtsearch.report.style import COLOURS, SCORE_NAMES, log_label, plain
-from srtsearch.search.grid import log_axis
+from srtsearch.search.lattice import log_axis
 
 
 def comparison_figure(band: str, sweeps: Sequence[SweptBand]) -> Figure:

@@ -8,7 +8,7 @@ from importlib import import_module
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.messages import log, tell_notes
 from srtsearch.search.queue import TrialQueue
 from srtsearch.solvers.progress import WATCHER
@@ -16,7 +16,7 @@ from srtsearch.solvers.progress import WATCHER
 LINE_SECONDS, CELL_SECONDS = 5, 0.5
 
 
-def warn_of_flags(results: Mapping[str, Result]) -> None:
+def warn_of_flags(results: Mapping[str, Deconvolution]) -> None:
     for band, result in results.items():
         for advice in result.flags.values():
             log.warning("%s: %s", band, advice)

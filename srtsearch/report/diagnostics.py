@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.systematics import Variation
-from srtsearch.readers.band import Band
+from srtsearch.data.band import Band
 from srtsearch.report.images import colour_bar, show, show_difference
 from srtsearch.report.style import COLOURS, GREY, ORANGE, plain
 from srtsearch.search.trial import Pair
@@ -39,7 +39,7 @@ def mosaic(images: Mapping[Pair, np.ndarray], selected: Pair, top: float) -> Fig
     return figure
 
 
-def pulse_profile(result: Result) -> Figure:
+def pulse_profile(result: Deconvolution) -> Figure:
     figure = Figure(figsize=(5.5, 4.2))
     axes = figure.add_axes(
         (0.17, 0.13, 0.8, 0.79),
@@ -71,7 +71,7 @@ def pulse_profile(result: Result) -> Figure:
     return figure
 
 
-def residuals(band: Band, result: Result) -> Figure:
+def residuals(band: Band, result: Deconvolution) -> Figure:
     """Summed over detectors and phases, and smoothed so that faint structure shows."""
     observation = band.observation
     good, width = observation.observed, float(np.clip(observation.core_width, 1, 3))
@@ -86,7 +86,7 @@ def residuals(band: Band, result: Result) -> Figure:
     return figure
 
 
-def error_map(result: Result, errors: np.ndarray) -> Figure:
+def error_map(result: Deconvolution, errors: np.ndarray) -> Figure:
     figure = Figure(figsize=(5.5, 4.2), layout="compressed")
     axes = figure.add_subplot(xticks=[], yticks=[])
     colour_bar(axes, show(axes, np.where(result.in_field, errors, np.nan)), result.unit)

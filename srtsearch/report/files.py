@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.measurements import within_field
-from srtsearch.analysis.result import Result
-from srtsearch.readers.band import Band
+from srtsearch.analysis.result import Deconvolution
+from srtsearch.data.band import Band
 from srtsearch.report import diagnostics
 from srtsearch.report.bands import guidance
 from srtsearch.report.images import before_and_after, nebula_top
@@ -21,7 +22,7 @@ from srtsearch.store.results import result_files
 
 
 def fit_files(
-    folder: Path, band: Band, result: Result, method: Method, pdf: bool
+    folder: Path, band: CalibratedBand, result: Deconvolution, method: Method, pdf: bool
 ) -> dict[Path, bytes]:
     figures = figure_files(folder, {"image": before_and_after(result)}, pdf)
     return result_files(folder, band, result, method) | figures
@@ -31,7 +32,7 @@ def diagnostic_files(
     folder: Path,
     band: Band,
     selection: Selection,
-    result: Result,
+    result: Deconvolution,
     mosaic: Mapping[Pair, np.ndarray],
 ) -> dict[Path, bytes]:
     """The figures that only the report needs."""

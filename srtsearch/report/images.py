@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from srtsearch.analysis.result import Result, findings_of
-from srtsearch.readers.sky import is_celestial, pixel_arcsec
+from srtsearch.analysis.result import Deconvolution, findings_of
+from srtsearch.data.coordinates import is_celestial
+from srtsearch.readers.sky import pixel_arcsec
 from srtsearch.report.style import figure_bytes, plain, weights_text
 from srtsearch.verdict.finding import UNRELIABLE, WITHOUT_NEBULA, Finding
 
@@ -34,7 +35,7 @@ class ShownFigure(Figure):
         return figure_bytes(self)
 
 
-def before_and_after(result: Result) -> Figure:
+def before_and_after(result: Deconvolution) -> Figure:
     """The counts and the nebula on one scale, and the significance once errors are known."""
     panels = 3 if result.uncertainty else 2
     figure = ShownFigure(figsize=(11, 4.9) if panels == 2 else (13.5, 4.2), layout="compressed")
@@ -64,7 +65,7 @@ def before_and_after(result: Result) -> Figure:
     return figure
 
 
-def for_a_column(result: Result) -> Figure:
+def for_a_column(result: Deconvolution) -> Figure:
     nebula = np.where(result.in_field, result.nebula, np.nan)
     height = 0.55 + 2.2 * np.clip(nebula.shape[0] / nebula.shape[1], 0.6, 2)
     with rc_context({"font.size": 8}):
@@ -76,7 +77,7 @@ def for_a_column(result: Result) -> Figure:
     return figure
 
 
-def _title(result: Result) -> str:
+def _title(result: Deconvolution) -> str:
     if "unresolved_emission" in result.flags:
         return "unresolved, so no nebula"
     if WITHOUT_NEBULA & result.flags.keys():
@@ -84,7 +85,7 @@ def _title(result: Result) -> str:
     return f"deconvolved, {weights_text(result.mu, result.gamma, result.coupling)}"
 
 
-def _mark_sources(axes: Any, result: Result) -> None:
+def _mark_sources(axes: Any, result: Deconvolution) -> None:
     x, y = np.reshape([(s["x"] - 1, s["y"] - 1) for s in result.analysis["sources"]], (-1, 2)).T
     size = 8 if len(x) < 4 else 5
     style = {"color": "cyan", "markersize": size, "markeredgewidth": size / 8}
@@ -108,7 +109,7 @@ def _mark_findings(axes: Any, findings: Sequence[Finding]) -> None:
     axes.axis(limits)
 
 
-def nebula_top(result: Result) -> float:
+def nebula_top(result: Deconvolution) -> float:
     """Where there is no nebula, the observed peak: on a scale of its own, noise looks like one."""
     if WITHOUT_NEBULA & result.flags.keys():
         return float(np.nanmax(result.observed))
@@ -188,7 +189,7 @@ def without_side_labels(axes: Any) -> None:
     axes.set_ylabel(" ")
 
 
-def _unit(result: Result) -> str:
+def _unit(result: Deconvolution) -> str:
     """A map without a unit leaves counts, but at an exposure of 1, which may be far off."""
     if result.unit == "count" and not 0.1 < result.efficiency.max() < 10:
         return "count per pixel and unit exposure"

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from srtsearch.report.style import is_least
+from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
+from srtsearch.solvers.smoothers import SMOOTHERS
 from srtsearch.store.folder import Manifest
 from srtsearch.verdict.finding import WITHOUT_NEBULA
 from srtsearch.version import __version__
@@ -18,11 +20,6 @@ REFERENCES = {
     "Stein et al. 2015": "Stein, N. M., van Dyk, D. A., Kashyap, V. L., & Siemiginowska, A. 2015, "
     "ApJ, 813, 66",
 }
-SMOOTHINGS = {
-    "paper": "a penalty on the squared differences of neighbouring pixels",
-    "adaptive": "a smoothness penalty that relaxes where a first fit is bright",
-    "steered": "a smoothness penalty that takes its strength and direction from a pilot image",
-}
 RULES = {
     "one-se": "the smoothest image within one standard error of the best",
     "one-sd": "the smoothest image within one standard deviation of the best",
@@ -30,7 +27,6 @@ RULES = {
     "min": "the image with the best score",
 }
 SCORES = {"rmse": "root-mean-square error", "deviance": "Poisson deviance"}
-SAMPLERS = {"tpe": "tree-structured Parzen", "gp": "Gaussian-process", "random": "random"}
 
 Record = Mapping[str, Any]
 
@@ -58,7 +54,7 @@ def references(text: str) -> list[str]:
 
 def _model(recipe: Record, analysis: Record) -> str:
     fluxes = [each["flux"] for each in analysis["pulse"]]
-    text = f"The model was extended emission under {SMOOTHINGS[recipe['smoothing']]}"
+    text = f"The model was extended emission under {SMOOTHERS[recipe['smoothing']].description}"
     if fluxes:
         text += ", and " + (
             "a point source" if len(fluxes) == 1 else f"{len(fluxes)} point sources"
@@ -88,7 +84,7 @@ def _calibration(record: Record) -> list[str]:
 def _search(kind: str, search: Record, selection: Record) -> list[str]:
     how = "on a logarithmic grid"
     if kind == "bayes":
-        sampler = SAMPLERS[search.get("sampler", "tpe")]
+        sampler = SAMPLERS[search.get("sampler", DEFAULT_SAMPLER)].description
         how = f"by the {sampler} sampler of Optuna (Akiba et al. 2019)"
     dropped = ", dropping those that could no longer be chosen" if "dropped" in selection else ""
     return [

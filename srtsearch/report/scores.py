@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from srtsearch.report.style import BLUE, GREEN, GREY, ORANGE, SCORE_NAMES, log_label, plain
-from srtsearch.search.grid import Lattice, log_axis
+from srtsearch.search.lattice import Lattice, log_axis
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import Selection
 from srtsearch.search.trial import Pair

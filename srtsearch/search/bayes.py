@@ -1,42 +1,30 @@
-"""Bayesian search: Optuna explores the lattice, then the points that decide are scored."""
+"""The opening of a Bayesian search, in which Optuna explores the lattice."""
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, FloatDistribution
-from optuna.samplers import GPSampler, RandomSampler, TPESampler
 from optuna.trial import TrialState, create_trial
 
-from srtsearch.search.grid import Lattice, Proposal, Search, log_axis
-from srtsearch.search.rules import RULES, Curve
+from srtsearch.search.closing import LINE_PAIRS
+from srtsearch.search.grid import Opening, Proposal
+from srtsearch.search.lattice import Lattice, log_axis
+from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
 from srtsearch.search.trial import Pair, Trial
 
-# The share of the budget that Optuna spends, and the pairs always kept for the line in mu.
-EXPLORING_SHARE = 0.56
-# A race finds its own way from there.
-SCOUTING_SHARE = 0.4
-LINE_PAIRS = 4
-
-
+# The share of the budget that Optuna spends. A race finds its own way from a smaller one.
+EXPLORING_SHARE, SHARE_IN_A_RACE = 0.56, 0.4
 # The whole range of the coupling counts as so many decades of the other weights.
 COUPLING_DECADES = 4
-SAMPLERS: dict[str, Any] = {
-    "tpe": partial(TPESampler, n_startup_trials=4, multivariate=False),
-    "gp": partial(GPSampler, n_startup_trials=4),
-    "random": RandomSampler,
-}
 
 
-class BayesSearch(Search):
-    """Proposes at most `budget` different pairs, counting the `started` ones of earlier runs.
+class BayesOpening(Opening):
+    """Spends a share of the `budget` of pairs, counting the `started` ones of earlier runs.
 
     Each proposal uses the results of all but the latest pairs that can run at once, no more and no
-    fewer. Workers therefore stay busy, and timing does not change the search. As a race's scouts,
-    it `only_explores`.
+    fewer. Workers therefore stay busy, and timing does not change the search.
     """
 
     def __init__(
@@ -45,18 +33,14 @@ class BayesSearch(Search):
         budget: int,
         seed: int,
         started: Sequence[Pair] = (),
-        sampler: str = "tpe",
-        only_explores: bool = False,
+        sampler: str = DEFAULT_SAMPLER,
+        races: bool = False,
     ) -> None:
         self._lattice, self._in_flight = lattice, 3
         self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
-        self.planned = max(min(budget, len(lattice)), len(self._resumed))
-        exploring = max(min(round(EXPLORING_SHARE * budget), budget - LINE_PAIRS), 1)
-        self._exploring = self.planned if budget >= len(lattice) else exploring
-        if only_explores:
-            self.planned = self._exploring = min(math.ceil(SCOUTING_SHARE * budget), len(lattice))
+        self.planned = max(_pairs_to_explore(len(lattice), budget, races), len(self._resumed))
         self._proposed: list[Pair] = []
-        self._results: dict[Pair, Sequence[Trial] | None] = {}
+        self._results: dict[Pair, Sequence[Trial]] = {}
         self._told = 0
         self._axes = {"mu": log_axis(lattice.mu), "gamma": log_axis(lattice.gamma)}
         if len(lattice.coupling) > 1:
@@ -66,22 +50,22 @@ class BayesSearch(Search):
         }
         verbosity = optuna.logging.get_verbosity()
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        self._study = optuna.create_study(
-            sampler=SAMPLERS[sampler](seed=(seed + len(self._resumed)) % 2**32)
-        )
+        kind, options = getattr(optuna.samplers, SAMPLERS[sampler].kind), SAMPLERS[sampler].options
+        own_seed = (seed + len(self._resumed)) % 2**32
+        self._study = optuna.create_study(sampler=kind(seed=own_seed, **options))
         optuna.logging.set_verbosity(verbosity)
 
     def propose(self) -> list[Proposal]:
         if self._resumed:
             pairs, self._resumed = self._resumed, []
-        elif len(self._proposed) < self._exploring:
+        elif len(self._proposed) < self.planned:
             pairs = self._explore()
         else:
-            pairs = self._finish()
+            pairs = []
         self._proposed += pairs
         return [Proposal(pair) for pair in pairs]
 
-    def tell(self, pair: Pair, trials: Sequence[Trial] | None) -> None:
+    def tell(self, pair: Pair, trials: Sequence[Trial]) -> None:
         self._results[pair] = trials
 
     def make_room(self, pairs: int) -> None:
@@ -119,35 +103,13 @@ class BayesSearch(Search):
         nearest = np.unravel_index(distance.argmin(), distance.shape)
         return Pair(*(axis[place] for axis, place in zip(axes.values(), nearest, strict=True)))
 
-    def _finish(self) -> list[Pair]:
-        """Walk to the best gamma, then score what the rules need, then the rest of that line."""
-        left = self.planned - len(self._proposed)
-        if len(self._results) < len(self._proposed) or not left:
-            return []
-        if scored := {pair: trials for pair, trials in self._results.items() if trials}:
-            curve, mus = Curve.through_best(scored, self._lattice.score), self._lattice.mu
-            best = curve.pair(curve.lowest)
-            around = [
-                best._replace(**{name: value})
-                for name, axis in self._lattice.axes.items()
-                for value in _by_distance(axis, getattr(best, name), 1)
-            ]
-            needed = [best._replace(mu=mu) for rule in RULES for mu in curve.undecided(mus, rule)]
-            rest = [best._replace(mu=mu) for mu in _by_distance(mus, best.mu, len(mus))]
-            # A step in gamma starts a new line, so it must leave the pairs for one.
-            for pairs, room in ((around, left - LINE_PAIRS), (needed, left), (rest, left)):
-                fresh = [pair for pair in dict.fromkeys(pairs) if pair not in self._results]
-                if fresh and room > 0:
-                    return fresh[:room]
-        self.planned = len(self._proposed)
-        return []
 
-
-def _by_distance(values: Sequence[float], centre: float, reach: int) -> list[float]:
-    """The values within `reach` places of the centre: nearest first, and larger before smaller."""
-    at = values.index(centre)
-    places = (at + side * step for step in range(1, reach + 1) for side in (1, -1))
-    return [values[place] for place in places if 0 <= place < len(values)]
+def _pairs_to_explore(available: int, budget: int, races: bool) -> int:
+    if races:
+        return min(math.ceil(SHARE_IN_A_RACE * budget), available)
+    if budget >= available:
+        return available
+    return max(min(round(EXPLORING_SHARE * budget), budget - LINE_PAIRS), 1)
 
 
 def _span(axis: np.ndarray) -> FloatDistribution:

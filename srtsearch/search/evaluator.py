@@ -4,20 +4,20 @@ import os
 import socket
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from srtsearch.model.backend import Backend
+from srtsearch.calibration.calibration import Calibration
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.response import ConvolutionResponse, DenseResponse
+from srtsearch.instrument.varying import VaryingPsf
+from srtsearch.kernels.backend import Backend
 from srtsearch.model.cells import Photons
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Optics, Problem
-from srtsearch.model.response import ConvolutionResponse, DenseResponse
-from srtsearch.model.smoothness import Smoothing
-from srtsearch.model.varying import VaryingPsf
 from srtsearch.search import folds
+from srtsearch.search.groundwork import Groundwork
 from srtsearch.search.trial import Task, Trial
 from srtsearch.solvers.method import Method
 
@@ -33,6 +33,10 @@ class Workload:
     folds: int
     seed: int
     methods: Mapping[str, Method] = field(default_factory=dict)
+    calibrations: Mapping[str, Calibration] = field(default_factory=dict)
+
+    def calibration(self, band: str) -> Calibration:
+        return self.calibrations.get(band, Calibration())
 
     def method(self, band: str) -> Method:
         return self.methods.get(band, Method())
@@ -61,19 +65,8 @@ class Workload:
         return int(kept * fold + fit + 20 * dense + 400 * modes * skies)
 
 
-@dataclass(frozen=True, eq=False)
-class Groundwork:
-    """What a fold's photons decide whatever the weights are. It is slow to find, and small.
-
-    `calibrated` holds the fields of the observation that differ in the fold, but for its counts.
-    """
-
-    calibrated: dict[str, Any]
-    smoothing: Smoothing
-
-
 class Evaluator:
-    """`groundwork` fills up by itself, but other workers' may be put there."""
+    """`groundwork` fills up by itself, but other workers' and earlier runs' may be put there."""
 
     def __init__(self, workload: Workload, backend: Backend, device: str = "cpu") -> None:
         self._workload, self._backend, self._device = workload, backend, device
@@ -83,12 +76,12 @@ class Evaluator:
         self._problems: dict[int, tuple[Problem, Photons]] = {}
 
     def run(self, task: Task, start: np.ndarray | None) -> tuple[Trial, np.ndarray]:
-        """The trial's record, and a start for its neighbours: the unknowns, then the rebate."""
+        """The trial's record, and a start for its neighbours: the unknowns, then the multiplier."""
         began = time.perf_counter()
         problem, held_out = self._fold(task.band, task.fold)
         cost = Cost.of(problem, *task.pair)
         if start is not None:
-            cost, start = replace(cost, rebate=float(start[-1])), start[:-1]
+            cost, start = replace(cost, multiplier=float(start[-1])), start[:-1]
         solution = self._workload.method(task.band).solve(cost, start)
         rmse, deviance = folds.score(
             problem.expected(solution.unknowns),
@@ -111,7 +104,7 @@ class Evaluator:
             passes=solution.passes,
             ended=round(time.time(), 3),
         )
-        return trial, np.append(solution.unknowns, solution.rebate)
+        return trial, np.append(solution.unknowns, solution.multiplier)
 
     def _fold(self, band: str, fold: int) -> tuple[Problem, Photons]:
         work = self._workload
@@ -131,17 +124,10 @@ class Evaluator:
         return self._problems[fold]
 
     def _made(self, observation: Observation, band: str, fold: int) -> Problem:
+        work, training = self._workload, self._folds.training(observation, fold)
         if known := self.groundwork.get((band, fold)):
-            counts = self._folds.rest(fold)
-            training = replace(observation, counts=counts, **known.calibrated)
-            return Problem(training, self._backend, self._optics, known.smoothing)
-        training = self._folds.training(observation, fold)
-        problem = self._workload.method(band).problem(training, self._backend, self._optics)
-        changed = {
-            each.name: getattr(training, each.name)
-            for each in fields(training)
-            if each.name != "counts"
-            and getattr(training, each.name) is not getattr(observation, each.name)
-        }
-        self.groundwork[band, fold] = Groundwork(changed, problem.smoothing)
+            return Problem(known.applied(training), self._backend, self._optics, known.smoothing)
+        calibrated = work.calibration(band).for_fold(training)
+        problem = work.method(band).problem(calibrated, self._backend, self._optics)
+        self.groundwork[band, fold] = Groundwork.of(training, calibrated, problem.smoothing)
         return problem

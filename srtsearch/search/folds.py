@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from srtsearch.data.observation import Observation
 from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.model.cells import Photons
 from srtsearch.model.expected import Expected
-from srtsearch.model.observation import Observation
 
 # A held-out photon where the model expects nothing would make the deviance infinite.
 LEAST_EXPECTED = 1e-10
@@ -43,10 +43,10 @@ class Folds:
         return cube
 
     def training(self, observation: Observation, fold: int) -> Observation:
-        """The observation without one fold. What is derived from counts is derived anew."""
+        """Return the observation without one fold, and without a streak, which each finds anew."""
         share = (self._count - 1) / self._count
         background = observation.plain_background * share
-        return replace(observation, background=background, streak=None).with_counts(self.rest(fold))
+        return replace(observation, counts=self.rest(fold), background=background, streak=None)
 
     def _share(self, fold: int) -> np.ndarray:
         while len(self._dealt) <= fold:

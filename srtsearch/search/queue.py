@@ -8,7 +8,8 @@ from itertools import chain, islice
 import numpy as np
 
 from srtsearch.errors import SrtsearchError
-from srtsearch.search.grid import Proposal, Search
+from srtsearch.search.grid import Proposal
+from srtsearch.search.search import Search
 from srtsearch.search.trial import Pair, Task, Trial
 from srtsearch.search.warm_starts import WarmStarts
 
@@ -59,7 +60,7 @@ class TrialQueue:
 
     @property
     def planned(self) -> int:
-        return sum(search.trials(self._folds) for search in self._searches.values())
+        return sum(search.planned for search in self._searches.values())
 
     @property
     def has_work(self) -> bool:
@@ -201,7 +202,7 @@ class TrialQueue:
             return
         tasks = [Task(band, pair, fold) for fold in range(self._asked[band, pair])]
         trials = [self._trials[each] for each in tasks if each in self._trials]
-        self._searches[band].tell(pair, trials if len(trials) == len(tasks) else None)
+        self._searches[band].tell(pair, trials if len(trials) == len(tasks) else ())
         if len(trials) == self._folds:
             result = (sum(getattr(trial, self.score) for trial in trials) / self._folds, pair)
             self.best[band] = min(self.best.get(band, result), result)

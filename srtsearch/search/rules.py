@@ -55,10 +55,3 @@ class Curve:
 
     def pair(self, index: int) -> Pair:
         return self.best._replace(mu=self.mu[index])
-
-    def undecided(self, lattice_mu: Sequence[float], rule: Rule) -> list[float]:
-        """Lattice values, not on the curve, that could move its minimum or the rule's choice."""
-        lowest, chosen = (lattice_mu.index(self.mu[i]) for i in (self.lowest, self.choice(rule)))
-        places = dict.fromkeys((chosen + 1, lowest + 1, lowest - 1))
-        values = [lattice_mu[place] for place in places if 0 <= place < len(lattice_mu)]
-        return [value for value in values if value not in self.mu]

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from srtsearch.errors import SrtsearchError
-from srtsearch.search.grid import Lattice
+from srtsearch.search.closing import Goal, wanted_folds
+from srtsearch.search.lattice import Lattice
 from srtsearch.search.rules import RULES, Curve, Rule
-from srtsearch.search.standings import wanted_folds
 from srtsearch.search.trial import (
     Pair,
     Task,
@@ -83,13 +83,12 @@ def select(
     begun = first_folds(trials, folds)
     if racing:
         runners = {**begun, **dict.fromkeys((task.pair for task in failures), ())}
-        undecided = {each: list(wanted_folds(runners, lattice, folds, each)) for each in RULES}
+        undecided = {
+            each: list(wanted_folds(runners, Goal(lattice, folds, each))) for each in RULES
+        }
         dropped = {pair for pair, own in runners.items() if own} - set(undecided[rule])
     else:
-        undecided = {
-            each: [curve.best._replace(mu=mu) for mu in curve.undecided(lattice.mu, each)]
-            for each in RULES
-        }
+        undecided = {each: lattice.closing_in(curve, [each], pairs) for each in RULES}
         dropped = {trial.pair for trial in trials if trial.dropped}
     unfinished = {pair: begun[pair] for pair in sorted(dropped - pairs.keys()) if begun[pair]}
     return Selection(rule, curve, lattice, pairs, frozenset(begun), unguided, unfinished, undecided)

@@ -9,12 +9,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from srtsearch.search.grid import Lattice
+from srtsearch.search.lattice import Lattice
 from srtsearch.search.rules import Curve, Rule
 from srtsearch.search.trial import Pair, Trial
 
 # A pair is dropped once it is this many standard errors from deciding anything.
-DOUBT = 1.5
+STANDARD_ERRORS = 1.5
 # So many complete pairs show that single folds mislead, as on a curve that is flat but for noise.
 MISLED = 6
 # Gamma hardly matters where a step of it changes the score by less than this share of one of mu.
@@ -25,7 +25,7 @@ Wanted = dict[Pair, int]
 
 
 class Standings:
-    """Of one coupling. `trials` are each pair's first folds; none if it has failed.
+    """The race at one coupling. `trials` are each pair's first folds; none if it has failed.
 
     Unless it `may_grow`, no new pair is wanted.
     """
@@ -52,7 +52,9 @@ class Standings:
             return unseen or self._completed(leader)
         curve = Curve.through_best(self._complete, self._lattice.score)
         if len(curve.mu) >= MISLED and self._may_grow:
-            return self._by_whole_pairs(curve, rule)
+            failed = self._tried - self._scores.keys()
+            closer = self._lattice.closing_in(curve, [rule], {*self._complete, *failed})
+            return dict.fromkeys(sorted(closer), self._folds)
         return self._for_the_minimum(curve) or self._for_the_choice(curve, rule)
 
     def _for_the_minimum(self, curve: Curve) -> Wanted:
@@ -84,15 +86,6 @@ class Standings:
         above = self._at(largest, min(self._place(largest) + 1, len(self._lattice.mu) - 1))
         return self._completed(largest) | self._completed(above)
 
-    def _by_whole_pairs(self, curve: Curve, rule: Rule) -> Wanted:
-        """Close in on the minimum and the choice as a search without a race does."""
-        failed = self._tried - self._scores.keys()
-        known = {self._place(p) for p in {*self._complete, *failed} if p[1:] == curve.best[1:]}
-        lowest, chosen = self._place(curve.best), self._place(curve.pair(curve.choice(rule)))
-        sides = ((lowest, -1), (lowest, 1), (chosen, 1))
-        places = {self._lattice.towards(*each, known) for each in sides}
-        return {self._at(curve.best, place): self._folds for place in sorted(places - known)}
-
     def _rivals(self, curve: Curve) -> dict[Pair, np.ndarray]:
         """The unfinished pairs' differences from the minimum, the lowest first."""
         lowest = self._scores[curve.best]
@@ -106,16 +99,18 @@ class Standings:
     def _least_excess(self, curve: Curve, pair: Pair, differences: np.ndarray) -> float:
         """How low its mean difference could plausibly end, with the folds that it lacks."""
         unknown = math.sqrt(1 / len(differences) - 1 / self._folds)
-        return differences.mean() - DOUBT * unknown * self._own_scatter(curve, pair, differences)
+        return differences.mean() - STANDARD_ERRORS * unknown * self._own_scatter(
+            curve, pair, differences
+        )
 
     def _own_scatter(self, curve: Curve, pair: Pair, differences: np.ndarray) -> float:
-        """Of its differences. Until it has three, they are judged by its complete neighbours'."""
+        """Return its differences' scatter. Until it has three, its neighbours' stands in."""
         if len(differences) >= 3:
             return float(differences.std(ddof=1))
         return self._scatter(curve, self._steps(pair, curve.best))
 
     def _scatter(self, curve: Curve, steps: int) -> float:
-        """Of the differences over so many steps of mu: it grows in proportion. 0 if unknown."""
+        """Return the scatter of differences over so many steps of mu, or 0 if it is unknown."""
         places = np.array([self._lattice.mu.index(mu) for mu in curve.mu])
         distances = np.abs(places - places[curve.lowest])
         if not distances.any():
@@ -165,18 +160,3 @@ class Standings:
 
     def _place(self, pair: Pair) -> int:
         return self._lattice.mu.index(pair.mu)
-
-
-def wanted_folds(
-    trials: Mapping[Pair, Sequence[Trial]],
-    lattice: Lattice,
-    folds: int,
-    rule: Rule,
-    may_grow: bool = True,
-) -> Wanted:
-    """Each coupling has a race of its own: the guided image is shown beside the unguided one."""
-    wanted: Wanted = {}
-    for coupling in lattice.coupling:
-        own = {pair: found for pair, found in trials.items() if pair.coupling == coupling}
-        wanted |= Standings(own, lattice, folds, may_grow).wanted(rule)
-    return wanted

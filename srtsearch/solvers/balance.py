@@ -1,63 +1,100 @@
-"""Finding the rebate with which a fit keeps its counts, while the fit goes on."""
+"""Finding, while a fit goes on, the Lagrange multiplier with which it keeps its counts."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
-from srtsearch.model.backend import Array
+from srtsearch.kernels.backend import Array
 from srtsearch.model.cost import Cost
 
-# At a rebate of 1 the cost has no minimum. A rough start asks for far too much.
+# At a multiplier of 1 the cost has no minimum. A rough start asks for far too much.
 LARGEST, LARGEST_FIRST, LONGEST_STEP = 0.85, 0.15, 0.25
 # Counts that are within this share of their noise need no closer balance.
 CLOSE_ENOUGH = 0.1
-# While this share of the counts is still to move, they say nothing about the rebate.
+# While this share of the counts is still to move, they say nothing about the multiplier.
 FAR = 0.3
 
 
+class _Tally(NamedTuple):
+    """The model's counts at one step of the solver.
+
+    Attributes:
+        multiplier: The multiplier with which the step was made.
+        lacking: The counts that the model would lack at the optimum for that multiplier.
+        unsettled: The counts that the solver has yet to move on its way there.
+    """
+
+    multiplier: float
+    lacking: float
+    unsettled: float
+
+
 class Balance:
-    """Secant steps on the model's total, one before each step of the solver."""
+    """Takes one secant step on the model's total before each step of the solver."""
 
     def __init__(self, cost: Cost) -> None:
-        self._seen = self._slope = cost.problem.seen
+        self._seen = cost.problem.seen
         self._wanted = cost.problem.unexplained
-        self._last: tuple[float, float, float] | None = None
-        self._begun = False
+        self._tolerance = CLOSE_ENOUGH * self._seen**0.5
+        # The counts that the model gains for each unit of the multiplier.
+        self._slope = self._seen
+        self._last: _Tally | None = None
+        self._has_begun = False
 
-    def next(
+    def adjusted(
         self, cost: Cost, unknowns: Array, value: float = 0.0, gradient: Array = None
     ) -> tuple[Cost, float]:
-        """The cost for the next step, and `value` under it. `gradient` follows in place.
-
-        A rebate that the first cost has already is kept for the first step.
-        """
+        """Return the cost for the next step, and `value` under it. `gradient` follows in place."""
         problem = cost.problem
-        if problem.rebated is None:
+        if problem.balanced is None:
             return cost, value
         slope = 0 * unknowns if gradient is None else gradient
-        roughness, anchor, total, surplus = problem.backend.scalars(
-            cost.roughness(unknowns),
-            *(each @ unknowns for each in (problem.rebated, problem.sensitivity, slope)),
-        )
-        noise, rebate = CLOSE_ENOUGH * self._seen**0.5, cost.rebate
-        is_close = abs(self._wanted - total) <= noise
         # Short of the optimum, the slope along the image itself says how many counts will yet go.
-        lacking = self._wanted - (total - surplus)
-        if not self._begun:
-            # Without a background, this is what smoothing takes at the optimum.
-            rebate = min(rebate, LARGEST) or min(
-                2 * cost.mu * roughness / (anchor or 1), LARGEST_FIRST
-            )
-            self._begun = True
-        elif abs(surplus) < FAR * self._seen and not is_close and abs(lacking) > noise / 2:
-            if self._last and self._last[0] != rebate:
-                gained = self._last[1] - lacking
-                # Otherwise the secant would measure the solver's progress.
-                if max(abs(surplus), self._last[2]) < abs(gained):
-                    secant = gained / (rebate - self._last[0])
-                    self._slope = min(max(secant, 0.5 * anchor, self._slope / 4), 4 * self._seen)
-            self._last = rebate, lacking, abs(surplus)
-            step = min(max(lacking / self._slope, -LONGEST_STEP), LONGEST_STEP)
-            rebate = min(max(rebate + step, 0.0), LARGEST)
-        if gradient is not None and rebate != cost.rebate:
-            gradient -= (rebate - cost.rebate) * problem.rebated
-        plain = value + cost.rebate * (anchor - cost.anchor)
-        return replace(cost, rebate=rebate, anchor=anchor), plain
+        roughness, nebula_counts, total, leaving = problem.backend.scalars(
+            cost.roughness(unknowns),
+            problem.balanced @ unknowns,
+            problem.sensitivity @ unknowns,
+            slope @ unknowns,
+        )
+        now = _Tally(cost.multiplier, self._wanted - (total - leaving), abs(leaving))
+
+        multiplier = cost.multiplier
+        if not self._has_begun:
+            multiplier = _first_multiplier(cost, roughness, nebula_counts)
+            self._has_begun = True
+        elif self._needs_a_step(now, total):
+            multiplier = self._stepped(now, nebula_counts)
+
+        if gradient is not None and multiplier != cost.multiplier:
+            gradient -= (multiplier - cost.multiplier) * problem.balanced
+        value += cost.multiplier * (nebula_counts - cost.anchor)
+        return replace(cost, multiplier=multiplier, anchor=nebula_counts), value
+
+    def _needs_a_step(self, now: _Tally, total: float) -> bool:
+        if now.unsettled >= FAR * self._seen:
+            return False
+        is_off_now = abs(self._wanted - total) > self._tolerance
+        return is_off_now and abs(now.lacking) > self._tolerance / 2
+
+    def _stepped(self, now: _Tally, nebula_counts: float) -> float:
+        last = self._last
+        if last and last.multiplier != now.multiplier:
+            gained = last.lacking - now.lacking
+            # Otherwise the secant would measure the solver's progress.
+            if max(now.unsettled, last.unsettled) < abs(gained):
+                secant = gained / (now.multiplier - last.multiplier)
+                least = max(nebula_counts / 2, self._slope / 4)
+                self._slope = _clipped(secant, least, 4 * self._seen)
+        self._last = now
+        step = _clipped(now.lacking / self._slope, -LONGEST_STEP, LONGEST_STEP)
+        return _clipped(now.multiplier + step, 0.0, LARGEST)
+
+
+def _first_multiplier(cost: Cost, roughness: float, nebula_counts: float) -> float:
+    """A warm start brings its own. Otherwise it returns what smoothing takes at the optimum."""
+    if cost.multiplier:
+        return min(cost.multiplier, LARGEST)
+    return min(2 * cost.mu * roughness / (nebula_counts or 1), LARGEST_FIRST)
+
+
+def _clipped(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import Box
 from srtsearch.kernels.mixtures import photons_per_amount
 from srtsearch.model.expected import Expected
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import Box
 
 STEPS = 200
 
@@ -41,7 +41,7 @@ def fit_bare(observation: Observation) -> Expected:
     counts, weight, places = observation.counts, observation.weight, observation.flux_places
     parts = [
         (box, stamp.clip(min=0), place)
-        for (box, stamp), place in zip(observation.footprints, places, strict=True)
+        for (box, stamp), place in zip(observation.stamps, places, strict=True)
     ]
     known, used = observation.background.copy(), places.max(initial=-1) + 1
     whole = (slice(0, counts.shape[2]), slice(0, counts.shape[3]))

@@ -1,6 +1,6 @@
 """The paper's EM-MM solver: slow, and simple enough to check the fast one."""
 
-from srtsearch.model.backend import Array, Backend
+from srtsearch.kernels.backend import Array, Backend
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.solvers.balance import Balance
@@ -8,7 +8,7 @@ from srtsearch.solvers.progress import Solution
 
 MAX_STEPS = 10_000
 HELLINGER_TOLERANCE = 1e-7
-# The total takes this many steps to answer a new rebate.
+# The total takes this many steps to answer a new multiplier.
 BALANCE_EVERY = 200
 
 
@@ -24,14 +24,14 @@ def solve(cost: Cost, max_steps: int = MAX_STEPS) -> Solution:
     steps, stopped, balance = 0, False, Balance(cost)
     while steps < max_steps and not stopped:
         if steps % BALANCE_EVERY == 0:
-            cost = balance.next(cost, unknowns)[0]
+            cost = balance.adjusted(cost, unknowns)[0]
         unknowns = step(cost, unknowns)
         steps += 1
         previous, shape = shape, xp.sqrt(unknowns / unknowns.sum())
         (distance,) = backend.scalars(xp.sqrt(((shape - previous) ** 2).sum()))
         stopped = distance < HELLINGER_TOLERANCE
     (value,) = backend.scalars(cost.value(unknowns, problem.rate(unknowns)))
-    return Solution(backend.to_host(unknowns), value, stopped, steps, cost.rebate)
+    return Solution(backend.to_host(unknowns), value, stopped, steps, cost.multiplier)
 
 
 def flat_start(problem: Problem) -> Array:

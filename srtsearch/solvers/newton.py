@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srtsearch.model.backend import Array
+from srtsearch.kernels.backend import Array
 from srtsearch.model.cost import Cost, Hessian
 from srtsearch.solvers import em
 from srtsearch.solvers.balance import Balance
@@ -37,7 +37,7 @@ def solve(
     (value,) = backend.scalars(cost.value(unknowns, rate))
     exact, idle, converged = False, 0, False
     gradient = cost.gradient(unknowns, rate)
-    cost, value = balance.next(cost, unknowns, value, gradient)
+    cost, value = balance.adjusted(cost, unknowns, value, gradient)
     progress.other_passes += 1
     while not converged and progress.passes < max_passes:
         hessian = Hessian(cost, rate, exact)
@@ -60,11 +60,11 @@ def solve(
         is_stuck = exact and length == 0
         exact = exact or not gained > 0.1 * length * promised
 
-        gradient, rebate = cost.gradient(unknowns, rate), cost.rebate
+        gradient, multiplier = cost.gradient(unknowns, rate), cost.multiplier
         progress.other_passes += 2
         if not is_stuck:
-            cost, value = balance.next(cost, unknowns, value, gradient)
-        progress.shifting = cost.rebate != rebate
+            cost, value = balance.adjusted(cost, unknowns, value, gradient)
+        progress.shifting = cost.multiplier != multiplier
         # The step was small, so its Hessian still serves.
         converged = (
             looks_done
@@ -73,7 +73,7 @@ def solve(
         )
         if is_stuck:
             break
-    return Solution(backend.to_host(unknowns), value, converged, progress.passes, cost.rebate)
+    return Solution(backend.to_host(unknowns), value, converged, progress.passes, cost.multiplier)
 
 
 def _begin(cost: Cost, start: np.ndarray | None, progress: Progress) -> tuple[Array, Array]:

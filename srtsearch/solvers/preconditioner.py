@@ -3,12 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
-
+from srtsearch.kernels.backend import Array
 from srtsearch.kernels.bfgs import TINY
 from srtsearch.kernels.cuda.products import PreconditionerProduct
 from srtsearch.kernels.fusing import fused
-from srtsearch.model.backend import Array
 from srtsearch.model.cost import Hessian
 
 # Free pixels are "scattered" when more than this share of their neighbours is at zero.
@@ -112,7 +110,7 @@ class Preconditioner:
         """
         problem = self._problem
         xp, optics, observation = problem.backend.xp, problem.optics, problem.observation
-        y, x = np.rint(observation.sources[observation.leading[source]]).astype(int).tolist()
+        y, x = map(round, observation.on_sky(observation.sources[observation.leading[source]]))
         point = xp.zeros(optics.shape, dtype=hessian.dtype)
         penalty = hessian.penalty
         point[y, x] = -1

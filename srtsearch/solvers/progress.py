@@ -74,11 +74,11 @@ def _window(passes: int) -> int:
 class Solution:
     """The unknowns on the host (see `Problem.split`), their cost, and the work it took.
 
-    A pass is one forward and one adjoint product with the response. See `Cost` for the rebate.
+    A pass is one forward and one adjoint product with the response. See `Cost` for the multiplier.
     """
 
     unknowns: np.ndarray
     cost: float
     converged: bool
     passes: int
-    rebate: float
+    multiplier: float

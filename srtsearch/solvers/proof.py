@@ -2,10 +2,10 @@
 
 import time
 
+from srtsearch.data.observation import Observation
 from srtsearch.errors import SrtsearchError
-from srtsearch.model.backend import CPU, Backend
+from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.solvers import newton
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from srtsearch.kernels import bfgs
+from srtsearch.kernels.backend import Array
 from srtsearch.kernels.bfgs import MEMORY, TINY
 from srtsearch.kernels.fusing import fused
-from srtsearch.model.backend import Array
 from srtsearch.model.cost import Hessian
 from srtsearch.solvers.preconditioner import Preconditioner
 from srtsearch.solvers.progress import Progress

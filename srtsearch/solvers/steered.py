@@ -86,7 +86,7 @@ def _trust(problem: Problem, unknowns: np.ndarray, level: np.ndarray) -> np.ndar
     """From 0 where a source's stray light could outshine the nebula, to 1 far from any."""
     observation, sources = problem.observation, np.zeros(level.shape)
     fluxes = problem.fluxes(unknowns).mean(axis=1) / observation.source_efficiency
-    for (y, x), flux in zip(observation.sources, fluxes, strict=True):
+    for (y, x), flux in zip(map(observation.on_sky, observation.sources), fluxes, strict=True):
         sources[min(round(y), len(level) - 1), min(round(x), level.shape[1] - 1)] += flux
     sources *= observation.response.efficiency.max()
     stray = STRAY * _blurred(sources, STRAY_BLUR * observation.core_width)

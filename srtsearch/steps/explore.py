@@ -8,7 +8,6 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from srtsearch.analysis.fitter import Fitter
-from srtsearch.analysis.result import Result
 from srtsearch.config.loading import PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe, checked_pair
 from srtsearch.errors import InputError
@@ -16,6 +15,7 @@ from srtsearch.loading.recipes import fitter_for, stored_recipe
 from srtsearch.report.images import before_and_after
 from srtsearch.report.scores import score_map
 from srtsearch.search.trial import complete_pairs, estimated_scores, first_folds, mean_scores
+from srtsearch.steps.result import Result, public
 from srtsearch.store.folder import open_sweep, stored_pair, stored_selection
 from srtsearch.store.observation import read_band
 from srtsearch.store.trials import read_trials
@@ -68,7 +68,8 @@ class Sweep:
         fitter = self._fitters[band]
         if coupling and (fitter.band.observation.guide is None or not 0 < coupling <= 1):
             raise InputError("coupling: must be from 0 to 1, and 0 in a band that has no guide")
-        return fitter.result(checked_pair(mu, gamma)._replace(coupling=coupling))
+        pair = checked_pair(mu, gamma)._replace(coupling=coupling)
+        return public(fitter.result(pair))
 
     def plot_fit(self, result: Result) -> Figure:
         """The observed image beside a result of `fit`."""
@@ -91,7 +92,7 @@ class Sweep:
 
     def mlflow_page(self, band: str) -> str | None:
         """The UI's route to the band's run, or None if the folder's store lacks it."""
-        return run_page(self.path.parent, self._manifest.id, self._known(band))
+        return run_page(self.path.parent, self._manifest.search_id(self._known(band)), band)
 
     def _recipe(self, band: str) -> BandRecipe:
         return stored_recipe(self._manifest.bands[self._known(band)])

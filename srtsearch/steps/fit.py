@@ -6,7 +6,6 @@ from importlib.util import find_spec
 from operator import gt
 from pathlib import Path
 
-from srtsearch.analysis.result import Result
 from srtsearch.config.detectors import Detector
 from srtsearch.config.loading import (
     Bands,
@@ -19,7 +18,9 @@ from srtsearch.config.loading import (
 )
 from srtsearch.config.recipe import checked_pair
 from srtsearch.config.values import Data
+from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.kernels.backend import CPU, Backend, gpu_backend
 from srtsearch.loading.band import load_bands
 from srtsearch.loading.notes import announce, tell_of_given_mu
 from srtsearch.loading.recipes import (
@@ -30,11 +31,10 @@ from srtsearch.loading.recipes import (
     with_regions,
 )
 from srtsearch.messages import tell_notes
-from srtsearch.model.backend import CPU, Backend, gpu_backend
-from srtsearch.model.observation import Observation
 from srtsearch.report.console import fit_progress, warn_of_flags
 from srtsearch.report.files import fit_files
 from srtsearch.solvers.proof import prove
+from srtsearch.steps.result import Result, public
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
 from srtsearch.verdict.finding import REGION_FILE
@@ -69,8 +69,8 @@ def fit(
         tell_of_given_mu(settings, each.name, recipe)
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
-            results[each.name] = fitter_for(each, recipe, backend).result(pair)
-        results[each.name] = with_regions(each, results[each.name], recipe)
+            fitted = fitter_for(each, recipe, backend).result(pair)
+        results[each.name] = public(with_regions(each, fitted, recipe))
         if settings.bands[each.name].guide:
             tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
     if folder:

@@ -4,21 +4,21 @@ from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.config.events import EventsConfig
 from srtsearch.config.loading import Overrides, PathLike, load_text
 from srtsearch.config.schema import Config
 from srtsearch.config.writing import Draft, Keys, data_name, new_config_path
 from srtsearch.errors import InputError
-from srtsearch.loading.band import load_band, load_bands
-from srtsearch.loading.notes import announce
+from srtsearch.loading.band import calibrated_band
+from srtsearch.loading.notes import announce, described
 from srtsearch.loading.proposals.field import event_field, image_field
 from srtsearch.loading.proposals.psf import PsfProposer
-from srtsearch.loading.proposals.second_look import add_what_shows
+from srtsearch.loading.proposals.second_look import Tentative, as_written, tentative_settings
 from srtsearch.messages import log, tell_notes
-from srtsearch.readers.band import Band
-from srtsearch.readers.cubes import CubeReader, Cubes
+from srtsearch.readers.cubes import BandPhotons, CubeReader, Cubes
 from srtsearch.readers.events.energy import energy_scale
 from srtsearch.readers.events.file import PHASE_COLUMNS, EventFile
 from srtsearch.readers.fits_file import read_image
@@ -27,6 +27,13 @@ from srtsearch.readers.missions import mission_of
 from srtsearch.readers.products.found import Found
 from srtsearch.readers.products.sorting import Sorted, sort_files
 from srtsearch.store.atomic import write_files
+
+
+class _Look(NamedTuple):
+    """A band's cubes; and their photons, if those are as the configuration will have them."""
+
+    cubes: Cubes
+    photons: BandPhotons | None
 
 
 def init(
@@ -60,11 +67,12 @@ def init(
     elif field := image_field([each["counts"].data for each in detectors]):
         draft.set(("field",), *field)
     _add_detectors(draft, given)
-    _add_psfs(draft, given, overrides, may_pulse)
+    looks = {band: _first_look(draft, overrides, band) for band in given.bands}
+    _add_psfs(draft, given, {band: look and look.cubes for band, look in looks.items()}, may_pulse)
     config, heading = load_text(draft.changed(overrides).text(), path), ""
     _tell_roles(given)
     try:
-        for band in _looked_at(draft, overrides, config):
+        for band in _looked_at(draft, overrides, config, looks):
             announce(band)
     except InputError as error:
         log.warning("%s cannot run until this is mended: %s", path, error)
@@ -74,16 +82,32 @@ def init(
     return path
 
 
-def _looked_at(draft: Draft, overrides: Mapping[str, Any], config: Config) -> list[Band]:
-    """The bands as `run` will see them, once the draft has gained what they show."""
-    before, reader, bands = draft.changed(overrides).text(), CubeReader(config), []
+def _looked_at(
+    draft: Draft, overrides: Mapping[str, Any], config: Config, looks: Mapping[str, _Look | None]
+) -> list[CalibratedBand]:
+    """Return the bands as `run` will see them, once the draft has gained what they show."""
+    reader, photons = CubeReader(config), {}
+    tentative: list[Tentative] = []
     for name in config.bands:
-        cubes = reader.read(name)
-        bands.append(load_band(config, name, cubes))
-        add_what_shows(draft, name, cubes, bands[-1].observation)
-    if (text := draft.changed(overrides).text()) == before:
-        return bands
-    return load_bands(load_text(text, draft.path), list(config.bands))
+        look = looks.get(name)
+        photons[name] = look.photons if look and look.photons else reader.photons(name)
+        tentative += tentative_settings(draft, name, reader.read(name, photons[name]))
+
+    on_trial = draft.changed({})
+    for each in tentative:
+        on_trial.set(each.keys, each.value)
+    config = load_text(on_trial.changed(overrides).text(), draft.path)
+    cubes = {name: CubeReader(config).read(name, photons[name]) for name in config.bands}
+    bands = [calibrated_band(config, name, cubes[name]) for name in config.bands]
+    for each in tentative:
+        if any(map(each.shows_in, bands)):
+            draft.set(each.keys, each.value, each.comment)
+
+    config = load_text(draft.changed(overrides).text(), draft.path)
+    return [
+        described(*as_written(band, cubes[band.name], config.detectors_of(band.name)))
+        for band in bands
+    ]
 
 
 def _tell_roles(given: Sorted) -> None:
@@ -176,11 +200,13 @@ def _lists_live_time(counts: Found) -> bool:
     return is_cube and planes_of(counts.data, read_image(counts.data)).live is not None
 
 
-def _add_psfs(draft: Draft, given: Sorted, overrides: Mapping[str, Any], may_pulse: bool) -> None:
+def _add_psfs(
+    draft: Draft, given: Sorted, looks: Mapping[str, Cubes | None], may_pulse: bool
+) -> None:
     """A detector's PSF is that of its first band. Another band says so only if its file differs."""
     first_files: dict[str, object] = {}
     for band, detectors in given.bands.items():
-        cubes = _first_look(draft, overrides, band)
+        cubes = looks[band]
         proposer = cubes and PsfProposer(cubes, may_pulse, draft.path)
         for name, files in detectors.items():
             file = files["psf"].data if "psf" in files else None
@@ -198,8 +224,8 @@ def _add_psfs(draft: Draft, given: Sorted, overrides: Mapping[str, Any], may_pul
                 draft.set((*section, "psf"), "mission", "or a file, or {fwhm: , hpd: } in pixels")
 
 
-def _first_look(draft: Draft, overrides: Mapping[str, Any], band: str) -> Cubes | None:
-    """The band's counts, folded if that can be done. What fails here is told later."""
+def _first_look(draft: Draft, overrides: Mapping[str, Any], band: str) -> _Look | None:
+    """Read the band's counts, folded if that can be done. What fails here is told later."""
     early = {key: value for key, value in overrides.items() if "psf" not in key.split(".")}
     # With that PSF, a cube's live time is read as its pulse needs it.
     pulsed = {f"detectors.{name}.psf": "pulsed" for name in draft.settings["detectors"]}
@@ -209,7 +235,11 @@ def _first_look(draft: Draft, overrides: Mapping[str, Any], band: str) -> Cubes 
     for attempt in attempts:
         with suppress(InputError):
             config = load_text(draft.changed(pulsed | attempt).text(), draft.path)
-            return CubeReader(config).read(
-                band if band in config.bands else next(iter(config.bands))
+            reader, name = (
+                CubeReader(config),
+                band if band in config.bands else next(iter(config.bands)),
             )
+            photons = reader.photons(name)
+            is_as_written = attempt is early and name == band
+            return _Look(reader.read(name, photons), photons if is_as_written else None)
     return None

@@ -12,7 +12,8 @@ from srtsearch.config.loading import (
     load_config,
 )
 from srtsearch.errors import InputError
-from srtsearch.loading.band import first_recipe, load_band, pulse_of
+from srtsearch.loading.band import load_band, pulse_of
+from srtsearch.loading.calibrating import on_and_off
 from srtsearch.loading.recipes import manifest_bytes, output_folder
 from srtsearch.messages import log, tell_notes
 from srtsearch.readers.cubes import CubeReader
@@ -44,7 +45,7 @@ def prepare(
         cubes = reader.read(each)
         curve = pulse_of(settings, cubes, cubes.counts)
         looks[each], notes[each] = (
-            quick_look(each, cubes, curve, first_recipe(cubes, curve)),
+            quick_look(each, cubes, curve, on_and_off(cubes, curve)),
             cubes.notes,
         )
         if not looks[each].images["total"].any():

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from srtsearch.analysis.result import Result
 from srtsearch.config.loading import Bands, Overrides, PathLike
 from srtsearch.errors import InputError
 from srtsearch.messages import log
 from srtsearch.simulation.files import write_crab
+from srtsearch.steps.result import Result
 from srtsearch.steps.run import run
 
 

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.cluster.address import LOCAL, cluster_address
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.recipe import BandRecipe, SearchConfig
 from srtsearch.config.schema import ComputeConfig, Config
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.kernels.backend import Backend, Runner, here
 from srtsearch.messages import log
-from srtsearch.model.backend import Backend, Runner, here
-from srtsearch.readers.band import Band
 from srtsearch.report.console import progress_display
-from srtsearch.search.bracket import BracketSearch
+from srtsearch.search.closing import Goal
 from srtsearch.search.evaluator import Workload
-from srtsearch.search.grid import GridSearch, Search
+from srtsearch.search.grid import GridOpening, Opening
 from srtsearch.search.queue import TrialQueue
-from srtsearch.search.race import OPENING_MU, Race
+from srtsearch.search.samplers import SAMPLERS
+from srtsearch.search.search import Search
 from srtsearch.search.trial import Task, Trial, first_folds
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def sweep(
-    folder: SweepFolder, config: Config, bands: Sequence[tuple[Band, BandRecipe]]
+    folder: SweepFolder, config: Config, bands: Sequence[tuple[CalibratedBand, BandRecipe]]
 ) -> Iterator[tuple[Mapping[Task, str], Runner]]:
     """Run all bands on one Ray start. Yield the trials that kept failing, and where to fit next."""
     search, address = config.search, cluster_address(config.compute.address)
@@ -55,17 +55,25 @@ def sweep(
         about = "about " if search.races else ""
         log.info("Running %s%d of %d trials on %s", about, lacking, queue.planned, layout)
         with progress_display(queue) as on_progress:
-            run_trials(queue, work, layout, scratch, on_progress)
+            groundwork = {name: folder.groundwork(name) for name in stored}
+            run_trials(queue, work, layout, scratch, on_progress, groundwork=groundwork)
         if layout.gpu:
             yield queue.failures, _on_a_gpu
             return
     yield queue.failures, here
 
 
-def workload(bands: Sequence[tuple[Band, BandRecipe]], search: SearchConfig) -> Workload:
+def is_finished(config: SearchConfig, stored: Sequence[Trial]) -> bool:
+    """Tell whether a band's search would ask for no trial beyond these."""
+    searches = {"": make_search(config, stored)}
+    return TrialQueue(searches, config.folds, {"": stored}, lambda *_: None).is_finished
+
+
+def workload(bands: Sequence[tuple[CalibratedBand, BandRecipe]], search: SearchConfig) -> Workload:
     observations = {band.name: band.observation for band, _ in bands}
     methods = {band.name: recipe.method for band, recipe in bands}
-    return Workload(observations, search.folds, search.seed, methods)
+    calibrations = {band.name: band.calibration for band, _ in bands}
+    return Workload(observations, search.folds, search.seed, methods, calibrations)
 
 
 @contextmanager
@@ -93,30 +101,25 @@ def _on_a_gpu(work: Callable[[Backend], Any]) -> Any:
 
 
 def make_search(config: SearchConfig, stored: Sequence[Trial]) -> Search:
-    lattice = config.lattice
-    if config.races:
-        budget = config.budget * len(lattice.coupling) if config.method == "bayes" else None
-        known = first_folds(stored, config.folds)
-        return Race(_scouts(config), lattice, config.folds, config.rule, known, budget)
+    lattice, races = config.lattice, config.races
+    opening: Opening
     if config.method == "grid":
-        return BracketSearch(lattice) if lattice.is_automatic else GridSearch(lattice)
-    # Optuna takes a while to import, and the grid has no need of it.
-    from srtsearch.search.bayes import BayesSearch
+        opening, budget = GridOpening(lattice, races), None
+    else:
+        # Optuna takes a while to import, and the grid has no need of it.
+        from srtsearch.search.bayes import BayesOpening
 
-    started = [trial.pair for trial in stored]
-    return BayesSearch(lattice, config.budget, config.seed, started, config.sampler)
-
-
-def _scouts(config: SearchConfig) -> Search:
-    """What proposes the pairs with which a race begins."""
-    lattice = config.lattice
-    if config.method == "grid":
-        return GridSearch(replace(lattice, mu=OPENING_MU) if lattice.is_automatic else lattice)
-    from srtsearch.search.bayes import BayesSearch
-
-    return BayesSearch(lattice, config.budget, config.seed, (), config.sampler, only_explores=True)
+        # A race retraces its opening, and has the budget for each coupling.
+        started = [] if races else [trial.pair for trial in stored]
+        budget = config.budget * (len(lattice.coupling) if races else 1)
+        opening = BayesOpening(lattice, config.budget, config.seed, started, config.sampler, races)
+    goal = Goal(lattice, config.folds, config.rule if races else None, budget)
+    return Search(opening, goal, first_folds(stored, config.folds))
 
 
 def check_sampler(config: SearchConfig) -> None:
-    if (config.method, config.sampler) == ("bayes", "gp") and not find_spec("torch"):
-        raise InputError("search.sampler: gp needs PyTorch; install srtsearch with the extra [gp]")
+    name, module = config.sampler, SAMPLERS[config.sampler].needs
+    if config.method == "bayes" and module and not find_spec(module):
+        raise InputError(
+            f"search.sampler: {name} needs {module}; install srtsearch with the extra [{name}]"
+        )

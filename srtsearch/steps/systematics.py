@@ -9,20 +9,20 @@ import numpy as np
 from srtsearch.analysis import systematics as vary
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.fitter import Fitter
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.systematics import Variation, relative_change
 from srtsearch.config.loading import Bands, PathLike
 from srtsearch.config.values import Data
+from srtsearch.data.band import Band
+from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
 from srtsearch.messages import log
-from srtsearch.model.observation import Observation
-from srtsearch.readers.band import Band
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.images.maps import exposure_on_sky
 from srtsearch.readers.sky import wcs_header
 from srtsearch.report.diagnostics import variations
 from srtsearch.report.files import figure_files
-from srtsearch.steps.conclude import revisiting
+from srtsearch.steps.conclude import revisiting, stored_judgement
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import stored_pair
 from srtsearch.store.images import variations_bytes
@@ -73,14 +73,14 @@ def systematics(
                 raise InputError(
                     f"band {each.name}: has no sky coordinates to move the axis in; give --exposure"
                 )
-            nominal = Fitter(each, recipe.method, recipe.analysis.axis_angle).result(pair)
-            fixed = recipe.method, nominal.analysis["axis_angle"]
-            rows = [
-                _change(
-                    name, Fitter(replace(each, observation=varied), *fixed).unjudged(pair), nominal
-                )
-                for name, varied in cases
-            ]
+            fitter = Fitter(each, recipe.method, recipe.analysis.axis_angle)
+            judgement = stored_judgement(folder, each).get(pair)
+            nominal = fitter.already_judged(pair, judgement) if judgement else fitter.result(pair)
+            rows = []
+            for name, varied in cases:
+                other = replace(each, observation=varied)
+                fitter = Fitter(other, recipe.method, nominal.analysis["axis_angle"])
+                rows.append(_change(name, fitter.unjudged(pair), nominal))
             records = [{k: v for k, v in asdict(row).items() if k != "nebula"} for row in rows]
             files[place / "systematics.json"] = json_bytes(records)
             files[place / "systematics.fits"] = variations_bytes(nominal, rows)
@@ -110,7 +110,7 @@ def _given_maps(
         yield Path(files[0]).name, vary.with_exposure(observation, exposure)
 
 
-def _change(name: str, result: Result, nominal: Result) -> Variation:
+def _change(name: str, result: Deconvolution, nominal: Deconvolution) -> Variation:
     if not result.converged:
         log.warning("%s: the fit for %s stopped short of its optimum", result.band, name)
     new, old = result.analysis, nominal.analysis

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from srtsearch import limits
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.detection import NullTest
 from srtsearch.analysis.regions import fingerprint
 from srtsearch.analysis.resampling import Resampler, Uncertainty
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.cluster.address import UNSET, cluster_address
 from srtsearch.config.loading import Bands, PathLike
 from srtsearch.config.recipe import BandRecipe
@@ -19,10 +20,10 @@ from srtsearch.config.schema import ComputeConfig
 from srtsearch.errors import InputError
 from srtsearch.loading.recipes import fitter_for, regions_of
 from srtsearch.messages import log, tell_notes
-from srtsearch.readers.band import Band
 from srtsearch.report.console import warn_of_flags
 from srtsearch.search.trial import Pair
 from srtsearch.steps.conclude import conclude, revisiting
+from srtsearch.steps.result import Result
 from srtsearch.steps.sweep import workers, workload
 from srtsearch.store.folder import stored_selection
 from srtsearch.verdict.words import CHOSEN_BY_EYE
@@ -75,7 +76,12 @@ def uncertainty(
 
 
 def _estimate(
-    layout: "Layout", band: Band, recipe: BandRecipe, resamples: int, nulls: int, result: Result
+    layout: "Layout",
+    band: CalibratedBand,
+    recipe: BandRecipe,
+    resamples: int,
+    nulls: int,
+    result: Deconvolution,
 ) -> Uncertainty:
     from srtsearch.cluster.mapping import spread
 
@@ -87,14 +93,14 @@ def _estimate(
         log.warning(
             "%s: %d resampled fits stopped short, so the errors may be off", band.name, short
         )
-    test = NullTest(band.observation, seed)
+    test = NullTest(band.observation, band.calibration, seed)
     errors = Uncertainty.of(draws, test.p_value(_simulated(test, nulls, layout)), nulls)
     best = pair._replace(mu=result.rules["min"][0])
     return replace(errors, features=_features(layout, band, recipe, nulls, best))
 
 
 def _features(
-    layout: "Layout", band: Band, recipe: BandRecipe, nulls: int, pair: Pair
+    layout: "Layout", band: CalibratedBand, recipe: BandRecipe, nulls: int, pair: Pair
 ) -> dict[str, float]:
     if not (shares := regions_of(band, recipe)):
         return {}

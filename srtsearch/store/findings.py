@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from srtsearch.readers.band import Band
+from srtsearch.data.band import Band
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.readers.regions.text import DS9_HEADING
-from srtsearch.readers.sky import is_celestial
 from srtsearch.verdict.finding import UNRELIABLE, Finding, Place
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,9 +19,10 @@ from srtsearch.errors import InputError
 from srtsearch.locks import held
 from srtsearch.search.trial import Pair
 from srtsearch.store.atomic import json_bytes, writing
+from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SWEEP_KINDS = ("grid", "bayes")
 # The files, by stem, that belong to one selection and would mislead beside another.
 OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals", "guidance")
@@ -29,13 +31,15 @@ OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residua
 class BandRecord(BaseModel):
     """`identity` is what a resumed run must match; `inputs` maps files to their SHA-256.
 
-    Bands can be run apart, so each has the `recipe` of its own latest run.
+    Bands can be run apart, so each has the `recipe` of its own latest run. `restarts` counts the
+    times that its search has started over.
     """
 
     identity: dict[str, Any]
     inputs: dict[str, str]
     notes: list[str]
     recipe: dict[str, Any]
+    restarts: int = 0
 
 
 class Manifest(BaseModel):
@@ -48,6 +52,11 @@ class Manifest(BaseModel):
     config: dict[str, Any]
     bands: dict[str, BandRecord]
     versions: dict[str, str]
+
+    def search_id(self, band: str) -> str:
+        """Return a name for the band's search, which changes when that starts over."""
+        restarts = self.bands[band].restarts
+        return f"{self.id}-{restarts}" if restarts else self.id
 
     def to_bytes(self) -> bytes:
         return json_bytes(self.model_dump())
@@ -66,6 +75,9 @@ class SweepFolder:
 
     def observation_path(self, band: str) -> Path:
         return self.path / band / "observation.npz"
+
+    def groundwork(self, band: str) -> StoredGroundwork:
+        return StoredGroundwork(self.path / band / "groundwork")
 
     def selection_path(self, band: str) -> Path:
         return self.path / band / "selection.json"
@@ -148,6 +160,23 @@ def earlier_manifest(folder: SweepFolder, kind: str) -> Manifest | None:
             "choose another --name"
         )
     return earlier
+
+
+def set_aside(folder: SweepFolder, band: str, revision: int) -> Path:
+    """Move a band's files out of a new search's way, and return where its table now lies."""
+    place = folder.path / band
+    table, rest = place / f"trials-revision-{revision}.csv", place / f"revision-{revision}"
+    with writing(place):
+        # The table goes first, so that a crash leaves no old trial for a new model to join.
+        if folder.trials_path(band).exists():
+            folder.trials_path(band).rename(table)
+        rest.mkdir(parents=True, exist_ok=True)
+        for path in list(place.iterdir()):
+            if not path.name.startswith(("trials-", "revision-")):
+                path.rename(rest / path.name)
+        if not (rest / "sweep.json").exists():
+            shutil.copyfile(folder.manifest_path, rest / "sweep.json")
+    return table
 
 
 def check_unchanged(

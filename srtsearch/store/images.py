@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from srtsearch.analysis.result import Result
+from srtsearch.analysis.band import CalibratedBand
+from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.systematics import Variation
-from srtsearch.calibration.plan import plan_of
-from srtsearch.readers.band import Band
+from srtsearch.data.band import Band
 from srtsearch.readers.sky import wcs_header
 from srtsearch.solvers.method import Method
 from srtsearch.verdict.quality import IN_DOUBT, UNSEEN, WRONG
 from srtsearch.version import __version__
 
 
-def result_bytes(band: Band, result: Result, method: Method) -> bytes:
+def result_bytes(band: CalibratedBand, result: Deconvolution, method: Method) -> bytes:
     field, sky = _header(band), _header(band, band.observation.origin)
     primary = fits.PrimaryHDU(result.nebula, field)
     primary.header.update(
@@ -28,7 +28,7 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         COST=(result.cost, "cost at the solution"),
         CONVERGD=(result.converged, "whether the solver converged"),
         SOLVER=method.solver,
-        SMOOTH=method.smoothing,
+        SMOOTH=method.smoother.name,
         BAND=ascii_text(result.band),
         RULE=(result.rule or "none", "rule that selected MU and GAMMA"),
         FLAGS=",".join(result.flags),
@@ -38,11 +38,10 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         primary.header["COUPLING"] = (result.coupling, "guidance by another image")
     if not result.unit:
         del primary.header["BUNIT"]
-    top, left = band.observation.origin
     # A keyword has eight letters at most. The table of sources has them all.
     for suffix, (y, x) in zip(_suffixes(), band.observation.sources[:99], strict=False):
-        primary.header[f"SRC_X{suffix}"] = (x - left + 1, "point source, pixel counted from 1")
-        primary.header[f"SRC_Y{suffix}"] = (y - top + 1, "point source, pixel counted from 1")
+        primary.header[f"SRC_X{suffix}"] = (x + 1, "point source, pixel counted from 1")
+        primary.header[f"SRC_Y{suffix}"] = (y + 1, "point source, pixel counted from 1")
     if errors := result.uncertainty:
         primary.header["PVALUE"] = (errors.p_value, "against point sources and background alone")
     for advice in result.flags.values():
@@ -62,14 +61,14 @@ def result_bytes(band: Band, result: Result, method: Method) -> bytes:
         *([_region_table(result)] if result.analysis.get("regions") else []),
         *(
             [_source_table(result)]
-            if len(result.fluxes) > 1 or plan_of(band.observation).stars is not None
+            if len(result.fluxes) > 1 or band.calibration.finds_stars
             else []
         ),
         _quality_image(result, field),
     )
 
 
-def variations_bytes(nominal: Result, varied: Sequence[Variation]) -> bytes:
+def variations_bytes(nominal: Deconvolution, varied: Sequence[Variation]) -> bytes:
     header = wcs_header(nominal.wcs)
     hdus = [
         _image(f"VARIED{n}", each.nebula, header, nominal.unit) for n, each in enumerate(varied, 1)
@@ -103,7 +102,7 @@ def _header(band: Band, origin: tuple[int, int] = (0, 0)) -> fits.Header:
     return header
 
 
-def _quality_image(result: Result, header: fits.Header) -> fits.ImageHDU:
+def _quality_image(result: Deconvolution, header: fits.Header) -> fits.ImageHDU:
     hdu = _image("QUALITY", result.quality, header, None)
     hdu.header.update(
         UNSEEN=(UNSEEN, "bit: no detector saw the pixel"),
@@ -113,7 +112,7 @@ def _quality_image(result: Result, header: fits.Header) -> fits.ImageHDU:
     return hdu
 
 
-def _flux_table(result: Result) -> fits.BinTableHDU:
+def _flux_table(result: Deconvolution) -> fits.BinTableHDU:
     columns = {"FLUX": result.flux, "PULSED": result.pulsed_flux}
     for index, (suffix, pulse) in enumerate(
         zip(_suffixes(), result.analysis["pulse"], strict=False)
@@ -130,7 +129,7 @@ def _flux_table(result: Result) -> fits.BinTableHDU:
     return fits.BinTableHDU.from_columns(table, name="FLUX")
 
 
-def _source_table(result: Result) -> fits.BinTableHDU:
+def _source_table(result: Deconvolution) -> fits.BinTableHDU:
     sources = result.analysis["sources"]
     units = {
         "x": "pixel",
@@ -161,7 +160,7 @@ def _source_table(result: Result) -> fits.BinTableHDU:
     return fits.BinTableHDU.from_columns(table, name="SOURCES")
 
 
-def _region_table(result: Result) -> fits.BinTableHDU:
+def _region_table(result: Deconvolution) -> fits.BinTableHDU:
     regions = result.analysis["regions"]
     low, high = np.array([each["interval"] or [np.nan] * 2 for each in regions]).T
     fluxes = {

@@ -8,8 +8,8 @@ import numpy as np
 from astropy.io import fits
 
 from srtsearch.analysis.quicklook import QuickLook
-from srtsearch.model.response import ConvolutionResponse
-from srtsearch.readers.band import Band
+from srtsearch.data.band import Band
+from srtsearch.instrument.response import ConvolutionResponse
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.events.binning import LABELS
 from srtsearch.readers.sky import pixel_arcsec, wcs_header
@@ -38,7 +38,9 @@ def psf_files(folder: Path, band: Band) -> dict[Path, bytes]:
     response, files = band.observation.response, {}
     if isinstance(response, ConvolutionResponse):
         for name, anywhere in zip(band.detectors, response.psfs, strict=True):
-            psf = anywhere.at(band.observation.sources[0]) if band.observation.sources else anywhere
+            psf = anywhere
+            if sources := band.observation.sources:
+                psf = anywhere.at(band.observation.on_sky(sources[0]))
             hdu = fits.PrimaryHDU(psf.image.clip(min=0))
             hdu.header.update(CRPIX1=psf.centre[1] + 1.0, CRPIX2=psf.centre[0] + 1.0)
             if (pixel := pixel_arcsec(band.wcs)) is not None:

@@ -6,19 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.analysis.result import Result, findings_of
-from srtsearch.readers.band import Band
+from srtsearch.analysis.result import Deconvolution, findings_of
+from srtsearch.data.band import Band
 from srtsearch.search.selection import Selection
 from srtsearch.solvers.method import Method
 from srtsearch.store.arrays import arrays_bytes, read_arrays
 from srtsearch.store.atomic import json_bytes
 from srtsearch.store.findings import findings_text
 from srtsearch.store.images import result_bytes
-from srtsearch.verdict.finding import REGION_FILE
+from srtsearch.verdict.finding import REGION_FILE, Finding
+from srtsearch.verdict.flux_ranges import FluxRange, is_masked
+from srtsearch.verdict.judge import Judgement
 
 
-def result_files(folder: Path, band: Band, result: Result, method: Method) -> dict[Path, bytes]:
+def result_files(
+    folder: Path, band: CalibratedBand, result: Deconvolution, method: Method
+) -> dict[Path, bytes]:
     analysis = dict(result.analysis)
     if result.uncertainty:
         analysis["uncertainty"] = uncertainty_record(result, result.uncertainty)
@@ -29,7 +34,21 @@ def result_files(folder: Path, band: Band, result: Result, method: Method) -> di
     }
 
 
-def selection_record(selection: Selection, result: Result) -> dict[str, Any]:
+def read_judgement(folder: Path, band: Band) -> Judgement | None:
+    """Return the verdict that analysis.json holds. Before format 3 it held too little of that."""
+    try:
+        analysis = json.loads((folder / "analysis.json").read_bytes())
+        ranges = {
+            index: FluxRange._make([*source["flux_range"], is_masked(band.observation, index)])
+            for index, source in enumerate(analysis["sources"])
+            if source["flux_range"]
+        }
+        return Judgement([Finding.of_record(each) for each in analysis["findings"]], ranges)
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def selection_record(selection: Selection, result: Deconvolution) -> dict[str, Any]:
     curve = selection.curve
     return {
         "rule": selection.rule,
@@ -56,14 +75,14 @@ def _race_record(selection: Selection) -> dict[str, Any]:
     return {"unraced_rules": selection.unraced_rules, "dropped": dropped}
 
 
-def uncertainty_bytes(result: Result, uncertainty: Uncertainty) -> bytes:
+def uncertainty_bytes(result: Deconvolution, uncertainty: Uncertainty) -> bytes:
     """uncertainty.npz: errors that outlive a rewrite of the results, while the pair stays."""
     parts = {name: each for name, each in vars(uncertainty).items() if each is not None}
     parts["features"] = json.dumps(uncertainty.features)
     return arrays_bytes(key=_key(result), **parts)
 
 
-def read_uncertainty(path: Path, result: Result) -> Uncertainty | None:
+def read_uncertainty(path: Path, result: Deconvolution) -> Uncertainty | None:
     """The stored errors, if they are this result's."""
     if not (arrays := read_arrays(path)):
         return None
@@ -76,7 +95,7 @@ def read_uncertainty(path: Path, result: Result) -> Uncertainty | None:
     return Uncertainty(**fields) if np.allclose(key, _key(result), 1e-4, 0) else None
 
 
-def uncertainty_record(result: Result, uncertainty: Uncertainty) -> dict[str, Any]:
+def uncertainty_record(result: Deconvolution, uncertainty: Uncertainty) -> dict[str, Any]:
     """For analysis.json. An interval is the value plus and minus one standard error: 68%."""
     sizes, pixel = {}, result.analysis["pixel_arcsec"]
     for (axis, fwhm), error in zip(
@@ -97,5 +116,5 @@ def uncertainty_record(result: Result, uncertainty: Uncertainty) -> dict[str, An
     }
 
 
-def _key(result: Result) -> list[float]:
+def _key(result: Deconvolution) -> list[float]:
     return [result.mu, result.gamma, result.analysis["axis_angle"], result.coupling]

@@ -104,7 +104,13 @@ class _Experiments:
                     yield experiment.experiment_id
 
     def _has_sweep(self, experiment: str) -> bool:
-        keys = [band_id(self._manifest.id, band) for band in self._manifest.bands]
+        manifest = self._manifest
+        # A search that has started over stays in the experiment of its first trials.
+        keys = {
+            band_id(name, band)
+            for band in manifest.bands
+            for name in (manifest.id, manifest.search_id(band))
+        }
         try:
             return any(any(tagged_runs(self._client, experiment, BAND_KEY, key)) for key in keys)
         except MlflowException as error:

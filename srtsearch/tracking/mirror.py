@@ -44,7 +44,7 @@ class Mirror:
                 self._log_results(parent, manifest, band)
 
     def _parent(self, manifest: Manifest, band: str) -> Run | None:
-        key = band_id(manifest.id, band)
+        key = band_id(manifest.search_id(band), band)
         # An earlier release logged a deleted sweep again, so there may be both.
         parent = min(self._search(BAND_KEY, key), key=_is_deleted, default=None)
         experiment = self._client.get_experiment(self._writer.experiment)

@@ -1,34 +1,40 @@
 """A reason to doubt an image, as a record. docs/flags.md describes each."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from srtsearch.model.psf import Numbers
+from srtsearch.instrument.psf import Numbers
 
 UNRELIABLE, NO_NEBULA, CAUTION = "unreliable", "no_nebula", "caution"
-# Each name with its gravity, which is the status that it gives a verdict. Gravest first.
-GRAVITIES = {
-    **dict.fromkeys(("unconverged_fit", "unsteady_image", "unresolved_emission"), UNRELIABLE),
-    **dict.fromkeys(("poor_fit", "false_emission"), UNRELIABLE),
-    "no_extended_emission": NO_NEBULA,
-    **dict.fromkeys(("no_pulse", "doubtful_emission", "local_misfit", "psf_mismatch"), CAUTION),
-    **dict.fromkeys(("livetime_unknown", "exposure_mismatch", "counts_lost"), CAUTION),
-    **dict.fromkeys(("uncertain_flux", "approximate_psf"), CAUTION),
-    **dict.fromkeys(("mu_at_upper_edge", "mu_at_lower_edge", "gamma_at_edge"), CAUTION),
-    **dict.fromkeys(("oversmoothed", "unconverged_trials", "incomplete_pairs"), CAUTION),
-    "undecided": CAUTION,
-}
 # With either of these, the image has no nebula to measure.
 WITHOUT_NEBULA = {"no_extended_emission", "unresolved_emission"}
-# The file of a band's findings. As a mask it hides those with these causes.
-REGION_FILE, HIDDEN = "findings.reg", ("star", "gap", "edge", "pile-up", "unknown")
+# The file of a band's findings, which can also serve as a mask.
+REGION_FILE = "findings.reg"
+
+
+class Cause(StrEnum):
+    STAR = "star"
+    GAP = "gap"
+    EDGE = "edge"
+    STREAK = "streak"
+    PILE_UP = "pile-up"
+    PSF = "psf"
+    BACKGROUND = "background"
+    POINTING = "pointing"
+    SMOOTHING = "smoothing"
+    UNKNOWN = "unknown"
+
+    @property
+    def can_be_masked(self) -> bool:
+        return self in (Cause.STAR, Cause.GAP, Cause.EDGE, Cause.PILE_UP, Cause.UNKNOWN)
 
 
 class Place(NamedTuple):
-    """An ellipse on the detector's grid, in pixels. `angle` is in degrees from x towards y."""
+    """An ellipse on the field's grid, in pixels. `angle` is in degrees from x towards y."""
 
     y: float
     x: float
@@ -42,7 +48,7 @@ class Place(NamedTuple):
 
     @classmethod
     def covering(cls, pixels: np.ndarray) -> "Place":
-        """The ellipse of their own shape that just holds these."""
+        """Return the ellipse that has the shape of these pixels, and just holds them."""
         points = np.argwhere(pixels)
         offsets = points - points.mean(axis=0)
         variances, axes = np.linalg.eigh(offsets.T @ offsets / len(points) + np.eye(2) / 4)
@@ -69,36 +75,30 @@ class Cure(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Finding:
-    """
+class Symptom:
+    """What a check has seen.
+
     Attributes:
         evidence: What was seen, in whole sentences.
-        cause: The likely one, as a word.
+        cause: The likely one.
         change: By what share of the image, in its L2 norm, the cure changed it when it was tried.
     """
 
-    name: str
     evidence: str
     cure: Cure
-    cause: str | None = None
+    cause: Cause | None = None
     place: Place | None = None
     change: float | None = None
 
     @property
-    def gravity(self) -> str:
-        return GRAVITIES[self.name]
-
-    @property
     def is_to_hide(self) -> bool:
-        return self.cause in HIDDEN
+        return self.cause is not None and self.cause.can_be_masked
 
     def record(self) -> dict[str, Any]:
-        """For JSON. Pixels are counted from 1."""
+        """Return it for JSON, with pixels counted from 1."""
         place = self.place and self.place._replace(y=self.place.y + 1, x=self.place.x + 1)
         return {
-            "name": self.name,
-            "gravity": self.gravity,
-            "cause": self.cause,
+            "cause": self.cause and self.cause.value,
             "place": place and {key: round(value, 2) for key, value in place._asdict().items()},
             "evidence": self.evidence,
             "change": self.change,
@@ -106,25 +106,26 @@ class Finding:
         }
 
     @classmethod
-    def of_record(cls, record: Mapping[str, Any]) -> "Finding":
+    def of_record(cls, record: Mapping[str, Any]) -> "Symptom":
         place = None
         if keys := record["place"]:
             keys = {key: keys[key] for key in Place._fields}
             place = Place(**keys | {"y": keys["y"] - 1, "x": keys["x"] - 1})
-        cure = Cure(**record["cure"])
-        return cls(
-            record["name"], record["evidence"], cure, record["cause"], place, record["change"]
-        )
+        cause = Cause(record["cause"]) if record["cause"] else None
+        return Symptom(record["evidence"], Cure(**record["cure"]), cause, place, record["change"])
 
 
-def by_gravity(findings: Iterable[Finding]) -> list[Finding]:
-    """Among those that are as grave, what changes the image most comes first."""
+@dataclass(frozen=True, kw_only=True)
+class Finding(Symptom):
+    """A symptom with the name and the gravity of its check. The gravity is a verdict's status."""
 
-    def rank(finding: Finding) -> tuple[int, float]:
-        name = _RANKED_AS.get(finding.name, finding.name)
-        return list(GRAVITIES).index(name), -(finding.change or 0)
+    name: str
+    gravity: str
 
-    return sorted(findings, key=rank)
+    def record(self) -> dict[str, Any]:
+        return {"name": self.name, "gravity": self.gravity, **super().record()}
 
-
-_RANKED_AS = {"local_misfit": "doubtful_emission"}
+    @classmethod
+    def of_record(cls, record: Mapping[str, Any]) -> "Finding":
+        symptom = Symptom.of_record(record)
+        return cls(**vars(symptom), name=record["name"], gravity=record["gravity"])

@@ -1,4 +1,4 @@
-"""A fit that is being judged, and the same fit under other assumptions."""
+"""A fit as the checks see it, and the same fit under other assumptions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from srtsearch.calibration.calibration import Calibration
 from srtsearch.calibration.neighbourhood import Field
-from srtsearch.calibration.plan import plan_of
-from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, pulsed_image
+from srtsearch.calibration.psf_errors import OF_A_FILE, OF_A_FORMULA, PsfError
+from srtsearch.calibration.pulse import LightCurve, pulsed_image
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+from srtsearch.instrument.response import ConvolutionResponse
 from srtsearch.model.cost import Cost
 from srtsearch.model.expected import Expected
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import ConvolutionResponse
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.progress import Solution
@@ -26,14 +28,22 @@ LEAST_ERROR, MOST_ERROR = 0.1, 0.35
 LEAST_USUAL_MU = 0.01
 # In cores: how far a mask's effect reaches.
 NEAR = 8
-# Of a refit: in cost for each sky pixel, and the passes that it may take.
+# A refit stops at this gain in cost for each sky pixel, or after so many passes.
 TOLERANCE, PASSES = 1e-4, 3000
 # Where no nebula is detected, a change is measured against this share of the sources' image.
-FAINTEST = 0.05
+LEAST_NEBULA = 0.05
+# In cores: how far the core of a point reaches.
+POINT_RADIUS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A solution for all photons, with the images and the measures that the checks need.
+
+    It does not have a nebula if the photons need none, or only one within the PSF's errors.
+    """
+
+    calibration: Calibration
     method: Method
     cost: Cost
     solution: Solution
@@ -60,7 +70,7 @@ class Fit:
 
     @cached_property
     def fluxes(self) -> np.ndarray:
-        """Their fluxes on the sky, `[s]`, averaged over the live time."""
+        """The sources' fluxes on the sky, `[s]`, averaged over the live time."""
         live = self.observation.weight.sum(axis=0)
         return self.detected @ live / live.sum() / self.observation.source_efficiency
 
@@ -84,9 +94,9 @@ class Fit:
 
     @cached_property
     def source_counts(self) -> np.ndarray:
-        """The sources' part of them."""
+        """The sources' part of the expected counts, `[y, x]`."""
         observation, image = self.observation, np.zeros(self.seen.shape)
-        for (box, stamp), flux in zip(observation.footprints, self.fluxes, strict=True):
+        for (box, stamp), flux in zip(observation.stamps, self.fluxes, strict=True):
             image[box] += flux * np.tensordot(observation.weight.sum(axis=1), stamp.clip(min=0), 1)
         return image
 
@@ -102,19 +112,28 @@ class Fit:
 
     @cached_property
     def curve(self) -> LightCurve:
-        return plan_of(self.observation).curve(self.observation)
+        return self.calibration.found.curve(self.observation)
 
     @property
     def has_pulse(self) -> bool:
-        return self.curve.sigmas >= SIGNIFICANT
+        return self.curve.is_significant
 
     @property
     def has_run_away(self) -> bool:
         """Whether mu is so small as only something as sharp as a point would ask."""
-        return self.method.smoothing != "paper" and self.cost.mu < LEAST_USUAL_MU
+        return self.method.smoother.is_adaptive and self.cost.mu < LEAST_USUAL_MU
+
+    @property
+    def psf_error(self) -> PsfError:
+        return OF_A_FORMULA if self.calibration.formulas else OF_A_FILE
+
+    def point_place(self, position: Position, blur: float = 0) -> Place:
+        """Return the circle that the core of a point there fills."""
+        radius = POINT_RADIUS * max(np.hypot(self.observation.core_width, blur), 1)
+        return Place.around(position, radius)
 
     def pulses(self, source: int | None) -> bool:
-        """Whether that is the source whose pulse is seen."""
+        """Tell whether that is the source whose pulse is seen."""
         return source == 0 and self.has_pulse and 0 not in self.observation.steady
 
     @cached_property
@@ -128,27 +147,27 @@ class Fit:
     def again(
         self, observation: Observation, method: Method | None = None, mu: float | None = None
     ) -> "Fit":
-        """With the smoothing derived anew. The weights stay, unless another `mu` is given."""
+        """Fit another observation, with the smoothing derived anew and by default the same mu."""
         method, own = method or self.method, self.cost
         problem = method.problem(observation, own.problem.backend, own.problem.optics)
         cost = Cost.of(problem, own.mu if mu is None else mu, own.gamma, own.problem.coupling)
-        return Fit(method, cost, _roughly(cost, None))
+        return Fit(self.calibration, method, cost, _roughly(cost, None))
 
     def adjusted(self, observation: Observation, mu: float | None = None) -> "Fit":
-        """The same sources under the same smoothing, so that nothing changes but what must."""
+        """Fit the same sources under the same smoothing, so that only what must change does."""
         own, smoothing = self.cost.problem, self.cost.problem.smoothing
         before, after = (each.response.efficiency for each in (self.observation, observation))
         kept = np.divide(after, before, out=np.ones(after.shape), where=(before > 0) & (after > 0))
-        if self.method.smoothing != "paper":
+        if self.method.smoother.is_adaptive:
             smoothing = replace(smoothing, scale=smoothing.scale / kept)
         start = self.solution.unknowns.copy()
         own.split(start)[0][:] *= kept
         problem = Problem(observation, own.backend, own.optics, replace(smoothing, first_fit=None))
         cost = Cost(problem, self.cost.mu if mu is None else mu, self.cost.gamma)
-        return Fit(self.method, cost, _roughly(cost, start))
+        return Fit(self.calibration, self.method, cost, _roughly(cost, start))
 
     def change_to(self, other: "Fit", places: Sequence[Place] = ()) -> float:
-        """The distance between the two nebulae over the larger; with places, only near those."""
+        """Return the distance between the nebulae over the larger; with places, only near those."""
         weights = self._clarity * other.observation.in_field
         if places:
             inside = np.any([each.pixels(weights.shape) for each in places], axis=0)
@@ -157,11 +176,11 @@ class Fit:
         return self.share_of(np.linalg.norm(own - its), np.linalg.norm(its))
 
     def share_of(self, norm: float | np.floating, other: float | np.floating = 0.0) -> float:
-        """The L2 norm of some emission over that of the image, or of another that is larger."""
+        """Divide the L2 norm of some emission by the image's, or by another that is larger."""
         size = max(np.linalg.norm(self.nebula * self._clarity * self.observation.in_field), other)
         if not self.has_nebula:
             gain = self.observation.weight.sum() * self.observation.response.efficiency.max()
-            size = max(size, FAINTEST * np.linalg.norm(self.source_counts) / gain)
+            size = max(size, LEAST_NEBULA * np.linalg.norm(self.source_counts) / gain)
         return float(norm / (size + 1e-300))
 
     @cached_property

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from srtsearch.instrument.psf import radii
 from srtsearch.kernels.threads import in_order
-from srtsearch.model.psf import radii
-from srtsearch.verdict.finding import Place
+from srtsearch.verdict.finding import Cause, Place
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.goodness import goodness_of_fit, residual_sigmas
 
@@ -22,12 +22,19 @@ COMPACT, STANDS_OUT = 8.0, 2.0
 
 
 class Misfit(NamedTuple):
-    """A patch, with the index and width at which it shows most; or with no place, the field."""
+    """A patch of the field where the counts depart from the model; without a place, all of it.
+
+    Attributes:
+        sigmas: Its significance, which is negative for a deficit.
+        peak, width: The index, and the sigma of the blur, at which it shows most.
+        looks_like: A cause, by where the patch lies and how it looks.
+    """
 
     sigmas: float
     place: Place | None = None
     peak: tuple[int, int] = (0, 0)
     width: float = 0.0
+    looks_like: Cause | None = None
 
     def __str__(self) -> str:
         if not self.place:
@@ -35,21 +42,8 @@ class Misfit(NamedTuple):
         kind = "excess" if self.sigmas > 0 else "deficit"
         return f"The counts show a {abs(self.sigmas):.0f} sigma {kind}."
 
-    def looks_like(self, fit: Fit) -> str | None:
-        """A cause, by where it lies and how it looks."""
-        if not self.place:
-            return None
-        observation, inside = fit.observation, self.place.pixels(fit.seen.shape)
-        if fit.source_counts[inside].sum() > fit.model[inside].sum() / 3:
-            return "psf"
-        if self.sigmas > 0 and _is_starlike(fit, self.place):
-            return "star"
-        if not ndimage.binary_erosion(observation.in_field, iterations=2)[inside].all():
-            return "edge"
-        return "unknown" if self.sigmas > 0 else "gap"
-
     def is_mended_in(self, fit: Fit) -> bool:
-        """Whether half of it is gone, and what is left is no misfit or far less of one."""
+        """Tell whether half of it is gone, and what is left is no misfit or far less of one."""
         if not self.place:
             return _scatter_sigmas(fit) < self.sigmas / 2
         sigmas, share = residual_sigmas(fit.seen, fit.model, self.width)
@@ -59,7 +53,7 @@ class Misfit(NamedTuple):
 
 
 def misfits_of(fit: Fit) -> list[Misfit]:
-    """The most significant first."""
+    """Return the misfits, the most significant first."""
 
     def significance(width: float) -> np.ndarray:
         sigmas, share = residual_sigmas(fit.seen, fit.model, width)
@@ -74,7 +68,8 @@ def misfits_of(fit: Fit) -> list[Misfit]:
         sigmas, width = float(maps[scale, y, x]), float(widths[scale])
         labels = ndimage.label(maps[scale] / sigmas > min(0.5, 4 / abs(sigmas)))[0]
         patch = labels == labels[y, x]
-        found.append(Misfit(sigmas, Place.covering(patch), (y, x), width))
+        place = Place.covering(patch)
+        found.append(Misfit(sigmas, place, (y, x), width, _likely_cause(fit, place, sigmas > 0)))
         # A fit makes up for a misfit beside it, with the other sign.
         unclaimed *= ndimage.distance_transform_edt(~patch) > 4 * widths[0] + width
     if not found and (sigmas := _scatter_sigmas(fit)) > DEVIANCE_SIGMAS:
@@ -82,8 +77,19 @@ def misfits_of(fit: Fit) -> list[Misfit]:
     return found
 
 
+def _likely_cause(fit: Fit, place: Place, is_excess: bool) -> Cause:
+    inside = place.pixels(fit.seen.shape)
+    if fit.source_counts[inside].sum() > fit.model[inside].sum() / 3:
+        return Cause.PSF
+    if is_excess and _is_starlike(fit, place):
+        return Cause.STAR
+    if not ndimage.binary_erosion(fit.observation.in_field, iterations=2)[inside].all():
+        return Cause.EDGE
+    return Cause.UNKNOWN if is_excess else Cause.GAP
+
+
 def _is_starlike(fit: Fit, place: Place) -> bool:
-    """Whether it is compact, stands out, and lies off the nebula's bright part."""
+    """Tell whether it is compact, stands out, and lies off the nebula's bright part."""
     observation = fit.observation
     radius = radii(fit.seen.shape, place[:2]) / place.major
     middle, ring = (observation.observed & each for each in (radius < 0.4, abs(radius - 1.5) < 0.4))
@@ -95,7 +101,7 @@ def _is_starlike(fit: Fit, place: Place) -> bool:
 
 
 def _scatter_sigmas(fit: Fit) -> float:
-    """Of the deviance, by phase or over all phases. 0 if the counts scatter too little."""
+    """Return the deviance's excess in sigmas, by phase or in all; 0 if it is a small share."""
     counts, good, largest = fit.observation.counts, fit.observation.mask, 0.0
     for seen, model in ((counts, fit.cube), (counts.sum(axis=1), fit.cube.sum(axis=1))):
         cells = np.broadcast_to(good[:, None] if seen.ndim == 4 else good, seen.shape)

@@ -17,17 +17,17 @@ from srtsearch.calibration.neighbourhood import (
     Neighbourhood,
     Source,
 )
-from srtsearch.calibration.stars import WIDEST_KNOT, knot_odds, lump_odds
-from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.psf_errors import (
+from srtsearch.calibration.psf_errors import (
     MODES,
     OF_CORE,
     OF_FLANK,
     OF_SIDES,
     OF_WINGS,
-    Doubt,
+    PsfError,
     error_modes,
 )
+from srtsearch.calibration.stars import WIDEST_KNOT, knot_odds, lump_odds
+from srtsearch.verdict.fit import Fit
 
 POINT, IN_KNOT, NO_POINT = "a point", "a point in a knot", "no point"
 WRONG_PSF, PILED_UP = "a wrong PSF", "pile-up"
@@ -73,7 +73,7 @@ class _Case(NamedTuple):
     def has_point(self) -> bool:
         return self.kind != NO_POINT
 
-    def scales(self, modes: int, doubt: Doubt) -> np.ndarray:
+    def scales(self, modes: int, doubt: PsfError) -> np.ndarray:
         """The standard error of each mode."""
         scales = np.full(modes, doubt.usual)
         scales[list(self.amiss)] = doubt.gross
@@ -82,13 +82,14 @@ class _Case(NamedTuple):
 
 
 def readings_of(
-    fit: Fit, near: Neighbourhood, source: Source, first: Fits, doubt: Doubt, pulses: bool
+    fit: Fit, near: Neighbourhood, source: Source, first: Fits, pulses: bool
 ) -> list[Reading]:
     """One for each case on each texture. `first` is the fit that settled the source.
 
     A source that `pulses` is a point for certain, and its pulsed image tests each PSF.
     """
-    cases = _cases(doubt, near.field.core, may_lack_point=not pulses)
+    doubt = fit.psf_error
+    cases = _cases(doubt, fit.calibration.may_pile_up, near.field.core, may_lack_point=not pulses)
     shape = len(cases), len(TEXTURES)
     image = source.flux * near.point(source.position).clip(min=0)
     moves = [near.stride * each for each in np.gradient(image)]
@@ -126,7 +127,7 @@ def readings_of(
     return readings
 
 
-def _cases(doubt: Doubt, core: float, may_lack_point: bool) -> list[_Case]:
+def _cases(doubt: PsfError, may_pile_up: bool, core: float, may_lack_point: bool) -> list[_Case]:
     widths = WIDTHS[(WIDTHS > 1) & (max(WIDEST_KNOT * core, 3) > WIDTHS)]
     faults = (OF_CORE[:1], OF_WINGS, OF_CORE + OF_WINGS, OF_CORE + OF_SIDES, range(MODES))
     cases = [
@@ -134,9 +135,9 @@ def _cases(doubt: Doubt, core: float, may_lack_point: bool) -> list[_Case]:
         *(_Case(WRONG_PSF, doubt.odds / len(faults), amiss=each) for each in faults),
         *(_Case(IN_KNOT, 1 / len(widths), KNOT, width) for width in widths),
     ]
-    if doubt.pile_up:
+    if may_pile_up:
         # How far the loss reaches depends on the pixels and on the mission's grading.
-        cases += [_Case(PILED_UP, doubt.pile_up / 2, amiss=each) for each in ((), OF_FLANK)]
+        cases += [_Case(PILED_UP, 0.05 / 2, amiss=each) for each in ((), OF_FLANK)]
     if may_lack_point:
         cases += [_Case(NO_POINT, 1), *(_Case(NO_POINT, 1, 1, width) for width in widths)]
     return cases

@@ -1,32 +1,22 @@
 """Whether the first source is shifted or blurred against its PSF."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage, special
 
 from srtsearch.calibration.pulse import pulsed_image
-from srtsearch.verdict.finding import Finding
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.psf_errors import psf_cure
-from srtsearch.verdict.spots import point_place
 
 # It is reported when chance would give it this rarely, and it misplaces this share of the counts.
 CHANCE, SHARE = 1e-4, 0.03
 
 
-def shape_findings(fit: Fit) -> Iterator[Finding]:
+def misplaced_share(fit: Fit) -> float:
     if not fit.observation.sources:
-        return
+        return 0.0
     chance, share = _source_misfit(fit)
-    if chance < CHANCE and share > SHARE:
-        evidence = (
-            f"The PSF does not fit the point source: about {min(share, 1):.0%} of its counts are "
-            "misplaced, so emission close to it may be false."
-        )
-        place = point_place(fit, fit.observation.sources[0])
-        yield Finding("psf_mismatch", evidence, psf_cure(fit), "psf", place)
+    return share if chance < CHANCE and share > SHARE else 0.0
 
 
 def _source_misfit(fit: Fit) -> tuple[float, float]:

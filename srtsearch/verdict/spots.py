@@ -10,10 +10,9 @@ from srtsearch.calibration.neighbourhood import (
     Source,
 )
 from srtsearch.calibration.stars import APART, settled
-from srtsearch.model.psf import Numbers, radii
-from srtsearch.verdict.finding import Place
-from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.psf_errors import Doubt
+from srtsearch.data.position import Position
+from srtsearch.instrument.psf import Numbers, radii
+from srtsearch.verdict.fit import POINT_RADIUS, Fit
 from srtsearch.verdict.readings import CELL_DOUBT, PILED_UP, POINT, WRONG_PSF, Reading, readings_of
 
 # A flux's range holds this much of its probability.
@@ -24,15 +23,13 @@ TEMPER = 0.3
 SOURCES, PEAKS = 6, 3
 # A peak that outshines its surroundings so many times is seldom the nebula's.
 STARLIKE = 50.0
-# In cores.
-POINT_RADIUS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Spot:
     """At a sky index. `source` is its number among the fit's sources, if it is one."""
 
-    position: np.ndarray
+    position: Position
     source: int | None
     readings: list[Reading]
 
@@ -60,7 +57,7 @@ class Spot:
         return float(min(low, fitted)), float(max(high, fitted))
 
 
-def spots_of(fit: Fit, doubt: Doubt) -> list[Spot]:
+def spots_of(fit: Fit) -> list[Spot]:
     """The brightest sources, and the nebula's peaks that could matter if they were points.
 
     The one with most counts comes first.
@@ -73,34 +70,28 @@ def spots_of(fit: Fit, doubt: Doubt) -> list[Spot]:
         if field.is_seen_around(position):
             others = (fit.source_counts - field.light([sources[index]])).clip(min=0)
             near = Neighbourhood(field, position, others, floor, CELL_DOUBT)
-            spots.append(_read(fit, near, position, index, doubt))
+            spots.append(_read(fit, near, position, index))
     for peak in _peaks(fit) if fit.has_nebula else ():
         near = Neighbourhood(field, peak, fit.source_counts, floor, CELL_DOUBT)
-        spots.append(_read(fit, near, peak, None, doubt))
+        spots.append(_read(fit, near, peak, None))
     return sorted(spots, key=lambda spot: -_brightness(fit, spot))
 
 
 def _brightness(fit: Fit, spot: Spot) -> float:
     """Of the sky in its core."""
-    near = point_place(fit, spot.position).pixels(fit.seen.shape)
+    near = fit.point_place(spot.position).pixels(fit.seen.shape)
     return float(fit.nebula[near].sum() + (0 if spot.source is None else fit.fluxes[spot.source]))
 
 
 def contrast(fit: Fit, position: Numbers) -> float:
     """The nebula's peak near a sky index, over all the light in a ring around it."""
     observation = fit.observation
-    radius = radii(fit.seen.shape, np.subtract(position, observation.origin))
+    radius = radii(fit.seen.shape, position)
     reach = 2 * POINT_RADIUS * max(observation.core_width, 1)
     ring = observation.observed & (radius > reach) & (radius < 1.5 * reach)
     gain = observation.weight.sum(axis=1).mean() * observation.response.efficiency.max()
     around = np.mean((fit.model - fit.source_counts)[ring]) / gain if ring.any() else np.inf
     return float(fit.nebula[radius <= reach / 3].max() / (around + 1e-100))
-
-
-def point_place(fit: Fit, position: Numbers, blur: float = 0) -> Place:
-    """Around a sky index, as far as a point's core reaches."""
-    radius = POINT_RADIUS * max(np.hypot(fit.observation.core_width, blur), 1)
-    return Place.around(np.subtract(position, fit.observation.origin), radius)
 
 
 def _peaks(fit: Fit) -> list[np.ndarray]:
@@ -111,10 +102,10 @@ def _peaks(fit: Fit) -> list[np.ndarray]:
     summits = (image - ndimage.grey_opening(image, int(6 * core) + 3)) * is_top
     # The norm of such a summit, were it as narrow as the PSF.
     is_top &= summits * 3 * core * fit.share_of(1.0) > fit.error / 2
-    places = np.argwhere(is_top)[np.argsort(-summits[is_top])] + observation.origin
+    places = np.argwhere(is_top)[np.argsort(-summits[is_top])]
     distances = np.linalg.norm(places[:, None] - np.reshape(observation.sources, (-1, 2)), axis=2)
-    places = places[(distances >= APART * core).all(axis=1)][:PEAKS] - observation.origin
-    return [_middle(image, each, core) + observation.origin for each in places]
+    places = places[(distances >= APART * core).all(axis=1)][:PEAKS]
+    return [_middle(image, each, core) for each in places]
 
 
 def _middle(image: np.ndarray, peak: np.ndarray, core: float) -> np.ndarray:
@@ -127,9 +118,7 @@ def _middle(image: np.ndarray, peak: np.ndarray, core: float) -> np.ndarray:
     return np.array(ndimage.center_of_mass(top, labels, labels[*peak]))
 
 
-def _read(
-    fit: Fit, near: Neighbourhood, start: np.ndarray, index: int | None, doubt: Doubt
-) -> Spot:
+def _read(fit: Fit, near: Neighbourhood, start: np.ndarray, index: int | None) -> Spot:
     source, first = settled(near, start, moves=0)
-    readings = readings_of(fit, near, source, first, doubt, fit.pulses(index))
-    return Spot(source.position, index, readings)
+    readings = readings_of(fit, near, source, first, fit.pulses(index))
+    return Spot(Position.of(source.position), index, readings)

@@ -5,9 +5,9 @@ from scipy import ndimage, special
 
 from srtsearch.calibration.evidence import Term, fit_terms
 from srtsearch.calibration.neighbourhood import KNOWN, UNKNOWN, ring_numbers
-from srtsearch.model.psf import radii, shift_and_blur
+from srtsearch.calibration.psf_errors import error_modes
+from srtsearch.instrument.psf import radii, shift_and_blur
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.psf_errors import Doubt, error_modes
 from srtsearch.verdict.spots import STARLIKE, Spot, contrast
 
 # The PSF explains the nebula unless its errors, or the misfit that they leave, have less chance.
@@ -25,7 +25,8 @@ ROUND_ERRORS = 4
 BLURS = np.array([0.7, 1.2, 1.7])
 
 
-def psf_explains(fit: Fit, spot: Spot, doubt: Doubt) -> bool:
+def psf_explains(fit: Fit, spot: Spot) -> bool:
+    doubt = fit.psf_error
     # Gross errors would explain many a real nebula, so the spot itself must ask for them.
     if _explains(fit, spot, doubt.gross if spot.is_amiss else doubt.usual, LUMPS * doubt.usual):
         return True
@@ -43,7 +44,7 @@ def psf_explains(fit: Fit, spot: Spot, doubt: Doubt) -> bool:
 def _explains(fit: Fit, spot: Spot, spread: float, lumps: float, blur: float = 0) -> bool:
     """Over the whole field, in cells that widen away from the spot."""
     field, shape = fit.field, fit.seen.shape
-    centre = spot.position - fit.observation.origin
+    centre = np.array(spot.position)
     point = field.point(spot.position, (slice(0, shape[0]), slice(0, shape[1]))).clip(min=0)
     others = fit.source_counts
     if spot.source is not None:

@@ -1,13 +1,13 @@
-"""Findings in words: each one's message, and the verdict on them all."""
+"""Puts findings into words: each one's message, and the verdict on them all."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from srtsearch.model.observation import Observation
-from srtsearch.verdict.finding import Finding
+from srtsearch.data.observation import Observation
+from srtsearch.verdict.finding import Cause, Finding, Symptom
 
-# From an index `(y, x)` on the detector's grid to a position that the user can paste.
+# From a position in the field to text that the user can paste.
 Namer = Callable[[Sequence[float]], str]
 
 HEADLINES = {
@@ -19,15 +19,15 @@ HEADLINES = {
     "no_extended_emission": "The fit is good, and no extended emission is needed.",
 }
 CAUSES = {
-    "star": "a star that is not fitted",
-    "gap": "a gap or dead pixels",
-    "edge": "the edge of the field of view",
-    "streak": "a readout streak",
-    "pile-up": "pile-up",
-    "psf": "the PSF",
-    "background": "the background",
-    "pointing": "the pointing",
-    "smoothing": "too much smoothing",
+    Cause.STAR: "a star that is not fitted",
+    Cause.GAP: "a gap or dead pixels",
+    Cause.EDGE: "the edge of the field of view",
+    Cause.STREAK: "a readout streak",
+    Cause.PILE_UP: "pile-up",
+    Cause.PSF: "the PSF",
+    Cause.BACKGROUND: "the background",
+    Cause.POINTING: "the pointing",
+    Cause.SMOOTHING: "too much smoothing",
 }
 FOR_ERRORS = "Run `srtsearch uncertainty` on the sweep for error bars."
 CHOSEN_BY_EYE = (
@@ -37,15 +37,15 @@ CHOSEN_BY_EYE = (
 )
 
 
-def message(finding: Finding, named: Namer) -> str:
-    text = f"{finding.evidence} {finding.cure.text}"
-    if finding.place:
-        return f"At {named(finding.place[:2])}: {text[0].lower()}{text[1:]}"
+def message(symptom: Symptom, named: Namer) -> str:
+    text = f"{symptom.evidence} {symptom.cure.text}"
+    if symptom.place:
+        return f"At {named(symptom.place[:2])}: {text[0].lower()}{text[1:]}"
     return text
 
 
 def flags(findings: Sequence[Finding], named: Namer) -> dict[str, str]:
-    """By name, the message of the first finding that has it."""
+    """Return, by name, the message of the first finding that has that name."""
     messages = {}
     for name in dict.fromkeys(each.name for each in findings):
         first, *others = (each for each in findings if each.name == name)
@@ -59,7 +59,7 @@ def flags(findings: Sequence[Finding], named: Namer) -> dict[str, str]:
 def verdict(
     findings: Sequence[Finding], remarks: Sequence[str], swept: bool, named: Namer
 ) -> dict[str, Any]:
-    """`findings` are in order of gravity."""
+    """Sum up the findings, of which the gravest comes first."""
     status, summary = "good", "The fit is good."
     advice = FOR_ERRORS if swept else "Let `srtsearch run` choose the weights."
     if findings:
@@ -74,7 +74,7 @@ def verdict(
 
 
 def remarks(observation: Observation, has_pulse: bool) -> list[str]:
-    """What holds for any such observation, and is no fault."""
+    """Return what holds for any such observation, and is no fault."""
     said = []
     if observation.sources and not has_pulse:
         said.append(

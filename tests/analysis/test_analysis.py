@@ -80,6 +80,7 @@ def test_goodness_of_fit_is_in_sigmas_at_any_count_level(level):
 
 
 @pytest.mark.parametrize(("band", "mu"), [("soft", 1e-4), ("medium", 1e-4)])
+@pytest.mark.long
 def test_reference_sizes(data, band, mu):
     changes = {"analysis.axis_angle": 54}
     result = srtsearch.fit(
@@ -109,6 +110,7 @@ def test_the_axis_moves_on_the_sky():
     assert np.unravel_index(exposure.argmax(), exposure.shape) == (len(exposure) - 1, 0)
 
 
+@pytest.mark.slow
 def test_systematics_of_a_sweep(copy, tmp_path):
     sweep = copy / "scene-grid"
     rows = srtsearch.systematics(sweep, band="soft")

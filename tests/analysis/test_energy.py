@@ -17,8 +17,10 @@ from srtsearch.config.loading import load_config
 from srtsearch.loading.band import load_bands
 from srtsearch.loading.guidance import check_guides
 from srtsearch.readers.regions.text import parse_region
-from srtsearch.search.bayes import BayesSearch
-from srtsearch.search.grid import Lattice
+from srtsearch.search.bayes import BayesOpening
+from srtsearch.search.closing import Goal
+from srtsearch.search.lattice import Lattice
+from srtsearch.search.search import Search
 from srtsearch.search.trial import Trial
 from srtsearch.store.observation import read_band
 
@@ -34,6 +36,7 @@ def two_bands(soft, hard, **own):
     return scenes.settings({"preset": "sharp", "bands": bands, "search": {"folds": 3}}, counts=None)
 
 
+@pytest.mark.slow
 def test_a_guide_helps_and_is_kept_and_shown(in_this_process, tmp_path):
     (regions := tmp_path / "r.reg").write_text(
         "image\nbox(14,10,6,4) # text={<Torus>}\ncircle(5,5,2)\n"
@@ -172,7 +175,8 @@ def test_a_region_outside_the_field_is_refused_and_errors_carry_correlations():
 @pytest.mark.parametrize("sampler", ["tpe", "random"])
 def test_the_bayesian_search_takes_a_third_weight(sampler):
     lattice = Lattice(tuple(10.0 ** np.arange(-3, 4)), (0.0, 1.0), coupling=(0.0, 0.25, 0.5))
-    search, scores = BayesSearch(lattice, 25, 0, sampler=sampler), {}
+    search = Search(BayesOpening(lattice, 25, 0, sampler=sampler), Goal(lattice, 2, budget=25))
+    scores = {}
     while proposals := search.propose():
         for pair, *_ in proposals:
             assert pair not in scores

@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 from srtsearch.analysis.filling import Filling
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.linear import LinearFit
+from srtsearch.instrument.response import DenseResponse
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import DenseResponse
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.smoothers import STEERED
 
 Y, X = np.indices((scenes.HEIGHT, scenes.WIDTH))
 BROAD = 200 * np.exp(-((X - 12) ** 2 + (Y - 9) ** 2) / 120)
@@ -27,9 +28,7 @@ NEAR = np.hypot(X - 13, Y - 7) < 2
 
 def p_value(sky, region, seed=0, nulls=199, **detector):
     band = scenes.band(**{"counts": scenes.counts(seed, sky)} | detector)
-    test = (
-        Fitter(band, Method("newton", "steered", True)).feature_tests(Pair(1, 0), seed).of(region)
-    )
+    test = Fitter(band, Method(smoother=STEERED)).feature_tests(Pair(1, 0), seed).of(region)
     return test and test.p_value(test(range(nulls)))
 
 
@@ -52,7 +51,7 @@ def test_the_linear_fit_foretells_a_refit():
     unknowns = newton.solve(cost, tolerance=1e-5).unknowns
     linear = LinearFit(cost, unknowns, cost.problem.expected(unknowns).cube())
     added = 20 * REGION * np.ones(observation.counts.shape, int)
-    more = Problem(observation.with_counts(observation.counts + added))
+    more = Problem(replace(observation, counts=observation.counts + added))
     change = newton.solve(Cost(more, 1e-4, 0), unknowns, 1e-5).unknowns - unknowns
     weights = cost.problem.join(np.pad(1.0 * REGION, 3), np.zeros(4))
     assert np.vdot(linear.onto_counts(weights), added) == pytest.approx(weights @ change, rel=0.05)

@@ -1,5 +1,7 @@
 """The pulse, wings, live time, background, exposure and stars, found from the photons."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scenes
@@ -11,17 +13,16 @@ from scenes import FLUX, LIVE, band, counts
 from self_calibration import crab_case, false_sources, sky_of, star_field
 
 import srtsearch
+from srtsearch.analysis.band import calibration_record
 from srtsearch.analysis.psf_width import half_power_diameter
 from srtsearch.analysis.resampling import Resampler
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse
 from srtsearch.config.loading import load_config
+from srtsearch.instrument.profile import King, Profile
+from srtsearch.instrument.psf import radii
 from srtsearch.loading.band import load_band
-from srtsearch.model.profile import King, Profile
-from srtsearch.model.psf import radii
-from srtsearch.search import folds
 from srtsearch.search.trial import Pair
 from srtsearch.solvers.method import Method
-from srtsearch.store.observation import band_bytes, read_band
 
 PROFILE = Profile((King.of_width(4, 2.5),))
 EVEN = np.full((1, 8), 1 / 8)
@@ -43,7 +44,7 @@ def test_a_pulse_that_the_whole_field_hides_is_found_and_gives_a_psf():
         < find_pulse(cube[None], EVEN).sigmas
     )
     loaded = band({"source": "auto"}, counts=cube, psf="pulsed", livetime=1)
-    assert_allclose(np.subtract(loaded.observation.sources[0], 3), (60.3, 34.8), atol=0.15)
+    assert_allclose(loaded.observation.sources[0], (60.3, 34.8), atol=0.15)
     psf = loaded.observation.response.psfs[0]
     within = psf.image * (radii(psf.image.shape, psf.centre) < 12)
     assert half_power_diameter(within, psf.centre) == pytest.approx(PROFILE.hpd, rel=0.25)
@@ -61,10 +62,9 @@ def test_the_search_finds_no_pulse_in_noise(seed, level):
 )
 def test_a_pulse_mends_the_wings_in_each_fold(tmp_path, given):
     cube = counts(flux=10 * FLUX)
-    (tmp_path / "b.npz").write_bytes(band_bytes(band(counts=cube, psf=given | {"refine": True})))
-    stored = read_band(tmp_path / "b.npz")
+    stored = scenes.stored(band(counts=cube, psf=given | {"refine": True}), tmp_path)
     observation, true = stored.observation, band().observation.source_image(0)
-    training = folds.Folds(observation.counts, 5, 0).training(observation, 0)
+    training = scenes.fold(stored, 5)
     for each in (observation, training):
         assert np.abs(each.source_image(0) - true).sum() < 0.08
     assert np.abs(band(psf=given).observation.source_image(0) - true).sum() > 0.4
@@ -122,7 +122,7 @@ def two_detectors(seed=0, **keys):
 
 
 def test_backgrounds_and_relative_exposure_are_found():
-    a, b = band(two_detectors()).calibration["detectors"].values()
+    a, b = calibration_record(band(two_detectors()))["detectors"].values()
     assert_allclose([a["background"], b["background"]], [20, 5], atol=1.5)
     assert (a["exposure"], b["exposure"]) == (1, pytest.approx(0.6, rel=0.03))
 
@@ -148,13 +148,12 @@ def test_stars_are_found_tabulated_and_found_anew_in_each_fold(tmp_path):
     )
     assert (len(table), distances.min(axis=0).max() < 0.5) == (9, True)
     assert not result.flags
-    observation = load_band(load_config(settings), "all").observation
-    training = folds.Folds(observation.counts, 5, 0).training(observation, 0)
+    loaded = load_band(load_config(settings), "all")
+    observation, training = loaded.observation, scenes.fold(loaded, 5)
     assert training.sources[0] == observation.sources[0]
     assert not set(training.sources[1:]) >= set(observation.sources[1:])
-    fewer = observation.with_counts(
-        star_field(sky_of("shell", 5e4), 3, 1)[0]["detectors"]["a"]["counts"][None, None]
-    )
+    others = star_field(sky_of("shell", 5e4), 3, 1)[0]["detectors"]["a"]["counts"]
+    fewer = loaded.calibration.for_fold(replace(observation, counts=others[None, None]))
     assert len(fewer.sources) <= 4
 
 
@@ -181,5 +180,5 @@ def test_ctb_109_has_a_pulse_and_a_psf(data):
     loaded = load_band(load_config(data / "einstein-ctb109/ctb109.yaml"), "all")
     psf = loaded.observation.response.psfs[0]
     within = psf.image * (radii(psf.image.shape, psf.centre) * 24 <= 180)
-    assert loaded.calibration["pulse"]["sigmas"] > 10
+    assert calibration_record(loaded)["pulse"]["sigmas"] > 10
     assert 24 * half_power_diameter(within, psf.centre) == pytest.approx(100, abs=20)

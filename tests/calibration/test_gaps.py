@@ -12,6 +12,7 @@ from population import Telescope
 from scipy import signal
 
 import srtsearch
+from srtsearch.analysis.band import calibration_record
 from srtsearch.calibration.extent import source_width
 from srtsearch.config.identity import band_identity
 from srtsearch.config.loading import load_config
@@ -57,7 +58,7 @@ def test_the_background_comes_from_within_the_fields_edge_and_a_note_tells():
     band = loaded(counts, background="auto")
     assert band.observation.observed[outside].mean() < 0.05
     assert not band.observation.observed[24:, 30].any()
-    assert band.calibration["detectors"]["a"]["background"] == pytest.approx(2, rel=0.12)
+    assert calibration_record(band)["detectors"]["a"]["background"] == pytest.approx(2, rel=0.12)
     assert any("edge" in note and "dead lines" in note for note in band.notes)
 
 
@@ -119,4 +120,4 @@ def test_real_gaps_and_edges(data):
     assert not rcw.observed[64:66].any()
     assert not rcw.observed[70:, 30:32].any()
     rosat = loaded(cases / "offaxis-star-and-edge/counts.fits.gz", **keys)
-    assert rosat.calibration["detectors"]["a"]["background"] == pytest.approx(2.2, abs=0.2)
+    assert calibration_record(rosat)["detectors"]["a"]["background"] == pytest.approx(2.2, abs=0.2)

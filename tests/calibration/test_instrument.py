@@ -10,14 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from population import Telescope
-from scenes import header
+from scenes import fold, header, stored
 
 import srtsearch
+from srtsearch.analysis.band import calibration_record
 from srtsearch.config.loading import load_config
+from srtsearch.instrument.psf import radii
 from srtsearch.loading.band import load_band
-from srtsearch.model.psf import radii
-from srtsearch.search.folds import Folds
-from srtsearch.store.observation import band_bytes, read_band
 
 SHAPE, TARGET = (72, 90), (35.2, 44.6)
 STARS = [(10.3, 12.1), (60.8, 15.5), (12.6, 75.9), (58.2, 78.4), (36.5, 10.7)]
@@ -29,11 +28,6 @@ def loaded(counts, source="all", **keys):
     return load_band(load_config({"source": source, "detectors": {"a": detector}}), "all")
 
 
-def stored(band, folder):
-    (folder / "b.npz").write_bytes(band_bytes(band))
-    return read_band(folder / "b.npz").observation
-
-
 def starry(stars, target=None, places=STARS):
     rate = 0.2 + 2e4 * (target or stars).image(SHAPE, TARGET)
     rate = rate + sum(4000 * stars.image(SHAPE, place) for place in places)
@@ -42,7 +36,7 @@ def starry(stars, target=None, places=STARS):
 
 def refined(counts, source="all", how="stars"):
     band = loaded(counts, source, psf={"file": GIVEN.psf, "refine": how})
-    return band, band.calibration["detectors"]["a"]["refined"]
+    return band, calibration_record(band)["detectors"]["a"]["refined"]
 
 
 def test_the_stars_give_the_blur_and_its_ellipse(tmp_path):
@@ -50,8 +44,10 @@ def test_the_stars_give_the_blur_and_its_ellipse(tmp_path):
     assert change["stars"] == len(STARS)
     assert_allclose(list(change["ellipse"].values()), [1.3, 0.7, 90], rtol=0.15)
     # A resample begins from the PSF as it was given, and does not blur it twice.
-    observation = stored(band, tmp_path)
-    again = observation.calibration.calibrated(observation)[0]
+    kept = stored(band, tmp_path)
+    record = calibration_record(kept)["detectors"]["a"]["refined"]
+    assert record["ellipse"] == pytest.approx(change["ellipse"])
+    again = kept.calibration.applied(kept.observation)[0]
     assert_allclose(again.source_image(0), band.observation.source_image(0), atol=2e-3)
 
 
@@ -112,11 +108,8 @@ def test_a_faint_pulse_starts_from_the_missions_shape_in_each_fold(tmp_path):
     cube = np.random.default_rng(0).poisson((pulse * source + 0.3) / 8)
     counts = fits.ImageHDU(cube, header(TELESCOP="ROSAT", INSTRUME="HRI"))
     band = loaded(counts, "auto", psf="pulsed", livetime=1)
-    assert band.observation.calibration.pulsed[0].mission.fwhm == pytest.approx(2.7, abs=0.2)
-    ours, theirs = (
-        Folds(cube[None], 3, 0).training(each, 0).source_image(0)
-        for each in (band.observation, stored(band, tmp_path))
-    )
+    assert band.calibration.found.pulsed_psfs[0].mission.fwhm == pytest.approx(2.7, abs=0.2)
+    ours, theirs = (fold(each, 3).source_image(0) for each in (band, stored(band, tmp_path)))
     assert_array_equal(ours, theirs)
     assert np.abs(ours[0] - source / source.sum()).sum() / 2 < 0.12
 
@@ -146,12 +139,12 @@ def streaked(degrees, fading=np.inf, sides=(1, 1)):
 def test_a_streak_in_any_direction_becomes_background(tmp_path, degrees):
     counts, line = streaked(degrees)
     band = loaded(counts, "auto", streak="auto")
-    record = band.calibration["detectors"]["a"]
+    record = calibration_record(band)["detectors"]["a"]
     assert record["streak"]["angle"] == pytest.approx(degrees, abs=0.6)
     assert record["background"] == pytest.approx(1, abs=0.25)
     far = radii(SHAPE, TARGET) > 10
     assert np.abs(band.observation.streak[0] - line)[far].sum() < 0.25 * line[far].sum()
-    training = Folds(counts[None, None], 4, 0).training(stored(band, tmp_path), 0)
+    training = fold(stored(band, tmp_path), 4)
     assert training.background.sum() == pytest.approx(
         0.75 * band.observation.background.sum(), 0.02
     )
@@ -182,8 +175,7 @@ def test_init_writes_what_shows(tmp_path, counts, cards, expected):
 
 def test_the_streak_of_rcw_103_has_the_share_of_its_read_out_time(data):
     files = {kind: data / f"xmm-pn/0805050101-{kind}.fits.gz" for kind in ("counts", "mask")}
-    observation = loaded(source="none", streak="auto", background=0, **files).observation
-    streak = observation.calibration.streaks[0]
+    streak = loaded(source="none", streak="auto", background=0, **files).calibration.streaks[0]
     assert abs(np.sin(streak.angle)) < 0.01
     assert abs(streak.split) < 6
     assert 200 * streak.rate == pytest.approx(0.063, abs=0.006)

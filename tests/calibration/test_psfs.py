@@ -14,7 +14,6 @@ from srtsearch.config.loading import load_config
 from srtsearch.loading.band import load_band
 from srtsearch.search import folds
 from srtsearch.simulation import crab
-from srtsearch.store.observation import band_bytes, read_band
 
 
 def moments(psf):
@@ -39,11 +38,11 @@ def test_on_and_off_come_from_the_light_curve():
 
 
 def test_a_fold_measures_its_psf_from_its_training_photons(tmp_path):
-    (tmp_path / "band.npz").write_bytes(band_bytes(scenes.band(psf="pulsed")))
-    observation = read_band(tmp_path / "band.npz").observation
+    band = scenes.stored(scenes.band(psf="pulsed"), tmp_path)
+    observation = band.observation
     dealt = folds.Folds(observation.counts, 5, 0)
     alone = scenes.band(psf="pulsed", counts=dealt.rest(0)[0]).observation
-    training = dealt.training(observation, 0)
+    training = scenes.fold(band, 5)
     assert_array_equal(training.response.psfs[0].image, alone.response.psfs[0].image)
     assert_array_equal(training.source_image(0), alone.source_image(0))
     assert not np.array_equal(training.source_image(0), observation.source_image(0))
@@ -70,7 +69,7 @@ def test_a_pulsed_psf_is_centred_on_a_fractional_source():
     y, x = np.indices((15, 15)) - 7
     cube = scenes.counts(flux=30 * scenes.FLUX, kernel=np.exp(-((x - 0.4) ** 2 + y * y) / 5) / 15.7)
     observation = scenes.band({"source": "auto"}, counts=cube, psf="pulsed").observation
-    assert_allclose(observation.sources[0], (10, 13.4), atol=0.03)
+    assert_allclose(observation.sources[0], (7, 10.4), atol=0.03)
     assert_allclose(moments(observation.response.psfs[0])[:2], 0, atol=0.04)
 
 

@@ -15,10 +15,8 @@ import srtsearch
 from srtsearch.calibration.evidence import Term, fit_linear, fit_terms
 from srtsearch.calibration.stars import find_stars
 from srtsearch.calibration.widths import WIDEST, find_blurs
+from srtsearch.instrument.psf import radii, shift_and_blur
 from srtsearch.model.problem import Problem
-from srtsearch.model.psf import radii, shift_and_blur
-from srtsearch.search.folds import Folds
-from srtsearch.store.observation import band_bytes, read_band
 
 SHAPE, PLACE = (56, 64), (25, 35)
 RADIUS = radii(SHAPE, PLACE)
@@ -47,7 +45,7 @@ def loaded(given):
 
 def places(given):
     observation = loaded(given).observation
-    return np.reshape(observation.sources, (-1, 2)) - observation.origin
+    return np.reshape(observation.sources, (-1, 2))
 
 
 def test_the_evidence_is_the_likelihood_averaged_over_the_prior():
@@ -95,25 +93,33 @@ def test_noise_alone_seldom_gives_a_star():
     assert sum(len(places(each)) > 0 for each in flat) <= 3
 
 
+@given(st.floats(0, SHAPE[0] - 1), st.floats(0, SHAPE[1] - 1), st.floats(0.7, 2))
+def test_a_bright_star_is_found_anywhere_in_the_field(y, x, core):
+    rate = 0.3 + 5000 * Telescope(core).image(SHAPE, (y, x))
+    counts = np.random.default_rng(0).poisson(rate)
+    found = places(settings(np.zeros(SHAPE), core, top={}, counts=counts))
+    assert_allclose(found[:1], [(y, x)], atol=0.25 * core)
+
+
 @given(st.integers(0, 10**6))
-def test_any_observation_gives_places_on_its_field_and_blurs_within_bounds(seed):
+def test_no_observation_is_too_odd_to_be_searched(seed):
     observation = scenes.random_observation(seed)
-    found = np.reshape(find_stars(observation, 3), (-1, 2)) - observation.origin
+    found = find_stars(observation, 3)
     assert len(found) <= 3
-    assert ((found >= -0.5) & (found < np.subtract(observation.mask.shape[1:], 0.5))).all()
+    assert found == [each.within(observation.shape) for each in found]
+    observation = observation.with_stars(found)
     blurs = find_blurs(observation, range(len(observation.sources)))
     assert all(0 <= each <= WIDEST for each in blurs.values())
 
 
 def test_a_blur_is_found_told_stored_and_found_again_in_each_fold(tmp_path):
     given = settings(blob(8, 5000) + star(2e4, 0.5), 0.9)
-    (tmp_path / "b.npz").write_bytes(band_bytes(loaded(given)))
-    band = read_band(tmp_path / "b.npz")
+    band = scenes.stored(loaded(given), tmp_path)
     observation = band.observation
     assert observation.blurs == {0: pytest.approx(0.5, abs=0.07)}
     assert any("wider than its PSF" in note for note in band.notes)
-    stale = replace(observation, blurs={0: 0.1})
-    assert Folds(stale.counts, 5, 0).training(stale, 0).blurs == {0: pytest.approx(0.5, abs=0.07)}
+    stale = replace(band, observation=replace(observation, blurs={0: 0.1}))
+    assert scenes.fold(stale, 5).blurs == {0: pytest.approx(0.5, abs=0.07)}
     result = srtsearch.fit(given, 3, 0, out=None)["all"]
     assert list(result.flags) == ["psf_mismatch"]
     assert result.analysis["sources"][0]["blur"] == observation.blurs[0]

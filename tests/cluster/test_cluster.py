@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import scenes
+from common import grid_search
 from processes import wait_until
+from references import selection_flags
 
 import srtsearch
 from srtsearch import InputError, SrtsearchError
@@ -15,11 +17,9 @@ from srtsearch.cluster.address import UNSET, cluster_address, reachable
 from srtsearch.cluster.resources import Node, plan
 from srtsearch.cluster.session import ray_session
 from srtsearch.search.evaluator import Workload
-from srtsearch.search.grid import GridSearch, Lattice
+from srtsearch.search.lattice import Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.selection import select
-from srtsearch.solvers.method import Method
-from srtsearch.verdict.selection import selection_findings
 
 # Ray leaves its log files and helper processes to the garbage collector.
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::ResourceWarning")]
@@ -62,14 +62,14 @@ def test_a_cluster_that_is_not_there_fails_at_once():
 def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     lattice = Lattice(tuple(10.0**n for n in range(-6, 0)), (1e-9, 1e-6, 1e-3))
     trials, workload = [], Workload({"b": scenes.band().observation}, 5, 0)
-    queue = TrialQueue({"b": GridSearch(lattice)}, 5, {}, lambda _, trial: trials.append(trial))
+    queue = TrialQueue({"b": grid_search(lattice)}, 5, {}, lambda _, trial: trials.append(trial))
     with ray_session("local", num_cpus=2, num_gpus=2) as scratch:
         import time
 
         from srtsearch.cluster.resources import live_nodes
         from srtsearch.cluster.trainable import FoldTrial
         from srtsearch.cluster.tuning import run_trials
-        from srtsearch.model.backend import CPU
+        from srtsearch.kernels.backend import CPU
         from srtsearch.search.evaluator import Evaluator
 
         class OnLogicalGpu(FoldTrial):
@@ -98,14 +98,13 @@ def test_logical_gpus_are_packed_and_a_broken_trial_is_left_out():
     }
     assert len(trials) == 89
     selection = select(trials, 5, lattice, "min", queue.failures)
-    findings = {each.name: each for each in selection_findings(selection, queue.failures, Method())}
-    assert "KeyError" in findings["incomplete_pairs"].evidence
+    assert "KeyError" in selection_flags(selection, queue.failures)["incomplete_pairs"]
 
 
 @pytest.mark.long
 def test_a_worker_that_cannot_start_is_awaited_aloud_and_other_versions_are_refused(caplog):
     work = Workload({"b": scenes.band().observation}, 2, 0)
-    queue = TrialQueue({"b": GridSearch(Lattice((1.0,), (0.0,)))}, 1, {}, print)
+    queue = TrialQueue({"b": grid_search(Lattice((1.0,), (0.0,)), 1)}, 1, {}, print)
     with pytest.MonkeyPatch.context() as patch, ray_session("local", num_cpus=2) as scratch:
         import ray
 

@@ -29,9 +29,12 @@ def start(arguments, environment):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # As in a script's background job.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN),
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_kill_ctrl_c_and_the_death_of_a_worker(swept, copy):
     gammas = "search.gamma={min: 1e-9, max: 1e-3, per_decade: 2}"
     arguments = ("run", swept.config, "--out", copy, "--band", "soft", "--set", gammas)

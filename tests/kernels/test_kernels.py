@@ -20,12 +20,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from srtsearch.kernels import bfgs, threads
+from srtsearch.kernels.backend import CPU
 from srtsearch.kernels.blurring import blurred
 from srtsearch.kernels.convolution import CompiledFilter
 from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.kernels.mixtures import photons_per_amount
 from srtsearch.kernels.projection import line_sums
-from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.solvers import newton
@@ -210,6 +210,7 @@ def test_loops_run_where_nothing_can_be_kept():
     assert not in_a_new_process(**nowhere)
 
 
+@pytest.mark.slow
 def test_loops_run_whatever_is_wrong_with_their_cache(tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert not in_a_new_process(**cache)

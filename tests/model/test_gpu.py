@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 
 import srtsearch
 from srtsearch.config.loading import load_config
+from srtsearch.kernels.backend import CPU, gpu_backend
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import CPU, gpu_backend
 from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.smoothers import STEERED
 
 
 def gpu_present():
@@ -100,7 +101,7 @@ def test_the_estimate_of_a_workers_memory_is_safe_and_close(phases, detectors):
         dict.fromkeys("ab", observation),
         3,
         0,
-        dict.fromkeys("ab", Method("newton", "steered", True)),
+        dict.fromkeys("ab", Method(smoother=STEERED)),
     )
     # Compiling takes memory too, which is counted with the process.
     Evaluator(work, CPU).run(Task("a", Pair(100, 0), 0), None)

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from srtsearch.model.backend import CPU
+from srtsearch.data.position import Position
+from srtsearch.instrument.response import DenseResponse
+from srtsearch.kernels.backend import CPU
 from srtsearch.model.cost import Cost, Hessian
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import DenseResponse
 
 seeds = st.integers(0, 10**6)
 
@@ -28,7 +29,7 @@ def test_convolution_equals_the_matrix_of_its_definition(seed):
     dense = DenseResponse(scenes.explicit_matrix(response))
     sky = np.random.default_rng(seed).random(dense.efficiency.shape)
     assert_allclose(response.efficiency, dense.efficiency, atol=1e-12)
-    box = response.footprint(2, 3)
+    box = response.reach_of((2, 3))
     taps = [(2, 3, 1), (3, 3, -0.2), (2, 2, 0.3)]
     assert_allclose(response.stamp(taps, box), dense.stamp(taps, box), atol=1e-10)
     assert response.stamp([(2, 3, 1)], box).sum() == pytest.approx(dense.matrix[:, 2, 3].sum())
@@ -57,7 +58,7 @@ def test_the_cost_is_the_formula(seed):
     matrix = scenes.explicit_matrix(observation.response)
     matrix /= np.maximum(matrix.sum(axis=(0, 3, 4), keepdims=True), 1e-300)
     rate = (np.einsum("cYXyx,YX->cyx", matrix, intensity) + observation.background)[:, None]
-    for (y, x), fluxes in zip(observation.sources, flux, strict=True):
+    for (y, x), fluxes in zip(map(observation.on_sky, observation.sources), flux, strict=True):
         rate = rate + fluxes[:, None, None] * matrix[:, None, y, x]
     expected, counts = rate * observation.weight[..., None, None], observation.counts
     seen = counts > 0
@@ -89,7 +90,7 @@ def test_derivatives_match_finite_differences(seed):
 def test_a_fractional_source_is_shifted_and_not_blurred():
     y, x = np.indices((21, 21)) - 10
     observation = scenes.band(psf=np.exp(-(x * x + y * y) / 8)).observation
-    image = replace(observation, sources=((12.5, 14.25),)).source_image(0)[0]
+    image = replace(observation, sources=(Position(9.5, 11.25),)).source_image(0)[0]
     y, x = np.indices(image.shape) + 3
     assert (image * y).sum() == pytest.approx(12.5, abs=0.01)
     assert (image * x).sum() == pytest.approx(14.25, abs=0.01)

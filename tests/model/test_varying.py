@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import srtsearch
-from srtsearch.model.backend import CPU
+from srtsearch.instrument.psf import Psf, radii
+from srtsearch.instrument.response import ConvolutionResponse, DenseResponse
+from srtsearch.instrument.varying import VaryingResponse, interpolated
+from srtsearch.kernels.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
-from srtsearch.model.psf import Psf, radii
-from srtsearch.model.response import ConvolutionResponse, DenseResponse
-from srtsearch.model.varying import VaryingResponse, interpolated
 from srtsearch.search.folds import Folds
 from srtsearch.solvers import newton
 from srtsearch.store.observation import band_bytes, read_band

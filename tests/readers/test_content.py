@@ -13,7 +13,7 @@ import srtsearch
 from srtsearch import InputError
 from srtsearch.analysis.psf_width import half_power_diameter
 from srtsearch.config.loading import load_config
-from srtsearch.model.profile import core_and_wings
+from srtsearch.instrument.profile import core_and_wings
 from srtsearch.readers.missions import mission_of
 
 ENERGY_AXIS = {"CTYPE3": "Energy", "CUNIT3": "keV", "CRPIX3": 1, "CRVAL3": 1.5, "CDELT3": 1}

@@ -130,7 +130,7 @@ def test_the_edge_of_a_cut_list_is_masked(tmp_path, keys, extra, origin, slack):
     assert (band.observation.mask[0] != circle).sum() <= slack
     assert band.observation.counts.sum() == kept.sum()
     assert origin in band.notes[1]
-    assert circle[*np.rint(band.observation.sources[0]).astype(int) - 10]
+    assert circle[band.observation.sources[0].pixel]
 
 
 @given(st.integers(0, 10**6), st.sampled_from([300, 3000, 100_000]), st.booleans())

@@ -41,7 +41,7 @@ def test_field_crops_and_bins_an_image_with_its_maps_and_psf():
     assert_allclose(observation.background[0], blocks(ramp))
     assert_allclose(observation.response.exposure[0][observation.window], blocks(ramp) / 4)
     assert_allclose(binned.wcs.pixel_to_world_values(3, 2), SKY.pixel_to_world_values(10.5, 7.5))
-    assert_allclose(np.subtract(observation.sources[0], observation.origin), (1.75, 2.75))
+    assert_allclose(observation.sources[0], (1.75, 2.75))
     assert observation.response.psfs[0].image.max() > 2.5 * psf().max()
 
 
@@ -196,7 +196,7 @@ def test_a_background_from_a_region_is_per_fully_live_pixel(tmp_path):
 )
 def test_positions_in_any_notation(position):
     assert_allclose(
-        band({"source": position}, counts=on_sky()).observation.sources[0], (14, 20), atol=0.01
+        band({"source": position}, counts=on_sky()).observation.sources[0], (11, 17), atol=0.01
     )
 
 

@@ -86,7 +86,7 @@ def test_unequal_phases():
 def test_the_source_is_found(flux):
     top = {"source": "auto"}
     found = band(top, counts=counts(flux=flux), livetime=scenes.LIVE[: len(flux)])
-    assert_allclose(found.observation.sources[0], (7 + 3, 10 + 3), atol=0.06)
+    assert_allclose(found.observation.sources[0], (7, 10), atol=0.06)
 
 
 def test_a_source_by_its_coordinates():
@@ -94,7 +94,7 @@ def test_a_source_by_its_coordinates():
     found = band(
         {"source": {"ra": ra[()], "dec": dec[()]}}, counts=fits.ImageHDU(counts(), header())
     )
-    assert found.observation.sources == ((10, 13.25),)
+    assert found.observation.sources == ((7, 10.25),)
 
 
 def test_bad_pixels_are_masked_and_counted():

@@ -39,6 +39,7 @@ def only(shown, kind):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_example_survives_an_interrupt_and_shows_its_results(kernel, tmp_path):
     execute, process = kernel
     assert not only(execute(CELLS[0]), "error")

@@ -59,6 +59,7 @@ def test_the_report(browser, swept, tmp_path):
         assert (swept.sweep / f"soft/{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_the_dashboard(browser, served):
     out, link = served
     record = out / "scene-grid/<b>/trials.csv"
@@ -81,6 +82,7 @@ def test_the_dashboard(browser, served):
         expect(page.get_by_text("<i>other, band <b>: 42 trials")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_mlflow_shows_the_answer_within_three_clicks(browser, served):
     out, link = served
     chosen = selection(out / "scene-grid")

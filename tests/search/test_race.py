@@ -7,14 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import drive, trial
+from references import drive, selection_flags, trial
 
 from srtsearch.config.recipe import SearchConfig
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import select
-from srtsearch.solvers.method import Method
 from srtsearch.steps.sweep import make_search
-from srtsearch.verdict.selection import selection_findings
 
 KINDS = {
     "grid": {},
@@ -48,7 +46,7 @@ def swept(seed, stored=(), workers=1, broken=lambda _: False, **settings):
 
 
 def flags(selection):
-    return {each.name for each in selection_findings(selection, {}, Method())} - {"oversmoothed"}
+    return selection_flags(selection).keys() - {"oversmoothed"}
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -2,37 +2,42 @@ import pickle
 from collections import Counter
 from functools import partial
 from itertools import product
-from unittest.mock import patch
 
 import numpy as np
 import pytest
 import scenes
+from common import grid_search
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from references import drive, surface, trial
+from references import drive, selection_flags, surface, trial
 from scipy import special
 
 from srtsearch import SrtsearchError
-from srtsearch.model.backend import CPU
+from srtsearch.kernels.backend import CPU
 from srtsearch.model.cells import Photons
 from srtsearch.model.expected import Expected
 from srtsearch.model.problem import Problem
 from srtsearch.search import folds
-from srtsearch.search.bayes import BayesSearch
-from srtsearch.search.bracket import BracketSearch
+from srtsearch.search.bayes import BayesOpening
+from srtsearch.search.closing import Goal
 from srtsearch.search.evaluator import Evaluator, Workload
-from srtsearch.search.grid import AUTO_MU, GridSearch, Lattice
+from srtsearch.search.lattice import AUTO_MU, Lattice
 from srtsearch.search.queue import ATTEMPTS, TrialQueue
+from srtsearch.search.search import Search
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair, Task
 from srtsearch.search.warm_starts import WarmStarts
 from srtsearch.solvers.method import Method
-from srtsearch.verdict import words
-from srtsearch.verdict.selection import selection_findings
+from srtsearch.solvers.smoothers import STEERED
+from srtsearch.store.groundwork import StoredGroundwork
 
 DECADES = tuple(float(f"1e{power}") for power in range(-10, 1))
 PAPER = Lattice(DECADES, DECADES)
+
+
+def bayes_search(lattice, budget, seed, started=()):
+    return Search(BayesOpening(lattice, budget, seed, started), Goal(lattice, 5, budget=budget))
 
 
 def held_out_cubes(counts, count, seed):
@@ -128,7 +133,7 @@ def test_scores_do_not_depend_on_the_start():
 
 @pytest.mark.parametrize("workers", [1, 2, 7, 40])
 def test_the_grid_runs_each_trial_once_and_starts_within_its_fold(workers):
-    queue, trials, starts = drive(GridSearch(PAPER), workers)
+    queue, trials, starts = drive(grid_search(PAPER), workers)
     assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.done == 605
     warm = {task: start for task, start in starts.items() if start is not None}
     assert len(warm) >= 605 - max(2 * workers, 5)
@@ -137,7 +142,7 @@ def test_the_grid_runs_each_trial_once_and_starts_within_its_fold(workers):
 
 
 def test_a_worker_keeps_its_fold_for_a_few_pairs_only():
-    queue, order = TrialQueue({"b": GridSearch(PAPER)}, 5, {}, lambda *_: None), [3]
+    queue, order = TrialQueue({"b": grid_search(PAPER)}, 5, {}, lambda *_: None), [3]
     for _ in range(40):
         task, _ = queue.take(order[-1])
         queue.finish(task, surface(task), np.zeros(1))
@@ -154,7 +159,7 @@ def test_a_pair_that_keeps_failing_is_left_out():
         attempts[task] += 1
         return task == bad or (task.fold == 1 and attempts[task] == 1)
 
-    queue, trials, _ = drive(GridSearch(PAPER), 3, broken=broken)
+    queue, trials, _ = drive(grid_search(PAPER), 3, broken=broken)
     assert attempts[bad] == ATTEMPTS
     assert len(trials) == 604
     # Averaged over its other four folds, that pair would win.
@@ -165,12 +170,12 @@ def test_a_pair_that_keeps_failing_is_left_out():
 
 def test_a_hopeless_sweep_stops_early():
     with pytest.raises(SrtsearchError, match=r"in a row.*broken"):
-        drive(GridSearch(PAPER), broken=lambda task: True)
+        drive(grid_search(PAPER), broken=lambda task: True)
 
 
 def flags_of(trials, folds, lattice, rule, failures):
     selection = select(trials, folds, lattice, rule, failures)
-    return words.flags(list(selection_findings(selection, failures, Method())), str)
+    return selection_flags(selection, failures)
 
 
 def line(*rows, converged=True):
@@ -217,8 +222,8 @@ def test_the_edge_of_gamma_matters_only_while_the_rmse_falls(step, flags):
 
 @pytest.mark.parametrize(("seed", "knee"), [(0, -5), (1, -8), (2, -3), (3, -6), (4, -1)])
 def test_bayes_selects_as_the_grid_does_within_its_budget(seed, knee):
-    _, grid, _ = drive(GridSearch(PAPER), surface=partial(surface, knee=knee))
-    queue, trials, _ = drive(BayesSearch(PAPER, 25, seed), 4, surface=partial(surface, knee=knee))
+    _, grid, _ = drive(grid_search(PAPER), surface=partial(surface, knee=knee))
+    queue, trials, _ = drive(bayes_search(PAPER, 25, seed), 4, surface=partial(surface, knee=knee))
     assert len({(each.pair, each.fold) for each in trials}) == len(trials) == queue.planned <= 125
     ours, theirs = (select(each, 5, PAPER, "one-se", {}) for each in (trials, grid))
     assert ours.pair.mu == theirs.pair.mu
@@ -227,43 +232,43 @@ def test_bayes_selects_as_the_grid_does_within_its_budget(seed, knee):
 
 def test_bayes_follows_its_seed_and_not_the_scheduling():
     def pairs(seed, workers):
-        return {each.pair for each in drive(BayesSearch(PAPER, 15, seed), workers, workers)[1]}
+        return {each.pair for each in drive(bayes_search(PAPER, 15, seed), workers, workers)[1]}
 
     assert pairs(1, 1) == pairs(1, 6) != pairs(2, 1)
 
 
 def test_bayes_has_work_for_every_worker():
-    queue = TrialQueue({"b": BayesSearch(PAPER, 60, 0)}, 5, {}, print)
+    queue = TrialQueue({"b": bayes_search(PAPER, 60, 0)}, 5, {}, print)
     queue.make_room(20)
     assert len({queue.take()[0] for _ in range(20)}) == 20
 
 
 def test_bayes_resumes_and_extends_without_repeats():
-    stored = drive(BayesSearch(PAPER, 12, 0))[1][:-2]
-    _, trials, _ = drive(BayesSearch(PAPER, 25, 0, [each.pair for each in stored]), stored=stored)
+    stored = drive(bayes_search(PAPER, 12, 0))[1][:-2]
+    _, trials, _ = drive(bayes_search(PAPER, 25, 0, [each.pair for each in stored]), stored=stored)
     assert set(Counter(each.pair for each in trials).values()) == {5}
     assert 60 < len(trials) <= 125
 
 
 def test_bayes_survives_failures_and_small_lattices():
     lattice = Lattice((0.0, 1e-5, 1e-3), (1e-9,))
-    search = BayesSearch(lattice, 25, 0)
+    search = bayes_search(lattice, 25, 0)
     proposed = []
     while proposals := search.propose():
         proposed += [each.pair for each in proposals]
-        search.tell(proposed[-1], None)
+        search.tell(proposed[-1], ())
     assert sorted(pair.mu for pair in proposed) == list(lattice.mu)
 
 
 def test_too_small_a_budget_is_flagged():
-    assert "undecided" in flags_of(drive(BayesSearch(PAPER, 1, 0))[1], 5, PAPER, "one-se", {})
+    assert "undecided" in flags_of(drive(bayes_search(PAPER, 1, 0))[1], 5, PAPER, "one-se", {})
 
 
 @pytest.mark.parametrize("knee", [0.03, 3.0])
 def test_spare_workers_shorten_a_bracket_search_and_leave_its_record_alone(knee):
     def rounds_and_record(workers):
         trials, rounds = [], 0
-        search = BracketSearch(Lattice(AUTO_MU, (0.0,)))
+        search = grid_search(Lattice(AUTO_MU, (0.0,)))
         queue = TrialQueue({"b": search}, 5, {}, lambda _, done: trials.append(done))
         running = []
         while not queue.is_finished:
@@ -280,11 +285,17 @@ def test_spare_workers_shorten_a_bracket_search_and_leave_its_record_alone(knee)
     assert guessing < waiting
 
 
-def test_a_fold_that_another_worker_prepared_gives_the_same_trial():
-    observation = scenes.band({"source": "all"}, psf="pulsed").observation
-    work = Workload({"b": observation}, 3, 0, {"b": Method("newton", "adaptive", True)})
-    first, second, task = Evaluator(work, CPU), Evaluator(work, CPU), Task("b", Pair(3, 0), 1)
+def test_a_fold_that_was_prepared_elsewhere_gives_the_same_trial(tmp_path):
+    band = scenes.band({"source": "all", "preset": "sharp"}, psf="pulsed")
+    methods, calibrations = {"b": Method(smoother=STEERED)}, {"b": band.calibration}
+    work = Workload({"b": band.observation}, 3, 0, methods, calibrations)
+    first, task, stored = Evaluator(work, CPU), Task("b", Pair(3, 0), 1), StoredGroundwork(tmp_path)
     own = first.run(task, None)[0]
-    second.groundwork = pickle.loads(pickle.dumps(first.groundwork))
-    with patch("srtsearch.search.folds.Folds.training", side_effect=AssertionError):
+    stored.add(1, first.groundwork["b", 1])
+    for groundwork in (pickle.loads(pickle.dumps(first.groundwork["b", 1])), stored[1]):
+        # Without the stages and the smoother, only the data can give that trial.
+        second = Evaluator(Workload(work.observations, 3, 0), CPU)
+        second.groundwork["b", 1] = groundwork
         assert second.run(task, None)[0].deviance == pytest.approx(own.deviance, abs=1e-6)
+    (tmp_path / "fold-1.npz").write_bytes(b"damaged")
+    assert dict(stored) == {}

@@ -7,32 +7,31 @@ import numpy as np
 import pytest
 import scenes
 from astropy.io import fits
-from common import sweep_here
+from common import grid_search, sweep_here
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from processes import cli
-from references import drive, polished, surface
+from references import drive, polished, selection_flags, surface
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.detection import NullTest
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
+from srtsearch.kernels.backend import CPU
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.problem import Problem
 from srtsearch.model.smoothness import Penalty, Smoothing
-from srtsearch.search.bracket import BracketSearch
-from srtsearch.search.grid import AUTO_MU, Lattice
+from srtsearch.search.lattice import AUTO_MU, Lattice
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import select
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.adaptive import adaptive_smoothing
 from srtsearch.solvers.method import Method
-from srtsearch.verdict.selection import selection_findings
+from srtsearch.solvers.smoothers import ADAPTIVE, Adaptive
 
 SHARP = {"preset": "sharp"}
 
@@ -66,7 +65,11 @@ def test_the_weighted_penalty_is_its_formula(seed):
 @example(91564, 1e5)
 @example(237, 1e7)
 def test_the_same_solver_reaches_the_adaptive_optimum(seed, mu):
-    cost = Cost(Method(smoothing="adaptive").problem(scenes.random_observation(seed)), mu, 0)
+    cost = Cost(
+        Method(smoother=Adaptive(keeps_counts=False)).problem(scenes.random_observation(seed)),
+        mu,
+        0,
+    )
     solution = newton.solve(cost)
     assert solution.converged
     assert solution.cost - polished(cost, solution.unknowns) < 0.01
@@ -75,11 +78,10 @@ def test_the_same_solver_reaches_the_adaptive_optimum(seed, mu):
 @pytest.mark.parametrize("knee", [-9.25, 0.75, 5])
 def test_the_bracket_finds_any_minimum_to_a_quarter_decade(knee):
     lattice = Lattice(AUTO_MU, (1e-8,))
-    queue, trials, _ = drive(BracketSearch(lattice), 3, surface=partial(surface, knee=knee))
+    queue, trials, _ = drive(grid_search(lattice), 3, surface=partial(surface, knee=knee))
     assert np.log10(select(trials, 5, lattice, "min", {}).pair.mu) == pytest.approx(knee)
     for rule in RULES:
-        findings = selection_findings(select(trials, 5, lattice, rule, {}), {}, Method())
-        assert {each.name for each in findings} <= {"oversmoothed"}
+        assert selection_flags(select(trials, 5, lattice, rule, {})).keys() <= {"oversmoothed"}
     assert len(trials) == queue.planned <= 5 * 30
 
 
@@ -130,7 +132,7 @@ def test_a_second_source_is_separated(tmp_path, second, pulsed):
 def test_gamma_spares_a_steady_source_in_both_solvers():
     sources = [scenes.SOURCE, {"x": 18, "y": 13, "pulsed": False}]
     observation = scenes.band({"source": sources}, counts=two_sources(8000)).observation
-    cost = Cost(Method(smoothing="adaptive").problem(observation), 100, 1)
+    cost = Cost(Method(smoother=Adaptive(keeps_counts=False)).problem(observation), 100, 1)
     fast, slow = newton.solve(cost), em.solve(cost, 4000)
     assert fast.unknowns[-1] == pytest.approx(8000 * observation.source_efficiency[1], rel=0.2)
     assert slow.cost == pytest.approx(fast.cost, abs=0.1)
@@ -155,9 +157,8 @@ def test_stated_errors_match_the_true_scatter(psf):
 
 def test_the_p_value_is_uniform_without_a_nebula_and_small_with_one():
     def p_value(seed, sky):
-        test = NullTest(
-            scenes.band(counts=scenes.counts(seed, sky * scenes.nebula())).observation, seed
-        )
+        band = scenes.band(counts=scenes.counts(seed, sky * scenes.nebula()))
+        test = NullTest(band.observation, band.calibration, seed)
         return test.p_value(test(range(19)))
 
     nulls = np.array([p_value(seed, 0) for seed in range(100)])
@@ -166,6 +167,7 @@ def test_the_p_value_is_uniform_without_a_nebula_and_small_with_one():
     assert p_value(0, 0.1) == 0.05
 
 
+@pytest.mark.slow
 def test_errors_reach_the_files_and_last_as_long_as_the_pair(copy):
     sweep = copy / "scene-grid"
     printed = cli("uncertainty", sweep, "--band=soft", "--resamples=20", "--nulls=39").stdout
@@ -207,8 +209,8 @@ def test_an_unfinished_first_fit_gives_the_smoothing_of_a_finished_one(data):
 
 
 @pytest.mark.parametrize("guess", [1e-4, 0.5, 1.6])
-def test_any_guess_of_the_rebate_leads_to_the_same_image(guess):
-    problem = Method("newton", "adaptive", True).problem(scenes.band().observation)
+def test_any_guess_of_the_multiplier_leads_to_the_same_image(guess):
+    problem = Method(smoother=ADAPTIVE).problem(scenes.band().observation)
     plain, guessed = (newton.solve(Cost(problem, 100, 0, each)) for each in (0, guess))
     assert guessed.converged
     assert (

@@ -10,12 +10,13 @@ from numpy.testing import assert_allclose
 from references import polished
 
 from srtsearch.config.loading import load_config
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+from srtsearch.instrument.response import DenseResponse
 from srtsearch.loading.band import load_band
 from srtsearch.model.cells import Photons
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
-from srtsearch.model.response import DenseResponse
 from srtsearch.search import folds
 from srtsearch.simulation import crab
 from srtsearch.solvers import em, newton
@@ -78,8 +79,9 @@ def test_em_reproduces_the_authors_program(data):
         reference["phase_width"] * reference["livetime"],
         reference["background"],
         np.ones(reference["background"].shape, bool),
-        (tuple(reference["source_yx"]),),
     )
+    source = Position.of(reference["source_yx"] - observation.origin)
+    observation = replace(observation, sources=(source,))
     problem = Problem(observation)
     problem.pulsed_flux = reference["pulsed_flux"]
     cost = Cost(problem, float(reference["mu"]), float(reference["gamma"]))

@@ -20,8 +20,8 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.psf_width import half_maximum_diameter
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
+from srtsearch.kernels.backend import CPU
 from srtsearch.loading.band import load_band
-from srtsearch.model.backend import CPU
 from srtsearch.model.cost import Cost
 from srtsearch.model.smoothness import STEERED_GUIDE, Penalty, SteeredSmoothing
 from srtsearch.search.evaluator import Evaluator, Workload
@@ -29,9 +29,10 @@ from srtsearch.search.folds import Folds
 from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.smoothers import Steered
 from srtsearch.solvers.steered import steering
 
-STEERED = Method("newton", "steered", True)
+STEERED = Method(smoother=Steered())
 SHARP = {"preset": "sharp"}
 SEEDS = st.integers(0, 10**6)
 

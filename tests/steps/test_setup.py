@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import srtsearch
 from srtsearch import InputError
 from srtsearch.config.loading import load_config
+from srtsearch.instrument.response import ConvolutionResponse, DenseResponse
 from srtsearch.loading.band import load_band
-from srtsearch.model.response import ConvolutionResponse, DenseResponse
 
 
 def test_init_sorts_images_by_role(tmp_path):

@@ -16,6 +16,7 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.config.loading import load_config
 from srtsearch.search.queue import TrialQueue
 from srtsearch.steps.sweep import make_search
+from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, read_trials, reopen_trials
 
 
@@ -28,6 +29,7 @@ def test_the_folder_holds_every_trial_and_the_result(swept):
         trials = read_trials(swept.sweep / band / "trials.csv")
         assert len({(trial.pair, trial.fold) for trial in trials}) == len(trials) == 42
         assert all(trial.converged and trial.device == "cpu" for trial in trials)
+        assert sorted(SweepFolder(swept.sweep).groundwork(band)) == [0, 1, 2]
         chosen = selection(swept.sweep, band)
         assert list(chosen["rules"]) == ["one-se", "one-sd", "paired-se", "min"]
         nebula, header = fits.getdata(swept.sweep / band / "result.fits", header=True)
@@ -35,7 +37,7 @@ def test_the_folder_holds_every_trial_and_the_result(swept):
         assert header["CONVERGD"] is True
         assert relative_distance(nebula, scenes.nebula()) < 0.35
     manifest = json.loads((swept.sweep / "sweep.json").read_text())
-    assert manifest["format_version"] == 3
+    assert manifest["format_version"] == 4
     assert len(manifest["bands"]["soft"]["inputs"]) == 2
 
 
@@ -96,6 +98,7 @@ def test_a_changed_sweep_is_refused_and_untouched(swept, copy, change, named):
     assert snapshot(copy) == before
 
 
+@pytest.mark.slow
 def test_a_raced_sweep_shows_its_dropped_pairs_until_they_are_finished(swept, copy):
     """Its trials are the stored grid's, so that no worker has to start."""
     record, racing = copy / "scene-grid/soft/trials.csv", {"search.racing": True}

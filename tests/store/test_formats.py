@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,17 @@ import pytest
 import surface
 from astropy.io import fits
 from numpy.testing import assert_allclose
+from processes import store_uri, stored_runs
 
 import srtsearch
+from srtsearch.calibration.calibration import Calibration
+from srtsearch.config.identity import flattened
+from srtsearch.config.recipe import REVISION
 from srtsearch.config.schema import Config
 
 STORED = Path(__file__).parents[1] / "stored"
+NO_REPORT = {"analysis.report": False}
+FORMAT_3 = ("format-3-raced", "format-3-faint", "format-3-plain")
 
 
 def paper_settings():
@@ -32,83 +39,130 @@ def paper_settings():
 SWEEPS = {
     "format-1": (paper_settings(), np.load(STORED / "format-1-nebula.npy")),
     **{
-        f"format-1-{kind}": (
-            STORED / f"inputs/{kind}.yaml",
-            fits.getdata(STORED / f"format-1-{kind}/all/result.fits", memmap=False),
+        name: (
+            STORED / f"inputs/{name.rpartition('-')[2]}.yaml",
+            fits.getdata(STORED / name / "all/result.fits", memmap=False),
         )
-        for kind in ("sharp", "bayes")
+        for name in ("format-1-sharp", "format-1-bayes", "format-2-stars", *FORMAT_3)
     },
-    "format-2-stars": (
-        STORED / "inputs/stars.yaml",
-        fits.getdata(STORED / "format-2-stars/all/result.fits", memmap=False),
-    ),
 }
-
-
-@pytest.fixture(scope="module")
-def out(tmp_path_factory):
-    """Shared, because making an MLflow store takes long."""
-    return tmp_path_factory.mktemp("runs")
 
 
 def opened(name, folder):
     return srtsearch.Sweep(shutil.copytree(STORED / name, folder / name))
 
 
+def without_last_trials(stored, band="all", count=2):
+    """Returns the rows that are left."""
+    record = stored.path / band / "trials.csv"
+    record.write_text("".join(record.read_text().splitlines(keepends=True)[:-count]))
+    return record.read_bytes()
+
+
+def costs(stored, band="all"):
+    return {(t["mu"], t["gamma"], t["coupling"], t["fold"]): t["cost"] for t in stored.trials(band)}
+
+
 @pytest.mark.parametrize("name", SWEEPS)
-def test_a_stored_sweep_opens_and_resumes(out, name, caplog):
-    stored, (config, nebula) = opened(name, out), SWEEPS[name]
+def test_a_finished_sweep_keeps_its_trials_and_its_choice(in_this_process, tmp_path, name, caplog):
+    stored, (config, nebula) = opened(name, tmp_path), SWEEPS[name]
     chosen, trials = stored.selection("all"), stored.trials("all")
-    result = srtsearch.run(config, out=out, name=name)["all"]
+    result = srtsearch.run(config, out=tmp_path, name=name, overrides=NO_REPORT)["all"]
     assert stored.trials("all") == trials
     assert (result.mu, result.gamma) == (chosen["mu"], chosen["gamma"])
     assert_allclose(result.nebula, nebula, atol=1e-3 * nebula.max())
-    assert "another --name" in caplog.text
-
-
-@pytest.mark.parametrize("kind", ["sharp", "bayes"])
-def test_a_lost_trial_is_run_again_with_the_model_that_it_had(in_this_process, tmp_path, kind):
-    stored, config = opened(f"format-1-{kind}", tmp_path), STORED / f"inputs/{kind}.yaml"
-    old = {(each["mu"], each["gamma"], each["fold"]): each for each in stored.trials("all")}
-    record = stored.path / "all/trials.csv"
-    record.write_text(record.read_text().splitlines(keepends=True)[0])
-    srtsearch.run(config, out=tmp_path, name=stored.name)
-    new = [
-        each for each in stored.trials("all") if (each["mu"], each["gamma"], each["fold"]) in old
-    ]
-    assert len(new) > 9
-    for each in new:
-        assert each["cost"] == pytest.approx(
-            old[each["mu"], each["gamma"], each["fold"]]["cost"], abs=0.02
+    assert ("another --name" in caplog.text) == (name not in FORMAT_3)
+    assert ("knots no longer taken for stars" in caplog.text) == (name == "format-2-stars")
+    if name in FORMAT_3:
+        before = json.loads((STORED / name / "all/analysis.json").read_text())
+        assert leaves(result.analysis["calibration"]) == pytest.approx(
+            leaves(before["calibration"])
         )
+        assert result.analysis["verdict"] == before["verdict"]
+        assert [each["x"] for each in result.analysis["sources"]] == [
+            each["x"] for each in before["sources"]
+        ]
+
     (stored.path / "all/observation.npz").unlink()
     with pytest.raises(srtsearch.InputError, match="missing"):
-        srtsearch.run(config, out=tmp_path, name=stored.name)
+        srtsearch.run(config, out=tmp_path, name=name)
 
 
-@pytest.mark.parametrize("kind", ["stars", "guided"])
-def test_a_format_2_sweep_keeps_its_smoothing_and_its_stars(
-    in_this_process, tmp_path, kind, caplog
+def leaves(record):
+    return {key: np.ravel(each)[0] if np.size(each) else None for key, each in flattened(record)}
+
+
+@pytest.mark.parametrize("name", ["format-1-bayes", "format-3-plain"])
+def test_folds_that_calibrate_nothing_resume_as_ever(in_this_process, tmp_path, name, caplog):
+    stored = opened(name, tmp_path)
+    old = costs(stored)
+    kept = without_last_trials(stored)
+    srtsearch.run(SWEEPS[name][0], out=tmp_path, name=name, overrides=NO_REPORT)
+    assert len(kept.splitlines()) - 1 < len(old) == len(stored.trials("all"))
+    assert costs(stored) == pytest.approx(old, abs=0.05)
+    assert "starts over" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["format-1-sharp", "format-2-stars", "format-3-faint"])
+def test_folds_that_would_be_calibrated_otherwise_start_over(
+    in_this_process, tmp_path, name, caplog
 ):
-    stored, config = opened(f"format-2-{kind}", tmp_path), STORED / f"inputs/{kind}.yaml"
-    bands = [path.parent.name for path in stored.path.glob("*/trials.csv")]
+    stored, config, revision = opened(name, tmp_path), SWEEPS[name][0], name[7]
+    kept = without_last_trials(stored)
+    for each in (name, "fresh", name):
+        srtsearch.run(config, out=tmp_path, name=each, overrides=NO_REPORT)
+    assert caplog.text.count("starts over") == 1
+    assert costs(stored) == costs(srtsearch.Sweep(tmp_path / "fresh"))
+    assert (stored.path / f"all/trials-revision-{revision}.csv").read_bytes() == kept
+    for path in set((STORED / name / "all").iterdir()) - {STORED / name / "all/trials.csv"}:
+        assert (
+            stored.path / f"all/revision-{revision}" / path.name
+        ).read_bytes() == path.read_bytes()
+    assert not (stored.path / "all/uncertainty.npz").exists()
 
-    def deviances(band):
-        return {(t["mu"], t["coupling"], t["fold"]): t["deviance"] for t in stored.trials(band)}
 
-    old = {band: deviances(band) for band in bands}
-    for band in bands:
-        record = stored.path / band / "trials.csv"
-        record.write_text(record.read_text().splitlines(keepends=True)[0])
-    results = srtsearch.run(config, out=tmp_path, name=stored.name)
-    for band in bands:
-        assert deviances(band) == pytest.approx(old[band], abs=0.3)
+def test_stored_folds_outlive_the_code_that_calibrated_them(
+    in_this_process, tmp_path, monkeypatch, caplog
+):
+    settings = {"out": tmp_path, "name": "sweep", "overrides": NO_REPORT}
+    srtsearch.run(STORED / "inputs/raced.yaml", **settings)
+    stored = srtsearch.Sweep(tmp_path / "sweep")
+    old = costs(stored)
+    without_last_trials(stored, count=9)
+    monkeypatch.setattr("srtsearch.steps.resume.REVISION", REVISION + 1)
+    monkeypatch.setattr(Calibration, "for_fold", lambda *_: pytest.fail("calibrated again"))
+    srtsearch.run(STORED / "inputs/raced.yaml", **settings)
+    assert costs(stored) == pytest.approx(old, abs=0.3)
+    assert "starts over" not in caplog.text
+
+
+@pytest.mark.ray
+@pytest.mark.slow
+def test_a_search_that_starts_over_gets_runs_of_its_own_in_mlflow(tmp_path):
+    stored, config = opened("format-3-faint", tmp_path), STORED / "inputs/faint.yaml"
+    srtsearch.select(stored.path)
+    old = len(stored.trials("all"))
+    without_last_trials(stored)
+    srtsearch.run(config, out=tmp_path, name=stored.name)
+    parents, runs = stored_runs(store_uri(tmp_path))
+    children = Counter(run.data.tags["mlflow.parentRunId"] for run in runs)
+    assert [children[each.info.run_id] for each in parents] == [len(stored.trials("all")), old]
+    assert parents[0].info.run_id in srtsearch.Sweep(stored.path).mlflow_page("all")
+
+
+def test_a_format_2_sweep_keeps_its_smoothing_and_its_guide(in_this_process, tmp_path, caplog):
+    stored, config = opened("format-2-guided", tmp_path), STORED / "inputs/guided.yaml"
+    old = {band: costs(stored, band) for band in stored.bands}
+    for band, trials in old.items():
+        without_last_trials(stored, band, len(trials))
+    results = srtsearch.run(config, out=tmp_path, name=stored.name, overrides=NO_REPORT)
+    for band in stored.bands:
+        assert costs(stored, band) == pytest.approx(old[band], abs=0.05)
         nebula = fits.getdata(STORED / stored.name / band / "result.fits", memmap=False)
         assert_allclose(results[band].nebula, nebula, atol=2e-3 * nebula.max())
         assert fits.getval(results[band].path, "SMOOTH") == "adaptive"
     assert json.loads((stored.path / "sweep.json").read_text())["config"]["smoothing"] == "adaptive"
     assert "bright cores kept by sharp" in caplog.text
-    assert ("knots no longer taken for stars" in caplog.text) == (kind == "stars")
     assert "another scale" not in caplog.text
     with pytest.raises(srtsearch.InputError, match="smoothing changed from adaptive to steered"):
         srtsearch.run(config, out=tmp_path, name=stored.name, overrides={"smoothing": "steered"})

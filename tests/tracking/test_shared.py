@@ -55,6 +55,7 @@ def sizes(client):
     return {name: n for name in found if (n := len(client.search_runs([found[name]])))}
 
 
+@pytest.mark.slow
 def test_what_was_deleted_stays_deleted_and_a_sweep_keeps_its_experiment(copy, caplog, monkeypatch):
     from mlflow import MlflowClient
 
@@ -136,6 +137,7 @@ def postgres():
             call("pg_ctl", "stop", "-m", "immediate")
 
 
+@pytest.mark.slow
 def test_postgresql_takes_a_sweep_and_says_where_its_artifacts_are(copy, postgres, caplog):
     from mlflow import MlflowClient
 

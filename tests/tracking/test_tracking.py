@@ -68,6 +68,7 @@ def test_the_store_mirrors_the_sweep(swept):
     assert artifacts >= {"sweep.json", "selection.json", "cv_curve.png", "image.png", "result.fits"}
 
 
+@pytest.mark.slow
 def test_the_ui_serves_a_moved_folder_on_loopback_and_leaves_nothing(copy, tmp_path):
     (parent, _), _ = stored_runs(store_uri(copy))
     image = copy / "mlartifacts" / parent.info.run_id / "artifacts/image.png"
@@ -140,6 +141,7 @@ def test_half_written_and_missing_runs_are_made_whole(swept, copy):
     assert described(mended) == described(whole)
 
 
+@pytest.mark.slow
 def test_a_store_of_an_older_mlflow_is_migrated(copy, caplog):
     from alembic import command as alembic
     from mlflow.store.db.utils import _get_alembic_config

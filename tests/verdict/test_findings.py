@@ -14,11 +14,11 @@ from regions import Regions
 from scipy import signal
 
 import srtsearch
-from srtsearch.model.psf import radii
+from srtsearch.instrument.psf import radii
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.regions.text import parse_region
 from srtsearch.store.findings import findings_text
-from srtsearch.verdict.finding import Cure, Finding, Place
+from srtsearch.verdict.finding import Cause, Cure, Finding, Place
 
 SHAPE, MIDDLE = (56, 64), (27, 33)
 TELESCOPE = Telescope(1.3)
@@ -83,7 +83,10 @@ def test_a_place_comes_back_from_its_file_as_the_same_pixels(angle, roll, mirror
     header = header if on_sky else fits.Header()
     band = scenes.band(counts=fits.ImageHDU(scenes.counts(), header))
     place, shape = Place(8.2, 11.4, 7.1, 2.3, angle), (scenes.HEIGHT, scenes.WIDTH)
-    findings = [Finding("local_misfit", "", Cure(""), cause, place) for cause in ("gap", "psf")]
+    findings = [
+        Finding("", Cure(""), cause, place, name="local_misfit", gravity="caution")
+        for cause in (Cause.GAP, Cause.PSF)
+    ]
     region = parse_region(findings_text(band, findings), "findings")
     kept = region.contains(Image(np.zeros(shape), header, "counts"))
     assert (kept == place.pixels(shape)).sum() <= 2
@@ -96,7 +99,15 @@ def test_a_place_covers_its_pixels_and_survives_as_a_record(seed):
     pixels[*np.random.default_rng(seed).integers(2, 18, (2, 1 + seed % 9))] = True
     place = Place.covering(pixels)
     assert place.pixels(pixels.shape)[pixels].all()
-    finding = Finding("poor_fit", "Seen.", Cure("Do.", "mask", "auto"), "gap", place, 0.3)
+    finding = Finding(
+        "Seen.",
+        Cure("Do.", "mask", "auto"),
+        Cause.GAP,
+        place,
+        0.3,
+        name="poor_fit",
+        gravity="unreliable",
+    )
     again = Finding.of_record(json.loads(json.dumps(finding.record())))
     assert (again.cure, again.place) == (finding.cure, pytest.approx(place, abs=0.01))
 

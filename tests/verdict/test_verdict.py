@@ -13,13 +13,15 @@ import srtsearch
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.psf_width import half_maximum_diameter
 from srtsearch.config.loading import load_config
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
 from srtsearch.model.cost import Cost
-from srtsearch.model.observation import Observation
 from srtsearch.model.problem import Problem
 from srtsearch.report.images import before_and_after
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
+from srtsearch.solvers.smoothers import ADAPTIVE
 
 SHARP = {"preset": "sharp", "search": {"folds": 3}}
 EMPTY = 0 * scenes.nebula()
@@ -49,7 +51,7 @@ def test_sharp_keeps_the_counts_that_the_papers_cost_loses(background):
 @given(st.integers(0, 10**6), st.sampled_from([0.1, 10, 1e3]))
 def test_a_fit_that_keeps_counts_converges_and_loses_none(seed, mu):
     observation = scenes.random_observation(seed)
-    problem = Method("newton", "adaptive", True).problem(observation)
+    problem = Method(smoother=ADAPTIVE).problem(observation)
     solution, seen = newton.solve(Cost(problem, mu, 0)), observation.counts.sum()
     assert solution.converged
     assert problem.expected(solution.unknowns).cube().sum() > seen - 0.11 * seen**0.5
@@ -58,9 +60,9 @@ def test_a_fit_that_keeps_counts_converges_and_loses_none(seed, mu):
 @given(st.integers(0, 10**6))
 def test_stars_on_the_sky_are_the_same_model_as_images_of_their_own(seed):
     plain, random = scenes.random_observation(seed), np.random.default_rng(seed)
-    places = random.uniform(1, 3.9, (4, 2)) + plain.origin
+    places = random.uniform(1, 3.9, (4, 2))
     parts = (plain.counts, plain.response, plain.weight, plain.background, plain.mask)
-    observation = Observation(*parts, tuple(map(tuple, places)), steady=(0, 1, 3))
+    observation = Observation(*parts, tuple(map(Position.of, places)), steady=(0, 1, 3))
     problem = Problem(observation)
     unknowns = np.append(np.zeros(problem.pixels), random.uniform(1, 9, problem.pulled.size))
     images = [observation.source_image(index) for index in range(4)]

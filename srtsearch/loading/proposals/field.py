@@ -10,12 +10,13 @@ from scipy import ndimage
 from srtsearch.calibration.extent import emission_box, source_width
 from srtsearch.config.loading import load_config
 from srtsearch.config.values import Data
+from srtsearch.data.coordinates import ra_and_dec
 from srtsearch.errors import InputError
 from srtsearch.readers.cubes import CubeReader, Cubes
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.events.grid import densest_spot, position_columns, position_range
 from srtsearch.readers.missions import mission_of
-from srtsearch.readers.sky import pixel_arcsec, ra_and_dec
+from srtsearch.readers.sky import pixel_arcsec
 
 # The sides of a field in pixels. Beyond the larger it is binned, so that a sweep takes minutes.
 SMALLEST, LARGEST = 48, 256

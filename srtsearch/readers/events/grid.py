@@ -11,10 +11,11 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from srtsearch.config.events import FieldConfig
+from srtsearch.data.coordinates import place_text
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.fits_file import frame_name
-from srtsearch.readers.sky import pixel_arcsec, pixel_of, place_text, scaled
+from srtsearch.readers.sky import pixel_arcsec, pixel_of, scaled
 
 # From two position columns to fractional indices `(x, y)` on the grid; NaN if far outside.
 Projection = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.errors import InputError
-from srtsearch.model.outline import convex_hull
+from srtsearch.instrument.outline import convex_hull
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.fits_file import Image, header_word
 from srtsearch.readers.regions.text import parse_region

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from srtsearch.model.psf import in_blocks
+from srtsearch.instrument.psf import in_blocks
 
 RADII = (2, 4, 8, 16)
 # Photons this far apart in the list are the control: the source's brightness is still alike.

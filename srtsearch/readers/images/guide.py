@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from srtsearch.config.values import Data
+from srtsearch.data.band import Band
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
-from srtsearch.readers.band import Band
 from srtsearch.readers.fits_file import Image, read_plane, tell_choice
 from srtsearch.readers.images.maps import on_pixels_of
-from srtsearch.readers.sky import check_on_sky, is_celestial, wcs_header
+from srtsearch.readers.sky import check_on_sky, wcs_header
 
 
 def read_guide(data: Data, band: Band, notes: list[str]) -> np.ndarray:

@@ -1,7 +1,6 @@
 """A detector's mask, exposure and background: from numbers, images or regions, onto the grid."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,22 +8,18 @@ import numpy as np
 from srtsearch import limits
 from srtsearch.config.detectors import Detector, EmptySky
 from srtsearch.config.values import Data
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
-from srtsearch.model.psf import cut, filled
-from srtsearch.readers.cubes import Pointing
+from srtsearch.instrument.psf import cut, filled
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.grid import Grid, corners, mapping
 from srtsearch.readers.images.map_files import MapReader
+from srtsearch.readers.pointing import Pointing
 from srtsearch.readers.regions.text import is_region, read_region
-from srtsearch.readers.sky import check_same_size, is_celestial
+from srtsearch.readers.sky import check_same_size
 
 # A map that is off by less than this many pixels is used as it is.
 SAME_PIXELS = 0.05
-# Dead pixels are looked for this far beyond the field too, where a line shows more clearly.
-BEYOND_FIELD = 64
-
-# From counts `[y, x]` and the good pixels to the dead ones, by their kind in words.
-GapFinder = Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +36,29 @@ class Maps:
     exposure_unit: str
 
 
+@dataclass(frozen=True, eq=False)
+class OwnMaps:
+    """A detector's maps on the counts' own pixels, where a bad one costs no more than itself.
+
+    `whole_sky` is the exposure on the sky's grid, if its file has that shape.
+    """
+
+    good: np.ndarray
+    background: np.ndarray
+    exposure: np.ndarray
+    whole_sky: np.ndarray | None
+    exposure_unit: str
+
+
 def read_maps(
     key: str,
     detector: Detector,
     pointing: Pointing,
     sky: tuple[int, int],
     energy: tuple[float, float] | None,
-    find_gaps: GapFinder,
     notes: list[str],
-) -> Maps:
-    """Maps come onto the counts' own pixels first, so that a bad one costs no more than itself."""
-    native, placement = pointing.native, pointing.placement
+) -> OwnMaps:
+    native = pointing.native
     reader = MapReader(native, energy, pointing.spectrum, notes)
     exposure, whole_sky, unit = _exposure(detector.exposure, pointing, sky, reader)
     background, own = detector.background, np.zeros(exposure.shape)
@@ -69,8 +76,19 @@ def read_maps(
         if (bad & good).any():
             notes.append(f"{key}: masked {(bad & good).sum()} pixels with {reason}")
         good &= ~bad
-    if "auto" in detector.masks:
-        good &= ~_dead_pixels(key, pointing, good, find_gaps, notes)
+    return OwnMaps(good, own, exposure, whole_sky, unit)
+
+
+def on_the_grid(
+    key: str,
+    maps: OwnMaps,
+    detector: Detector,
+    pointing: Pointing,
+    sky: tuple[int, int],
+    notes: list[str],
+) -> Maps:
+    """Bin the good pixels' counts and maps onto the band's grid."""
+    placement, good, background = pointing.placement, maps.good, detector.background
     coverage = placement.summed(good * 1.0) / placement.step**2
     if not coverage.any():
         raise InputError(
@@ -81,11 +99,13 @@ def read_maps(
     if isinstance(background, EmptySky):
         level = _level(key, background.region, pointing, good, notes)
     return Maps(
-        counts=placement.photons(np.where(good, native.values, 0)),
+        counts=placement.photons(np.where(good, pointing.native.values, 0)),
         coverage=coverage,
-        background=placement.summed(np.where(good, own, 0)) + level * coverage,
-        exposure=_on_sky(exposure, pointing, sky) if whole_sky is None else whole_sky,
-        exposure_unit=unit,
+        background=placement.summed(np.where(good, maps.background, 0)) + level * coverage,
+        exposure=_on_sky(maps.exposure, pointing, sky)
+        if maps.whole_sky is None
+        else maps.whole_sky,
+        exposure_unit=maps.exposure_unit,
     )
 
 
@@ -187,22 +207,6 @@ def _kept_by(key: str, mask: Data, reader: MapReader) -> np.ndarray:
         note += "; a shape to hide needs a minus sign"
     notes.append(note)
     return inside
-
-
-def _dead_pixels(
-    key: str, pointing: Pointing, good: np.ndarray, find_gaps: GapFinder, notes: list[str]
-) -> np.ndarray:
-    placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
-    box = placement.within(BEYOND_FIELD, good.shape)
-    counts = np.nansum(pointing.native.values[:, *box], axis=0)
-    for kind, pixels in find_gaps(counts, good[box]).items():
-        before = placement.summed(1.0 * dead).sum()
-        dead[box] |= pixels
-        if added := round(placement.summed(1.0 * dead).sum() - before):
-            told.append(f"{added} {kind}")
-    if told:
-        notes.append(f"{key}.mask: auto hides pixels: {', '.join(told)}")
-    return dead
 
 
 def _level(key: str, data: Data, pointing: Pointing, good: np.ndarray, notes: list[str]) -> float:

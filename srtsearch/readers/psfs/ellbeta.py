@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from srtsearch.errors import InputError
-from srtsearch.model.profile import King, Profile
-from srtsearch.model.psf import Psf, summed
+from srtsearch.instrument.profile import King, Profile
+from srtsearch.instrument.psf import Psf, summed
 from srtsearch.readers.psfs.setting import Setting, between
 from srtsearch.readers.units import size_in
 

@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.errors import InputError
-from srtsearch.model.profile import Profile, core_and_wings
-from srtsearch.model.psf import Psf
+from srtsearch.instrument.profile import Profile, core_and_wings
+from srtsearch.instrument.psf import Psf
 from srtsearch.readers.fits_file import header_word
 from srtsearch.readers.missions import MISSIONS, mission_of
 from srtsearch.readers.psfs.setting import Setting

@@ -1,7 +1,6 @@
 """The image of a point source, made fit for the band's pixels."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -9,8 +8,9 @@ from scipy.interpolate import CubicSpline
 
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.values import Data
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Psf, radii
+from srtsearch.instrument.psf import Psf, radii
 from srtsearch.readers.fits_file import (
     Image,
     header_number,
@@ -22,7 +22,7 @@ from srtsearch.readers.fits_file import (
 from srtsearch.readers.grid import corners, mapping
 from srtsearch.readers.images.planes import planes_of
 from srtsearch.readers.psfs.setting import Setting
-from srtsearch.readers.sky import is_celestial, pixel_arcsec, turn_between
+from srtsearch.readers.sky import pixel_arcsec, turn_between
 from srtsearch.readers.units import size_in
 
 # Pixel sizes that agree this well are the same size, written with fewer digits.
@@ -33,14 +33,26 @@ SAME_ANGLE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class ImagePsf:
-    file: Data
-    given: PsfConfig
+    """A point source's image as its file has it, and the index `(y, x)` of the source in that."""
+
+    image: Image
+    centre: np.ndarray
     setting: Setting
+
+    @classmethod
+    def read(cls, file: Data, given: PsfConfig, setting: Setting) -> "ImagePsf":
+        image, notes = _plane(file, given.plane, setting), setting.notes
+        values = non_negative(image, notes)
+        if given.center is None:
+            _check_peak(image)
+        # Denoising finds a better centre, and tells of that.
+        centre = centre_of(image, values, given.center, [] if given.denoised else notes)
+        return cls(replace(image, values=values), centre, setting)
 
     @property
     def psf(self) -> Psf:
         """Clipped, centred, turned, resampled and normalised."""
-        (image, centre), setting = self._centred, self.setting
+        image, centre, setting = self.image, self.centre, self.setting
         values, zoom, field = image.values, self._zoom(image), setting.image.wcs
         # A PSF that says nothing of its axes has those of its counts.
         own = image.wcs if is_celestial(image.wcs) else setting.pointing.native.wcs
@@ -59,7 +71,7 @@ class ImagePsf:
     @property
     def place(self) -> np.ndarray:
         """Where its WCS puts the source, as an index of the grid."""
-        image, centre = self._centred
+        image, centre = self.image, self.centre
         if is_celestial(image.wcs) and is_celestial(self.setting.image.wcs):
             place = mapping(image, self.setting.image)(centre)
             if np.isfinite(place).all():
@@ -68,49 +80,6 @@ class ImagePsf:
             f"{image.name}: no WCS says where in the field it lies; give it as "
             "{file: ..., at: position}"
         )
-
-    @cached_property
-    def _centred(self) -> tuple[Image, np.ndarray]:
-        image, given, notes = self._plane(), self.given, self.setting.notes
-        values = non_negative(image, notes)
-        if given.center is None:
-            _check_peak(image)
-        centre = centre_of(image, values, given.center, [] if given.denoised else notes)
-        if given.denoised:
-            values, star = self.setting.clean_star(values)
-            centre = centre if given.center else star
-            notes.append(
-                f"{image.name}: denoised as a star with center: [{centre[1] + 1:.2f}, "
-                f"{centre[0] + 1:.2f}]"
-            )
-        return replace(image, values=values), centre
-
-    def _plane(self) -> Image:
-        """Of a cube, the one that is asked for, or else each photon's own."""
-        image, wanted, notes = read_image(self.file), self.given.plane, self.setting.notes
-        tell_choice(image, notes)
-        planes = image.values.reshape(-1, *image.values.shape[-2:])
-        if (wanted or 1) > len(planes):
-            raise InputError(
-                f"{image.name}: has {len(planes)} plane(s), so plane cannot be {wanted}"
-            )
-        if wanted or len(planes) == 1:
-            return replace(image, values=planes[(wanted or 1) - 1])
-        axis, spectrum = planes_of(self.file, image), self.setting.pointing.spectrum
-        if axis.kev is None or spectrum is None:
-            remedy = "" if axis.kev is None else ", or give the band's energy"
-            raise InputError(
-                f"{image.name}: holds {len(planes)} PSFs along its {axis.kind or 'third'} axis; "
-                f"choose one with psf: {{file: ..., plane: N}}, counted from 1{remedy}"
-            )
-        totals = np.nansum(planes.clip(min=0), axis=(1, 2))
-        shares = spectrum.shares_within(np.column_stack([axis.kev, axis.kev])) * (totals > 0)
-        (used,) = np.nonzero(shares)
-        listed = ", ".join(
-            f"{shares[n]:.0%} of plane {n + 1} ({axis.kev[n]:.4g} keV)" for n in used
-        )
-        notes.append(f"{image.name}: for the band's photons, took {listed}")
-        return replace(image, values=np.tensordot(shares[used] / totals[used], planes[used], 1))
 
     def _zoom(self, image: Image) -> np.ndarray:
         """The grid's pixel size in the PSF's pixels."""
@@ -139,6 +108,30 @@ class ImagePsf:
             f"{image.name}: resampled from {own[1]:.4g} to {wanted[1]:.4g} {unit} per pixel"
         )
         return zoom
+
+
+def _plane(file: Data, wanted: int | None, setting: Setting) -> Image:
+    """Of a cube, return the plane that is asked for, or else each photon's own."""
+    image, notes = read_image(file), setting.notes
+    tell_choice(image, notes)
+    planes = image.values.reshape(-1, *image.values.shape[-2:])
+    if (wanted or 1) > len(planes):
+        raise InputError(f"{image.name}: has {len(planes)} plane(s), so plane cannot be {wanted}")
+    if wanted or len(planes) == 1:
+        return replace(image, values=planes[(wanted or 1) - 1])
+    axis, spectrum = planes_of(file, image), setting.pointing.spectrum
+    if axis.kev is None or spectrum is None:
+        remedy = "" if axis.kev is None else ", or give the band's energy"
+        raise InputError(
+            f"{image.name}: holds {len(planes)} PSFs along its {axis.kind or 'third'} axis; "
+            f"choose one with psf: {{file: ..., plane: N}}, counted from 1{remedy}"
+        )
+    totals = np.nansum(planes.clip(min=0), axis=(1, 2))
+    shares = spectrum.shares_within(np.column_stack([axis.kev, axis.kev])) * (totals > 0)
+    (used,) = np.nonzero(shares)
+    listed = ", ".join(f"{shares[n]:.0%} of plane {n + 1} ({axis.kev[n]:.4g} keV)" for n in used)
+    notes.append(f"{image.name}: for the band's photons, took {listed}")
+    return replace(image, values=np.tensordot(shares[used] / totals[used], planes[used], 1))
 
 
 def resample(values: np.ndarray, centre: np.ndarray, zoom: np.ndarray, reach: int) -> Psf:

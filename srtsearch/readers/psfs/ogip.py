@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Psf, summed
+from srtsearch.instrument.psf import Psf, summed
 from srtsearch.readers.fits_file import Image, header_number, header_word, open_fits
 from srtsearch.readers.psfs.image import centre_of, non_negative, resample, turned
 from srtsearch.readers.psfs.setting import Setting, between, turn_by

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.io import fits
 
 from srtsearch.errors import InputError
-from srtsearch.model.profile import Profile, Tabulated
-from srtsearch.model.psf import Psf
+from srtsearch.instrument.profile import Profile, Tabulated
+from srtsearch.instrument.psf import Psf
 from srtsearch.readers.psfs.setting import Setting, between
 from srtsearch.readers.units import size_in
 

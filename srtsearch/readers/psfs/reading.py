@@ -8,16 +8,16 @@ from astropy.io import fits
 
 from srtsearch.config.detectors import PlacedFile, PsfConfig
 from srtsearch.config.values import Data
+from srtsearch.data.coordinates import place_text
 from srtsearch.errors import InputError
-from srtsearch.model.psf import UNKNOWN_PSF, Psf, on_one_grid, summed
-from srtsearch.model.varying import MISPLACED, VaryingPsf, interpolated
+from srtsearch.instrument.psf import UNKNOWN_PSF, Psf, on_one_grid, summed
+from srtsearch.instrument.varying import MISPLACED, VaryingPsf, interpolated
 from srtsearch.readers.fits_file import open_fits
 from srtsearch.readers.psfs import ellbeta, ogip
 from srtsearch.readers.psfs.formulas import from_widths, of_mission
 from srtsearch.readers.psfs.image import ImagePsf
 from srtsearch.readers.psfs.radial import RadialPsf, radial_table
 from srtsearch.readers.psfs.setting import OffAxisPsf, Setting
-from srtsearch.readers.sky import place_text
 
 # A calibration is sampled on a grid of 2, 4, 8 and up to so many steps a side, until halfway
 # between the samples no more than this share of the counts is misplaced.
@@ -28,21 +28,30 @@ MOST_VALUES = 60_000_000
 SAME_PLACE = 1.0
 
 
-def read_psf(given: PsfConfig, setting: Setting, sky: tuple[int, int]) -> Psf:
-    """A pulsed PSF is a single pixel here, until it is measured."""
+def read_psf_images(given: PsfConfig, setting: Setting) -> list[ImagePsf]:
+    """Return the images of a point that the PSF is given as; none if it is of another kind."""
+    files = _files(given)
+    if not files or _is_calibration(given, files):
+        return []
+    return [ImagePsf.read(file, given, setting) for file in files]
+
+
+def make_psf(
+    given: PsfConfig, images: Sequence[ImagePsf], setting: Setting, sky: tuple[int, int]
+) -> Psf:
+    """`images` are those of `read_psf_images`. A pulsed PSF is one pixel, until it is measured."""
     if given.pulsed:
         return UNKNOWN_PSF
-    files = [each.file for each in given.files or ()] or ([given.file] if given.file else [])
-    if given.mission:
+    if len(images) == 1:
+        psf = images[0].psf
+    elif images:
+        psf = _at_places(images, given.files or (), setting, sky)
+    elif given.mission:
         psf = _over_the_sky(of_mission(given, setting), setting, sky)
-    elif not files:
-        psf = from_widths(given, setting)
-    elif _is_calibration(given, files):
+    elif files := _files(given):
         psf = _over_the_sky(_calibration(files, setting), setting, sky)
-    elif given.files:
-        psf = _at_places(given, given.files, setting, sky)
     else:
-        psf = ImagePsf(files[0], given, setting).psf
+        psf = from_widths(given, setting)
     return psf.moved((0, 0), setting.pointing.placement.blur)
 
 
@@ -66,6 +75,10 @@ def kind_of(hdus: fits.HDUList, data: Data, several: bool = False) -> str | None
         return "radial table"
     calibrated = [hdu for hdu in images if len(hdu.shape) == 2 and ogip.is_calibration(hdu.header)]
     return "2D_PSF" if len(calibrated) > (not several) and not data.extension else None
+
+
+def _files(given: PsfConfig) -> list[Data]:
+    return [given.file] if given.file else [each.file for each in given.files or ()]
 
 
 def _is_calibration(given: PsfConfig, files: Sequence[Data]) -> bool:
@@ -132,11 +145,8 @@ def _over_the_sky(source: OffAxisPsf, setting: Setting, sky: tuple[int, int]) ->
 
 
 def _at_places(
-    given: PsfConfig, files: Sequence[PlacedFile], setting: Setting, sky: tuple[int, int]
+    images: Sequence[ImagePsf], files: Sequence[PlacedFile], setting: Setting, sky: tuple[int, int]
 ) -> Psf:
-    images = [ImagePsf(each.file, given, setting) for each in files]
-    if len(images) == 1:
-        return images[0].psf
     places = np.array(
         [
             setting.index_of(each.at, f"{setting.key}.files") if each.at else image.place

@@ -1,6 +1,5 @@
 """What a detector's PSF is made for: the band's grid and photons, and the telescope's pointing."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -9,18 +8,17 @@ import numpy as np
 from astropy import units
 
 from srtsearch.config.detectors import Axis
-from srtsearch.config.values import Position
+from srtsearch.config.values import Coordinates
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
-from srtsearch.model.psf import Psf
-from srtsearch.readers.cubes import Pointing
+from srtsearch.instrument.psf import Psf
 from srtsearch.readers.fits_file import Image, header_number, header_word
 from srtsearch.readers.grid import Grid
 from srtsearch.readers.missions import mission_of
-from srtsearch.readers.sky import is_celestial, pixel_arcsec, pixel_of
+from srtsearch.readers.pointing import Pointing
+from srtsearch.readers.sky import pixel_arcsec, pixel_of
 from srtsearch.readers.spectrum import Spectrum
 
-# From a star's image to the same without noise and background, and the star's index `(y, x)`.
-StarCleaner = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 POINTING_KEYS = (("RA_PNT", "DEC_PNT"), ("RA_NOM", "DEC_NOM"))
 ROLL_KEYS = ("PA_PNT", "ROLL_PNT", "PA_NOM", "ROLL_NOM")
 
@@ -48,7 +46,6 @@ class Setting:
     image: Image
     reach: int
     given_axis: Axis | None
-    clean_star: StarCleaner
     notes: list[str]
 
     @property
@@ -71,7 +68,7 @@ class Setting:
             )
         return self.pointing.spectrum
 
-    def index_of(self, position: Position, key: str) -> np.ndarray:
+    def index_of(self, position: Coordinates, key: str) -> np.ndarray:
         """On the grid."""
         return self.grid.index_of(pixel_of(position, self.grid.reference.wcs, key))
 
@@ -87,7 +84,7 @@ class Setting:
         for keys in POINTING_KEYS if is_celestial(wcs) else ():
             ra, dec = (header_number(header, key) for key in keys)
             if ra is not None and dec is not None and abs(dec) <= 90:
-                index = np.array(pixel_of(Position(ra=ra, dec=dec), wcs, "axis"))
+                index = np.array(pixel_of(Coordinates(ra=ra, dec=dec), wcs, "axis"))
                 if np.isfinite(index).all():
                     return index, " and ".join(keys)
         return None

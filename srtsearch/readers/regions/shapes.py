@@ -11,9 +11,10 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
 from srtsearch.readers.fits_file import Image
-from srtsearch.readers.sky import is_celestial, pixel_arcsec
+from srtsearch.readers.sky import pixel_arcsec
 
 # From the indices `[2, ...]` of an image, as `(y, x)`, to physical coordinates.
 Physical = Callable[[np.ndarray], np.ndarray]

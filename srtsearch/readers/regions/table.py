@@ -8,8 +8,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from srtsearch.data.coordinates import is_celestial
 from srtsearch.readers.fits_file import column_wcs
-from srtsearch.readers.sky import is_celestial, pixel_arcsec
+from srtsearch.readers.sky import pixel_arcsec
 
 # How many of a row's places, radii and angles each shape uses.
 USED = {

@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike
 from scipy import spatial
 from scipy.fft import rfft2
 
-from srtsearch.model.backend import CPU, Array, Backend
-from srtsearch.model.psf import Numbers, Psf, Tap, cut, on_one_grid, shifted_and_blurred
-from srtsearch.model.response import ConvolutionResponse, Operator, drop_negligible
+from srtsearch.instrument.psf import Numbers, Psf, Tap, cut, on_one_grid, shifted_and_blurred
+from srtsearch.instrument.response import ConvolutionResponse, Operator, drop_negligible
+from srtsearch.kernels.backend import CPU, Array, Backend
 
 # The rank is the lowest at which no place has this share of its counts misplaced, up to a limit.
 MISPLACED, HIGHEST_RANK = 0.008, 48

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from srtsearch.model.psf import Numbers, Psf
+from srtsearch.instrument.psf import Numbers, Psf
 
 # A King profile of so high an index is a Gaussian.
 GAUSSIAN = 1e4

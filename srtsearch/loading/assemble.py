@@ -1,37 +1,38 @@
 """Joins a band's counts, maps and responses into an observation that is not yet calibrated."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from astropy import units
 
 from srtsearch import limits
+from srtsearch.calibration.gaps import find_gaps
+from srtsearch.calibration.profile_fit import clean_star
+from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
+from srtsearch.data.band import Band
+from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import UNKNOWN_PSF, Psf
-from srtsearch.model.response import DenseResponse, Response
-from srtsearch.model.varying import convolution_by
-from srtsearch.readers.band import Band
+from srtsearch.instrument.psf import UNKNOWN_PSF, Psf
+from srtsearch.instrument.response import DenseResponse, Response
+from srtsearch.instrument.varying import convolution_by
 from srtsearch.readers.cubes import Cubes
-from srtsearch.readers.images.maps import Maps, read_maps
+from srtsearch.readers.images.maps import Maps, on_the_grid, read_maps
 from srtsearch.readers.labels import labels_of
 from srtsearch.readers.matrix import read_matrices
-from srtsearch.readers.psfs.reading import read_psf
-from srtsearch.readers.psfs.setting import Setting, StarCleaner
+from srtsearch.readers.pointing import Pointing
+from srtsearch.readers.psfs.image import ImagePsf
+from srtsearch.readers.psfs.reading import make_psf, read_psf_images
+from srtsearch.readers.psfs.setting import Setting
 from srtsearch.readers.units import parse_unit
 
-# As `GapFinder`, once it is given a PSF and how many of the counts' pixels one of its pixels is.
-GapsByPsf = Callable[[Psf, float, np.ndarray, np.ndarray], dict[str, np.ndarray]]
+# Dead pixels are looked for this far beyond the field too, where a line shows more clearly.
+BEYOND_FIELD = 64
 
 
-def assemble(
-    config: Config, name: str, cubes: Cubes, clean_star: StarCleaner, find_gaps: GapsByPsf
-) -> Band:
+def assemble(config: Config, name: str, cubes: Cubes) -> Band:
     notes = list(cubes.notes)
     matrix, field = read_matrices(config, name, cubes, notes), cubes.grid.shape
     sky = (field[0] + 2 * config.margin, field[1] + 2 * config.margin)
@@ -41,16 +42,22 @@ def assemble(
             f"band {name}: detectors x phases x sky pixels exceed {limits.CUBE_VALUES}; "
             "lower field.size or raise field.bin"
         )
-    energy, psfs, maps = config.bands[name].energy, [], []
-    for key, pointing in cubes.pointings.items():
-        detector, psf = cubes.detectors[key], UNKNOWN_PSF
+    energy = config.bands[name].energy
+    psfs, maps, dead_pixels = [], [], []
+    for detector_name, pointing in cubes.pointings.items():
+        detector, key = cubes.detectors[detector_name], f"detectors.{detector_name}"
+        psf = UNKNOWN_PSF
         if detector.psf:
             where = pointing, cubes.grid, cubes.first, max(sky), detector.axis
-            setting = Setting(f"detectors.{key}.psf", *where, clean_star, notes)
-            psf = read_psf(detector.psf, setting, sky)
-        finder = partial(find_gaps, psf, pointing.placement.step)
+            psf = _psf(detector.psf, Setting(f"{key}.psf", *where, notes), sky)
+        own = read_maps(key, detector, pointing, sky, energy, notes)
+        dead = np.zeros(own.good.shape, bool)
+        if "auto" in detector.masks:
+            dead = _dead_pixels(key, pointing, psf, own.good, notes)
+        own = replace(own, good=own.good & ~dead)
+        dead_pixels.append(round(pointing.placement.summed(1.0 * dead).sum()))
         psfs.append(psf)
-        maps.append(read_maps(f"detectors.{key}", detector, pointing, sky, energy, finder, notes))
+        maps.append(on_the_grid(key, own, detector, pointing, sky, notes))
     maps = _in_one_unit(maps, notes)
     counts, coverage, background, exposure = (
         np.array([getattr(each, part) for each in maps])
@@ -85,7 +92,42 @@ def assemble(
         notes=tuple(dict.fromkeys(notes)),
         cut=(cubes.grid.step, *cubes.grid.corner),
         labels=labels_of(cubes),
+        dead_pixels=tuple(dead_pixels),
     )
+
+
+def _psf(given: PsfConfig, setting: Setting, sky: tuple[int, int]) -> Psf:
+    images = read_psf_images(given, setting)
+    if given.denoised:
+        images = [_denoised(each, keeps_centre=bool(given.center)) for each in images]
+    return make_psf(given, images, setting, sky)
+
+
+def _denoised(star: ImagePsf, keeps_centre: bool) -> ImagePsf:
+    values, found = clean_star(star.image.values)
+    centre = star.centre if keeps_centre else np.array(found)
+    star.setting.notes.append(
+        f"{star.image.name}: denoised as a star with center: [{centre[1] + 1:.2f}, "
+        f"{centre[0] + 1:.2f}]"
+    )
+    return replace(star, image=replace(star.image, values=values), centre=centre)
+
+
+def _dead_pixels(
+    key: str, pointing: Pointing, psf: Psf, good: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Return the pixels that `mask: auto` hides, among the detector's own."""
+    placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
+    box = placement.within(BEYOND_FIELD, good.shape)
+    counts = np.nansum(pointing.native.values[:, *box], axis=0)
+    for kind, pixels in find_gaps(psf, placement.step, counts, good[box]).items():
+        before = placement.summed(1.0 * dead).sum()
+        dead[box] |= pixels
+        if added := round(placement.summed(1.0 * dead).sum() - before):
+            told.append(f"{added} {kind}")
+    if told:
+        notes.append(f"{key}.mask: auto hides pixels: {', '.join(told)}")
+    return dead
 
 
 def _in_one_unit(maps: list[Maps], notes: list[str]) -> list[Maps]:

@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
 
-from srtsearch.model.observation import Observation
-from srtsearch.model.psf import Numbers
-from srtsearch.readers.sky import place_text
-from srtsearch.verdict import words
-from srtsearch.verdict.finding import Finding
+from srtsearch.data.coordinates import place_text
+from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import Numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """
+    """One energy band, as its files give it.
+
     Attributes:
         name: As in the configuration.
         observation: The arrays that a fit uses.
@@ -25,11 +23,11 @@ class Band:
         wcs: The coordinates of the detector's grid, if the input has any.
         unit: The FITS unit of the deconvolved image.
         notes: What was masked, clipped, resampled or found while the input was read.
-        findings: Reasons for doubt that the input itself gives.
-        calibration: What was given or found of the instrument, as analysis.json has it.
         cut: The grid's step and its corner's y and x, in the pixels that `source` counts. Sweeps
             before format 3 did not keep it.
         labels: FITS keywords for what was observed and when, and for the physical coordinates.
+        dead_pixels: How many of its own pixels `mask: auto` has hidden in each detector. A stored
+            band has only the note that tells of them.
     """
 
     name: str
@@ -39,22 +37,17 @@ class Band:
     wcs: WCS | None
     unit: str
     notes: tuple[str, ...] = ()
-    findings: tuple[Finding, ...] = ()
-    calibration: Mapping[str, Any] = field(default_factory=dict)
     cut: tuple[int, int, int] | None = None
     labels: Mapping[str, str | float] = field(default_factory=dict)
-
-    @property
-    def flags(self) -> dict[str, str]:
-        return words.flags(self.findings, self.place)
+    dead_pixels: tuple[int, ...] = ()
 
     def input_index(self, index: Numbers) -> np.ndarray:
-        """For an index `(y, x)` on the detector's grid."""
+        """Return the index in the input's own pixels of a position in the field."""
         step, *corner = self.cut or (1, 0, 0)
         return np.add(index, 0.5) * step + corner - 0.5
 
     def place(self, index: Numbers, digits: int = 0) -> str:
-        """The same, as text that can be pasted into the configuration."""
+        """Return a position in the field as text that can be pasted into the configuration."""
         if self.cut and self.cut[0] % 2 == 0:
             # The middle of such a block lies between two pixels.
             digits = max(digits, 1)

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len, rfft2
 
-from srtsearch.model.backend import CPU, Array, Backend
-from srtsearch.model.psf import Box, Numbers, Psf, Tap, box_around
+from srtsearch.instrument.psf import Box, Numbers, Psf, Tap, box_around
+from srtsearch.kernels.backend import CPU, Array, Backend
 
 # Below this share of the best efficiency a sky pixel counts as unseen: dividing by less
 # would amplify the FFT's rounding errors into the image.
@@ -45,7 +45,7 @@ class Response(Protocol):
     def scaled(self, factor: np.ndarray) -> "Response":
         """With its exposure times a factor that broadcasts to `[c, Y, X]`."""
 
-    def footprint(self, y: float, x: float) -> Box:
+    def reach_of(self, place: Numbers) -> Box:
         """The detector pixels that the sky around this position can light."""
 
     def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
@@ -81,9 +81,9 @@ class ConvolutionResponse:
     def scaled(self, factor: np.ndarray) -> Response:
         return replace(self, exposure=self.exposure * factor)
 
-    def footprint(self, y: float, x: float) -> Box:
+    def reach_of(self, place: Numbers) -> Box:
         reach = max(psf.reach for psf in self.psfs) + 3
-        return box_around(np.subtract((y, x), self._margin), reach, self.mask.shape[1:])
+        return box_around(np.subtract(place, self._margin), reach, self.mask.shape[1:])
 
     def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
         # Placed, not convolved: a bright source must not leak rounding errors into zeros.
@@ -163,7 +163,7 @@ class DenseResponse:
     def scaled(self, factor: np.ndarray) -> Response:
         return DenseResponse(self.matrix * factor[..., None, None])
 
-    def footprint(self, y: float, x: float) -> Box:
+    def reach_of(self, place: Numbers) -> Box:
         return slice(0, self.matrix.shape[3]), slice(0, self.matrix.shape[4])
 
     def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
@@ -174,9 +174,9 @@ class DenseResponse:
 
 
 def _best_seen(response: Response) -> np.ndarray:
-    """The footprint `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
+    """The image `[c, y, x]` of the best seen sky pixel, which no edge or mask cuts into."""
     y, x = map(int, np.unravel_index(response.efficiency.argmax(), response.efficiency.shape))
-    return response.stamp([(y, x, 1.0)], response.footprint(y, x)) / response.efficiency[y, x]
+    return response.stamp([(y, x, 1.0)], response.reach_of((y, x))) / response.efficiency[y, x]
 
 
 class Convolution:

@@ -1,25 +1,18 @@
 """Everything that one fit needs to know: the photons and how they were observed."""
 
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 from scipy import ndimage
 
-from srtsearch.model.psf import Box, Numbers, Psf, Tap, blurred_taps
-from srtsearch.model.response import ConvolutionResponse, Response
-from srtsearch.model.varying import convolution_by
-
-
-class Calibration(Protocol):
-    """How an observation's calibration follows from its photons."""
-
-    def measured(self, observation: "Observation") -> "Observation":
-        """With what has many degrees of freedom derived anew."""
+from srtsearch.data.position import Position, SkyPosition
+from srtsearch.instrument.psf import Box, Psf, Tap, blurred_taps
+from srtsearch.instrument.response import ConvolutionResponse, Response
+from srtsearch.instrument.varying import convolution_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +25,10 @@ class Observation:
         weight: Phase width times live fraction, `[c, p]`.
         background: Counts `[c, y, x]` over a whole, fully live exposure, 0 where masked.
         mask: True for the good pixels, `[c, y, x]`.
-        sources: Each point source's `(y, x)` on the sky grid, from 0; may be fractional.
+        sources: Where each point source lies.
         steady: The indices of the sources whose flux is the same in every phase.
         measured_images: The first source `[y, x]`, by each detector whose PSF is measured from it.
         free_backgrounds: The detectors whose flat background was found from these photons.
-        calibration: How to derive PSFs and sources again, from a fold's photons.
         guide: The nebula of another image on this sky, in (0, 1], for the smoothing to follow.
         blurs: By source, the sigma in pixels by which it is wider than its PSF.
         streak: The part of `background` that is the CCDs' readout streak.
@@ -47,11 +39,10 @@ class Observation:
     weight: np.ndarray
     background: np.ndarray
     mask: np.ndarray
-    sources: tuple[tuple[float, float], ...] = ()
+    sources: tuple[Position, ...] = ()
     measured_images: Mapping[int, np.ndarray] = field(default_factory=dict)
     steady: tuple[int, ...] = ()
     free_backgrounds: tuple[int, ...] = ()
-    calibration: Calibration | None = None
     guide: np.ndarray | None = None
     blurs: Mapping[int, float] = field(default_factory=dict)
     streak: np.ndarray | None = None
@@ -67,6 +58,15 @@ class Observation:
         """Where the detector's pixels lie on the sky grid."""
         (y, x), (height, width) = self.origin, self.counts.shape[2:]
         return slice(y, y + height), slice(x, x + width)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The field's height and width."""
+        return self.counts.shape[2], self.counts.shape[3]
+
+    def on_sky(self, position: Position) -> SkyPosition:
+        top, left = self.origin
+        return SkyPosition(position.y + top, position.x + left)
 
     @property
     def observed(self) -> np.ndarray:
@@ -134,11 +134,11 @@ class Observation:
     @cached_property
     def source_efficiency(self) -> np.ndarray:
         """The detected share of each source's flux, `[s]`."""
-        return np.array([stamp.clip(min=0).sum() for _, stamp in self.footprints])
+        return np.array([stamp.clip(min=0).sum() for _, stamp in self.stamps])
 
     def source_image(self, index: int) -> np.ndarray:
         """`d[c, y, x]`: where a source's photons land. It sums to 1."""
-        image, (box, stamp) = np.zeros(self.mask.shape), self.footprints[index]
+        image, (box, stamp) = np.zeros(self.mask.shape), self.stamps[index]
         image[:, *box] = stamp.clip(min=0) / self.source_efficiency[index]
         return image
 
@@ -159,13 +159,23 @@ class Observation:
         """The sky's brightness from the detected intensity; NaN where nothing is seen."""
         return intensity / np.where(self.response.efficiency > 0, self.response.efficiency, np.nan)
 
-    def with_counts(self, counts: np.ndarray) -> "Observation":
-        """The same telescopes with other photons, which calibrate them anew."""
-        other = replace(self, counts=counts)
-        return self.calibration.measured(other) if self.calibration else other
+    def with_stars(self, positions: Sequence[Position]) -> "Observation":
+        """Return it with further sources, which are steady."""
+        sources = (*self.sources, *positions)
+        steady = (*self.steady, *range(len(self.sources), len(sources)))
+        return replace(self, sources=sources, steady=steady)
+
+    def with_first_sources(self, count: int) -> "Observation":
+        """Return it without the sources after the first `count`."""
+        steady = tuple(index for index in self.steady if index < count)
+        return replace(self, sources=self.sources[:count], steady=steady)
+
+    def psf_at(self, detector: int, position: Position) -> Psf:
+        assert isinstance(self.response, ConvolutionResponse)
+        return self.response.psfs[detector].at(self.on_sky(position))
 
     def with_psfs(self, changed: Mapping[int, Psf]) -> "Observation":
-        """By detector."""
+        """Return it with other PSFs for these detectors."""
         if not changed:
             return self
         assert isinstance(self.response, ConvolutionResponse)
@@ -181,25 +191,29 @@ class Observation:
         arrays = self.weight[own], self.background[own], self.mask[own]
         return Observation(self.counts[own], response, *arrays, self.sources)
 
-    def taps(self, position: Numbers, blur: float = 0) -> Iterator[Tap]:
+    def taps(self, position: Position, blur: float = 0) -> Iterator[Tap]:
         """The seen sky pixels `(y, x)` that a source is interpolated from, with their shares."""
         efficiency = self.response.efficiency
         height, width = efficiency.shape
-        rows, columns = (blurred_taps(each, blur) for each in position)
+        rows, columns = (blurred_taps(each, blur) for each in self.on_sky(position))
         for (y, y_share), (x, x_share) in product(rows, columns):
             y, x = min(max(y, 0), height - 1), min(max(x, 0), width - 1)
             if efficiency[y, x]:
                 yield y, x, y_share * x_share
 
-    def stamp(self, position: Numbers, box: Box, blur: float = 0) -> np.ndarray:
+    def stamp(self, position: Position, box: Box, blur: float = 0) -> np.ndarray:
         """The image `[c, box]` of a unit flux. Interpolation may leave it slightly negative."""
         taps = list(self.taps(position, blur))
         return self.response.stamp(taps, box) if taps else np.zeros(self.mask[:, *box].shape)
 
+    def box_lit_by(self, position: Position) -> Box:
+        """Return the pixels that a source there can light."""
+        return self.response.reach_of(self.on_sky(position))
+
     @cached_property
-    def footprints(self) -> list[tuple[Box, np.ndarray]]:
-        """Each source's stamp, as far as its PSF reaches."""
-        boxes = [self.response.footprint(*position) for position in self.sources]
+    def stamps(self) -> list[tuple[Box, np.ndarray]]:
+        """Each source's box and its stamp, which reach as far as its PSF does."""
+        boxes = [self.box_lit_by(position) for position in self.sources]
         stamps = [
             self.stamp(position, boxes[index], self.blurs.get(index, 0))
             for index, position in enumerate(self.sources)

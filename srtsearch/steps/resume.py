@@ -1,0 +1,89 @@
+"""Opening a sweep's bands: from the input, or as an earlier run has stored them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from srtsearch.analysis.band import CalibratedBand
+from srtsearch.config.identity import band_identity
+from srtsearch.config.recipe import REVISION, BandRecipe
+from srtsearch.config.schema import Config
+from srtsearch.errors import InputError
+from srtsearch.loading.band import load_bands
+from srtsearch.loading.guidance import check_guides, with_its_guide_file
+from srtsearch.loading.recipes import manifest_bytes, recipe_for, regions_of
+from srtsearch.messages import tell_notes
+from srtsearch.steps.sweep import is_finished
+from srtsearch.store.atomic import write_files
+from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest, set_aside
+from srtsearch.store.observation import band_bytes, read_band
+from srtsearch.store.trials import read_trials
+
+
+@dataclass(frozen=True)
+class Opened:
+    """The bands of a run, before anything has been written.
+
+    Attributes:
+        files: What records this run in the sweep's folder.
+        restarted: The bands whose search starts over, each with the revision that it had.
+    """
+
+    bands: list[tuple[CalibratedBand, BandRecipe]]
+    files: Mapping[Path, bytes]
+    restarted: Mapping[str, int]
+
+    def record_in(self, folder: SweepFolder) -> None:
+        for band, revision in self.restarted.items():
+            table = set_aside(folder, band, revision)
+            note = (
+                "it needs more trials, and this release calibrates its folds otherwise than the "
+                "one that began it, so the search starts over. The earlier trials are kept in "
+                f"{table}, and the earlier results in revision-{revision} beside that"
+            )
+            tell_notes(band, [note])
+        write_files(self.files)
+
+
+def open_bands(folder: SweepFolder, config: Config, names: Sequence[str]) -> Opened:
+    earlier = earlier_manifest(folder, config.search.method)
+    recipes = {name: recipe_for(config, name, earlier) for name in names}
+    bands, restarted = {}, {}
+    for name in (name for name in names if earlier and name in earlier.bands):
+        recipe, path = recipes[name], folder.observation_path(name)
+        check_unchanged(folder, earlier, name, band_identity(config, name, recipe.revision))
+        stored = read_band(path) if path.exists() else None
+        if recipe.revision < REVISION and _must_start_over(folder, name, recipe, stored):
+            restarted[name], recipes[name] = recipe.revision, recipe_for(config, name, None)
+        elif stored:
+            bands[name] = stored
+
+    files = {}
+    for band in load_bands(config, [name for name in names if name not in bands]):
+        bands[band.name] = with_its_guide_file(band, config)
+        files[folder.observation_path(band.name)] = band_bytes(bands[band.name])
+    check_guides(config, bands)
+    for name in names:
+        regions_of(bands[name], recipes[name])
+    notes = {name: bands[name].notes for name in names}
+    kind = config.search.method
+    files[folder.manifest_path] = manifest_bytes(kind, config, notes, earlier, restarted)
+    return Opened([(bands[name], recipes[name]) for name in names], files, restarted)
+
+
+def _must_start_over(
+    folder: SweepFolder, name: str, recipe: BandRecipe, stored: CalibratedBand | None
+) -> bool:
+    """Tell whether a band of an earlier revision wants trials that its model can no longer give."""
+    if is_finished(recipe.search, read_trials(folder.trials_path(name))):
+        if stored is None:
+            raise InputError(
+                f"{folder.observation_path(name)}: missing, and this release would calibrate the "
+                "input otherwise than the stored trials had it; restore the file, or choose "
+                "another --name"
+            )
+        return False
+    if stored is None:
+        return True
+    has_groundwork = all(fold in folder.groundwork(name) for fold in range(recipe.search.folds))
+    return stored.calibration.differs_by_fold and not has_groundwork
