@@ -6,13 +6,19 @@ PIP_FLAGS ?=
 # Keeps glibc from handing each freed array back to the system, only to fault it in again.
 PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=134217728 $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: docs demo test test-all lint setup oldest-ray gammapy lowest cuda-libraries
+.PHONY: docs demo test test-slow test-long test-all lint setup oldest-ray gammapy lowest cuda-libraries
 
 demo: .venv/installed
 	$(BIN)/srtsearch demo
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "not slow and not long"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m "slow and not long"
+
+test-long: .venv/installed-dev
+	$(PYTEST) -m long
 
 test-all: .venv/installed-dev
 	$(PYTEST)
@@ -45,7 +51,7 @@ lowest:
 	place=$$(mktemp -d) && trap 'rm -r "$$place"' EXIT && $(PYTHON) -m venv "$$place" && \
 	sed -n '/^dependencies/,/^]/s/^ *"\([a-z0-9]*\).*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml >"$$place/pins" && \
 	"$$place/bin/pip" install --quiet --constraint "$$place/pins" --editable . hypothesis pytest-xdist && \
-	"$$place/bin/pytest" -W default -m "not long" $(TESTS)
+	"$$place/bin/pytest" -W default -m "not slow and not long" $(TESTS)
 
 # Downloads some gigabytes into a fresh environment, so it is no part of the tests.
 CUDA ?= cuda12
