@@ -82,6 +82,7 @@ def accepted(command):
 def test_the_cluster_examples_call_commands_and_keys_that_exist():
     job = yaml.safe_load((ROOT / "conf/kuberay-job.yaml").read_text())
     script = (ROOT / "conf/slurm.sbatch").read_text().replace("\\\n", " ")
+    script = re.sub(r"\$\(\[.*?\)", "", script)
     commands = [job["spec"]["entrypoint"], *re.findall(r"(?m)^[^#\n]*?(srtsearch [^&\n]*)", script)]
     settings = [each for command in commands for each in accepted(command).get("set_") or ()]
     assert len(commands) > 2

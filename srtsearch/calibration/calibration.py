@@ -65,9 +65,10 @@ class Calibration:
 
     def for_fold(self, training: Observation) -> Observation:
         """Run the per-fold stages again, on a calibrated observation that has other photons."""
+        found = replace(self.found, has_stars=False)
         for stage in _in_order(self.stages):
             if stage.per_fold:
-                training = stage.apply(training, self.found)[0]
+                training = stage.apply(training, found)[0]
         return training
 
     def without(self, *kinds: type[Stage]) -> "Calibration":
@@ -124,7 +125,9 @@ class Calibration:
         wholly_pulsed = {
             index: each for index, each in self.found.pulsed_psfs.items() if not each.template
         }
-        return observation, Found(self.found.focus, len(observation.sources), {}, wholly_pulsed)
+        return observation, Found(
+            self.found.focus, len(observation.sources), pulsed_psfs=wholly_pulsed
+        )
 
 
 def _in_order(stages: Iterable[Stage]) -> list[Stage]:

@@ -33,7 +33,7 @@ class Strip(NamedTuple):
 
 
 def dead_lines(counts: np.ndarray, good: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    """True in them. `psf` is a square image about its middle pixel."""
+    """Return the pixels in dead strips. `psf` is a square image about its middle pixel."""
     dead = np.zeros(good.shape, bool)
     frames = [_Frame(good.shape, angle, psf) for angle in _directions(counts, good)]
     for _ in range(ROUNDS):
@@ -46,7 +46,7 @@ def dead_lines(counts: np.ndarray, good: np.ndarray, psf: np.ndarray) -> np.ndar
 
 
 def _directions(counts: np.ndarray, good: np.ndarray) -> list[float]:
-    """Angles across the strips, from x towards y. Lines make a ridge in the power spectrum."""
+    """Return likely angles across strips, from x towards y, by ridges in the power spectrum."""
     level = smoothed(counts, good, 3.0)
     deficit = ((counts - level) / np.sqrt(level + 1 + (0.1 * level) ** 2)).clip(max=1)
     deficit = (deficit - deficit[good].mean()) * good
@@ -100,7 +100,7 @@ def _across(shape: tuple[int, ...], angle: float) -> np.ndarray:
 
 
 def _promising(cells: np.ndarray) -> Iterator[Strip]:
-    """The strips that are clearly darker than both their sides, darkest first.
+    """Yield the strips that are clearly darker than both their sides, darkest first.
 
     `cells` holds the counts and the pixels of each.
     """
@@ -110,7 +110,7 @@ def _promising(cells: np.ndarray) -> Iterator[Strip]:
     sums, sides = cells.cumsum(axis=2), ndimage.uniform_filter1d(cells, 3, axis=1).cumsum(axis=2)
 
     def between(cumulative: np.ndarray, first: int, stop: int) -> np.ndarray:
-        """For each column, the sums over those at these offsets from it."""
+        """Return, for each column, the sums over those at these offsets from it."""
         low, high = (cumulative[..., pad + each - 1 :][..., :count] for each in (first, stop))
         return high - low
 
@@ -140,7 +140,7 @@ def _promising(cells: np.ndarray) -> Iterator[Strip]:
 
 
 def _best_runs(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Along the first axis: the largest sum of neighbours, and its first and last index."""
+    """Return the largest sum of neighbours along the first axis, and where it starts and ends."""
     # A run must not reach into stretches that say nothing.
     sums = np.concatenate([np.zeros((1, *gains.shape[1:])), (gains - 1e-6).cumsum(axis=0)])
     rises = (sums - np.minimum.accumulate(sums))[1:]
@@ -167,7 +167,7 @@ class _Profile(NamedTuple):
         return cls(weights @ seen, (weights * level) @ area)
 
     def lacks(self, strip: slice, line_spread: np.ndarray) -> float:
-        """In sigmas, against the sky that fits the columns around it best."""
+        """Return the sigmas that the strip lacks, against the sky that fits around it best."""
         middle = len(line_spread) // 2
         reach = 2 * int((line_spread > line_spread.max() / 2).sum()) + 4
         columns = np.arange(max(strip.start - reach, 0), min(strip.stop + reach, len(self.area)))

@@ -22,7 +22,7 @@ def denoise(
     centre: Numbers,
     template: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A falling radial profile, plus whatever departs from it significantly.
+    """Return a falling radial profile, plus whatever departs from it significantly.
 
     The profile keeps the core sharp with almost no noise. The rest is Wiener-filtered by scale
     and by radius, so real azimuthal structure stays and its absence costs nothing. A `template`
@@ -47,7 +47,7 @@ def denoise(
 
 @cache
 def _noise_shares() -> list[float]:
-    """How much of white noise's power lies between each two scales."""
+    """Return how much of white noise's power lies between each two scales."""
     point = np.zeros((8 * int(SCALES[-1]),) * 2)
     point[len(point) // 2, len(point) // 2] = 1
     kernels = [point, *(ndimage.gaussian_filter(point, sigma) for sigma in SCALES), 0 * point]
@@ -55,14 +55,14 @@ def _noise_shares() -> list[float]:
 
 
 def smoothed(images: np.ndarray, good: np.ndarray, sigma: float) -> np.ndarray:
-    """Gaussian smoothing over the last two axes, in which masked pixels carry no weight."""
+    """Smooth the last two axes with a Gaussian, in which masked pixels carry no weight."""
     weights = good.astype(float)
     total = blurred(images * weights, sigma, "constant")
     return total / np.maximum(blurred(weights, sigma, "constant"), 1e-6)
 
 
 def steadied(variance: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """A pixel's own count would weight low fluctuations up, and bias a fit."""
+    """Smooth a variance, as a pixel's own count would weight low fluctuations up."""
     return smoothed(variance, good, 1.5) + 0.02 * variance[good].mean()
 
 
@@ -73,7 +73,7 @@ def radial_profile(
     radius: np.ndarray,
     template: np.ndarray | None,
 ) -> np.ndarray:
-    """The best non-negative sum of concentric Gaussians, and of the template."""
+    """Return the best non-negative sum of concentric Gaussians, and of the template."""
     widths = np.geomspace(0.4, 2 * radius.max(), 20)
     rings = np.exp(-0.5 * (radius[..., None] / widths) ** 2)
     if template is not None:
@@ -93,7 +93,7 @@ def radial_profile(
 def _wiener_gain(
     power: np.ndarray, good: np.ndarray, radius: np.ndarray, width: float
 ) -> np.ndarray:
-    """The share of the signal at each radius, from the power in units of the noise's."""
+    """Return the share of the signal at each radius, from the power in units of the noise's."""
     zones = np.log2(1 + radius / (2 * width)) * 2
     knots = np.arange(int(zones.max()) + 2)
     gains = []

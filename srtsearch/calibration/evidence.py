@@ -1,16 +1,30 @@
-"""How well a small Poisson model explains some counts, on average over its unknowns."""
+"""How well a small model explains some counts, and the one level at which that is significant."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+
+# A PSF differs from what was assumed if chance would give the difference as rarely as this.
+SIGMAS = 3.0
+CHANCE = float(2 * special.ndtr(-SIGMAS))
 
 STEPS, BACK_OFFS = 40, 8
 # In log likelihood.
 TOLERANCE = 0.05
 # A step may ask for more than a float can hold.
 LARGEST_EXPONENT = 30
+
+
+def is_significant(gain: float, freedom: int) -> bool:
+    """Tell whether so many more unknowns have gained more chi-squared than chance would."""
+    return bool(gain > special.chdtri(freedom, CHANCE))
+
+
+def down_weights(counts: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return the factors that make each cell's counts as noisy as that error is large."""
+    return np.asarray(1 / (1 + error**2 / np.maximum(counts, 1)))
 
 
 class Term(NamedTuple):
@@ -24,26 +38,41 @@ class Term(NamedTuple):
     slopes: np.ndarray
 
 
-class Fits(NamedTuple):
-    """Of each model: its log evidence, and by term, the best unknowns and the counts they give.
+class Posterior(NamedTuple):
+    """Several fitted models. Every array has them along its first axis.
 
-    `curvature` is the inverse of the covariance of all its unknowns.
+    Attributes:
+        evidence: The logarithm of the likelihood, averaged over the unknowns.
+        unknowns: By the name of each term, its best unknowns.
+        counts: By the name of each term, the counts that it then gives.
+        curvature: The inverse of the covariance of all unknowns, in the order of the terms.
     """
 
     evidence: np.ndarray
-    unknowns: list[np.ndarray]
-    counts: list[np.ndarray]
+    unknowns: dict[str, np.ndarray]
+    counts: dict[str, np.ndarray]
     curvature: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return np.sum(list(self.counts.values()), axis=0)
+
+    def errors(self, term: str) -> np.ndarray:
+        """Return the standard errors of one term's unknowns."""
+        names = np.repeat(list(self.unknowns), [each.shape[1] for each in self.unknowns.values()])
+        variances = np.linalg.inv(self.curvature).diagonal(axis1=1, axis2=2)
+        return np.sqrt(variances[:, names == term])
 
 
 def fit_terms(
-    counts: np.ndarray, terms: Sequence[Term], start: Sequence[np.ndarray] | None = None
-) -> Fits:
+    counts: np.ndarray, named: Mapping[str, Term], start: Mapping[str, np.ndarray] | None = None
+) -> Posterior:
     """Fit each model, a sum of terms, by Fisher scoring. The evidence is Laplace's approximation.
 
-    `start` holds the unknowns of the first few terms. The models are fitted side by side, because
+    `start` holds the unknowns of some of the terms. The models are fitted side by side, because
     one alone is too small to be worth NumPy's calls.
     """
+    terms = list(named.values())
     models = max(len(np.atleast_2d(term.usual * term.slopes[..., 0])) for term in terms)
     usual = np.stack([np.broadcast_to(t.usual, (models, len(counts))) for t in terms], axis=2)
     slopes = _joined([term.slopes for term in terms], (models, len(counts)))
@@ -51,9 +80,8 @@ def fit_terms(
     owner = np.repeat(np.arange(len(terms)), sizes)
     owned = owner[:, None] == np.arange(len(terms))
     unknowns = np.zeros((models, len(owner)))
-    if start:
-        known = _joined(start, (models,))
-        unknowns[:, : known.shape[1]] = known
+    for name, values in (start or {}).items():
+        unknowns[:, owner == list(named).index(name)] = values
 
     def slopes_of(rows: np.ndarray) -> np.ndarray:
         return slopes if len(rows) == models else slopes[rows]
@@ -92,30 +120,40 @@ def fit_terms(
         going = np.flatnonzero(cost < before)
         if not len(going):
             break
-    return Fits(
+    return Posterior(
         evidence=-cost - np.linalg.slogdet(curvature)[1] / 2,
-        unknowns=np.split(unknowns, np.cumsum(sizes)[:-1], axis=1),
-        counts=list(parts.transpose(2, 0, 1)),
+        unknowns={name: unknowns[:, owner == index] for index, name in enumerate(named)},
+        counts={name: parts[:, :, index] for index, name in enumerate(named)},
         curvature=curvature,
     )
 
 
 def fit_linear(
-    residual: np.ndarray, variance: np.ndarray, shapes: Sequence[np.ndarray]
-) -> tuple[float, np.ndarray]:
-    """The log evidence of a sum of shapes `[n, k]` under Gaussian noise, and their best amounts.
+    residual: np.ndarray,
+    variance: np.ndarray,
+    wanted: np.ndarray,
+    others: Sequence[np.ndarray],
+    log_priors: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a sum of shapes `[n, k]` under Gaussian noise, in amounts that are standard normal.
 
-    The amounts are standard normal a priori. With a first axis, shapes hold equally likely models.
+    With a first axis, the `others` hold one variant for each of several models. Return the mean
+    and the covariance of the `wanted` shapes' amounts, over the models as their evidence has it.
     """
-    models = max(len(np.atleast_2d(each[..., 0])) for each in shapes)
-    design = _joined(shapes, (models, len(residual))) / np.sqrt(variance)[:, None]
-    ascent = (residual / np.sqrt(variance)) @ design
+    count, noise = wanted.shape[1], np.sqrt(variance)
+    design = _joined([wanted, *others], (len(log_priors), len(residual))) / noise[:, None]
+    ascent = (residual / noise) @ design
     curvature = design.transpose(0, 2, 1) @ design + np.eye(design.shape[2])
-    amounts = np.linalg.solve(curvature, ascent[..., None])[..., 0]
+    units = np.broadcast_to(np.eye(design.shape[2], count), (*ascent.shape, count))
+    solved = np.linalg.solve(curvature, np.concatenate([ascent[..., None], units], axis=2))
+    amounts, covariances = solved[:, :, 0], solved[:, :count, 1:]
     evidence = ((amounts * ascent).sum(axis=1) - np.linalg.slogdet(curvature)[1]) / 2
-    return float(special.logsumexp(evidence)), special.softmax(evidence) @ amounts
+    shares = special.softmax(evidence + log_priors)
+    mean = shares @ amounts[:, :count]
+    apart = amounts[:, :count] - mean
+    return mean, np.tensordot(shares, covariances, 1) + (shares * apart.T) @ apart
 
 
 def _joined(arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """Along their last axes, with the others broadcast to a shape."""
+    """Join them along their last axes, with the others broadcast to a shape."""
     return np.concatenate([np.broadcast_to(each, (*shape, each.shape[-1])) for each in arrays], -1)

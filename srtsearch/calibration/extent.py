@@ -4,8 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.calibration.denoise import smoothed
-from srtsearch.calibration.gaps import find_gaps
-from srtsearch.calibration.profile_fit import fit_star
+from srtsearch.calibration.empty_sky import empty_sky
+from srtsearch.calibration.footprint import Footprint
+from srtsearch.calibration.peaks import find_peaks
+from srtsearch.calibration.star_image import fit_star
+from srtsearch.data.position import Position
 from srtsearch.instrument.psf import UNKNOWN_PSF, Numbers, Psf, box_around, radii
 
 # Emission counts where it is this many sigmas, and this share, above the field's floor.
@@ -16,22 +19,21 @@ SPARE = 0.12
 WINGS = 2.0
 # A peak is extended if it is so many times wider than one of so many others of so many sigmas.
 EXTENDED, OTHER_PEAKS, CLEAR = 2.5, 4, 10.0
+# The core, in pixels, with which peaks are sought while the PSF is unknown.
+NARROW = 1.5
 
 
 def emission_box(
     image: np.ndarray, good: np.ndarray, seed: Numbers, psf: Psf | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest index `(y, x)` of the emission that is connected to the seed.
+    """Return the lowest and highest index `(y, x)` of the emission that is connected to the seed.
 
     With a PSF, the wings of a point at the seed are no emission.
     """
     side = max(image.shape)
     # A background fades towards the detector's edge, which must not make its middle look bright.
     depth = ndimage.distance_transform_edt(np.pad(good, 1))[1:-1, 1:-1]
-    floor = max(
-        np.quantile(smoothed(image, good, side / 32)[depth > 0.3 * depth.max()], 0.3),
-        0.3 / good.sum(),
-    )
+    floor = max(empty_sky(image, 1.0 * (depth > 0.3 * depth.max())).level, 0.3 / good.sum())
     place, wings = (int(seed[0]), int(seed[1])), np.zeros(image.shape)
     if psf:
         wings, core = psf.around(place, image.shape), box_around(place, 2, image.shape)
@@ -44,7 +46,7 @@ def emission_box(
         bright |= good & (smoothed(image, good, width) > least)
     bright[place] = True
     if psf:
-        # Enough of the wings to calibrate them by.
+        # The field must hold enough of the wings to calibrate them by.
         radius = radii(image.shape, place)
         bright |= good & (
             radius < 5 * np.quantile(radius, 0.5, weights=wings, method="inverted_cdf")
@@ -57,20 +59,19 @@ def emission_box(
 
 
 def source_width(image: np.ndarray) -> float | None:
-    """The FWHM in pixels of the clearest peak that can be a point, if there is one.
+    """Return the FWHM in pixels of the clearest peak that can be a point, if there is one.
 
     No source is sharper than the PSF, so a peak far wider than another is extended.
     """
     good = np.isfinite(image)
     image = np.nan_to_num(image)
     # The edge of a gap would pass for a sharp source.
-    for dead in find_gaps(UNKNOWN_PSF, 1, image, good).values():
-        good &= ~dead
+    good &= ~Footprint.of(image, good, UNKNOWN_PSF).dead
     widths: list[float] = []
-    for peak in _peaks(image, good):
-        box = box_around(peak, 64 if not widths else 16, image.shape)
-        place = np.subtract(peak, (box[0].start, box[1].start))
-        widths.append(fit_star(image[box], image[box], good[box], place).profile.fwhm)
+    for peak in _clearest_peaks(image, good):
+        box = box_around(peak, 16 if widths else 64, image.shape)
+        place = peak.moved((-box[0].start, -box[1].start))
+        widths.append(fit_star(image[box], image[box], good[box], place).fwhm)
     # What is narrower still is a hot pixel.
     sharpest = min((each for each in widths if each > 1), default=1.0)
     points = [
@@ -79,11 +80,13 @@ def source_width(image: np.ndarray) -> float | None:
     return max(points[0], 1.0) if points else None
 
 
-def _peaks(image: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """Indices `[n, 2]`: the brightest, then those that stand out most on a small scale."""
-    near, around = smoothed(image, good, 1.5) * good, smoothed(image, good, 4.0)
-    sigmas = (near - around) / np.sqrt((around + 0.1) / (4 * np.pi * 1.5**2))
+def _clearest_peaks(image: np.ndarray, good: np.ndarray) -> list[Position]:
+    """Return the brightest place, and then the narrow peaks that stand out most."""
+    near, around = smoothed(image, good, NARROW) * good, smoothed(image, good, 4.0)
     # A knot of a bright nebula is significant too, but adds little to what is under it.
-    is_top = (near == ndimage.maximum_filter(near, 9)) & (near > 1.5 * around) & (sigmas > CLEAR)
-    others = np.argwhere(is_top)[np.argsort(-sigmas[is_top])]
-    return np.vstack([np.unravel_index(near.argmax(), near.shape), others[:OTHER_PEAKS]])
+    others = [
+        position
+        for position, sigmas in find_peaks(image * good, good * 1.0, 0 * image, NARROW)
+        if sigmas > CLEAR and near[position.pixel] > 1.5 * around[position.pixel]
+    ]
+    return [Position.of(np.unravel_index(near.argmax(), near.shape)), *others[:OTHER_PEAKS]]

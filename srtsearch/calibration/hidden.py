@@ -12,9 +12,9 @@ BRIGHTER, SIGMAS = 1.5, 3.0
 
 
 def hidden_sources(observation: Observation, counts: np.ndarray) -> tuple[Position, ...]:
-    """Sky indices, brightest first. `counts[y, x]` are from before any mask."""
+    """Return their places, the brightest first. `counts[y, x]` are from before any mask."""
     observed, width = observation.observed, max(observation.core_width, 1.5)
-    # Without dead lines and single pixels.
+    # Dead lines and single pixels hide no source.
     labels = ndimage.label(ndimage.binary_opening(~observed))[0]
     found = []
     for label, box in enumerate(ndimage.find_objects(labels), 1):

@@ -12,9 +12,11 @@ from srtsearch.instrument.varying import VaryingPsf
 
 # In cores: the radius of a King profile that has that core, and where its wings begin.
 KING_RADIUS, WINGS_FROM = 1.8, 5.0
-# Among so many modes: those of the core's width and ovality, of its flank, of one side against
-# another, and of the wings.
-MODES, OF_CORE, OF_FLANK, OF_SIDES, OF_WINGS = 10, (0, 6, 7), (3,), (4, 5, 8, 9), (1, 2)
+# The modes of `error_modes`, by what they change.
+MODES = 10
+OF_WIDTH, OF_WINGS, OF_FLANK = (0,), (1, 2), (3,)
+OF_CORE = (*OF_WIDTH, 6, 7)
+OF_SIDES = (4, 5, 8, 9)
 
 
 class PsfError(NamedTuple):

@@ -46,7 +46,7 @@ class LightCurve:
 
     @classmethod
     def of(cls, counts: np.ndarray, weight: np.ndarray, focus: Focus | None = None) -> "LightCurve":
-        """From counts `[c, p, y, x]` and weights `[c, p]`."""
+        """Make it from counts `[c, p, y, x]` and weights `[c, p]`."""
         aperture = focus.weights(counts.shape[2:]) if focus else np.ones(counts.shape[2:])
         seen, squares = (np.tensordot(counts, aperture**power, 2) for power in (1, 2))
         shares = weight / weight.sum(axis=1, keepdims=True)
@@ -81,7 +81,7 @@ def detector_curve(observation: Observation, detector: int, curve: LightCurve) -
 
 
 def find_pulse(counts: np.ndarray, weight: np.ndarray, at: Numbers | None = None) -> LightCurve:
-    """The most significant light curve through any aperture, `at` a place or anywhere."""
+    """Return the most significant light curve through any aperture, `at` a place or anywhere."""
     curves = [LightCurve.of(counts, weight)]
     widths = 2 ** np.arange(0, np.log2(max(counts.shape[2:]) / 3), 0.5)
     if counts.shape[1] > 1 and at is None:
@@ -96,7 +96,7 @@ def find_pulse(counts: np.ndarray, weight: np.ndarray, at: Numbers | None = None
 
 
 def _scan(counts: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> Iterator[Focus]:
-    """The best place for each width. Wider apertures are tried on coarser pixels."""
+    """Yield the best place for each width. Wider apertures are tried on coarser pixels."""
     shares = weight / weight.sum(axis=1, keepdims=True)
     cubes = np.array([counts.sum(axis=0), np.tensordot(shares, counts.sum(axis=1), (0, 0))])
     tries, step = float((counts[0, 0].size / (np.pi * widths**2)).sum()), 1
@@ -117,19 +117,19 @@ def _scan(counts: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> Iterato
 
 
 def _summed(images: np.ndarray, sigma: float) -> np.ndarray:
-    """Under a Gaussian of peak 1."""
+    """Sum the images under a Gaussian of peak 1 at each place."""
     return blurred(images, sigma, "constant") * 2 * np.pi * sigma**2
 
 
 def _has_enough(weighted: np.ndarray, squares: np.ndarray, phases: int) -> np.ndarray:
-    """From the sums of the photons' weights and of their squares."""
+    """Tell whether chi-squared holds, from the sums of the photons' weights and their squares."""
     return (weighted**2 >= FEWEST * phases * squares) & (squares > 1)
 
 
 def pulsed_image(
     counts: np.ndarray, weight: np.ndarray, profile: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's slope against a pulse `profile[p]`, and its variance, both `[c, y, x]`.
+    """Return each pixel's slope against a pulse `profile[p]`, and its variance, both `[c, y, x]`.
 
     Whatever is steady cancels. A profile of 1 (ON) and 0 (OFF) gives ON minus OFF, each
     divided by its weight. Phases where the profile is NaN are left out.

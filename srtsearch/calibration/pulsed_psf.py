@@ -6,29 +6,34 @@ from itertools import product
 
 import numpy as np
 
-from srtsearch.calibration.denoise import denoise, steadied
-from srtsearch.calibration.faint_psf import Pulse, fit_faint_psf, has_other_profile
-from srtsearch.calibration.profile_fit import ProfileFit, fit_profile, fitted_psf
+from srtsearch.calibration.denoise import denoise, radial_profile
+from srtsearch.calibration.evidence import is_significant
+from srtsearch.calibration.faint_psf import fit_faint_psf
+from srtsearch.calibration.point_images import BareImage
 from srtsearch.calibration.pulse import Focus, LightCurve, pulsed_image
 from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
 from srtsearch.instrument.profile import Profile
-from srtsearch.instrument.psf import Psf, mixed, shift_and_blur
+from srtsearch.instrument.psf import Psf, mixed, radii, shift_and_blur
+
+# A free radial profile has about so many degrees of freedom. It is only worth its noise if it
+# moves this share of the source.
+PROFILE_FREEDOM, PROFILE_SHARE = 8, 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class PulsedPsf:
-    """The recipe, so that a fold can follow it with its own photons.
+    """How a PSF is measured from the pulsar, so that a fold can do the same with its own photons.
 
     Attributes:
         on, off: Indices of phases. One that is empty is chosen from the light curve.
         denoise: False keeps the raw difference.
         focus: The aperture of that light curve; None is the whole field.
-        faint: Whether to fit a few parameters only.
+        faint: Whether to fit a formula, with the help of the steady image.
         template: What is known of the PSF already.
         extends: Whether the template is trusted beyond the field, where the pulsar shows nothing.
         offset: Where this detector sees the source, `(y, x)` from its position.
-        with_steady: Whether the steady image helps a faint pulse, as from format 3 on.
-        mission: The profile that it then starts from, in pixels.
+        mission: The profile that a faint pulse starts from, in pixels.
     """
 
     on: tuple[int, ...] = ()
@@ -39,21 +44,18 @@ class PulsedPsf:
     template: Psf | None = None
     extends: bool = False
     offset: tuple[float, float] = (0.0, 0.0)
-    with_steady: bool = False
     mission: Profile | None = None
 
     def profile(self, counts: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """1 for the ON phases, 0 for the OFF phases, and NaN for the others."""
+        """Return 1 for the ON phases, 0 for the OFF phases, and NaN for the others."""
         rate, time = LightCurve.of(counts, weight, self.focus).rate, weight.sum(axis=0)
-        order = [
-            phase for phase in np.argsort(rate, kind="stable") if phase not in self.on + self.off
-        ]
+        given = self.on + self.off
+        rising = [phase for phase in np.argsort(rate, kind="stable") if phase not in given]
+        any_count = range(1, len(rising) + 1)
         splits = [
-            (list(self.on or order[len(order) - high :]), list(self.off or order[:low]))
-            for high, low in product(
-                *([0] if given else range(1, len(order) + 1) for given in (self.on, self.off))
-            )
-            if high + low <= len(order)
+            (list(self.on or rising[len(rising) - high :]), list(self.off or rising[:low]))
+            for high, low in product([0] if self.on else any_count, [0] if self.off else any_count)
+            if high + low <= len(rising)
         ]
 
         def signal_to_noise(split: tuple[list[int], list[int]]) -> float:
@@ -69,67 +71,70 @@ class PulsedPsf:
         return profile
 
     def difference(self, observation: Observation, detector: int) -> tuple[np.ndarray, np.ndarray]:
-        """One detector's ON minus OFF `[y, x]` as if wholly observed, and its variance."""
+        """Return one detector's ON minus OFF `[y, x]` as if wholly observed, and its variance."""
         counts, weight, own = observation.counts, observation.weight, slice(detector, detector + 1)
         (image,), (variance,) = pulsed_image(counts[own], weight[own], self.profile(counts, weight))
         share = np.where(observation.mask[detector], observation.coverage[detector], 1)
         return image / share, variance / share**2
 
-    def locate(self, observation: Observation, detector: int) -> np.ndarray:
-        """The first source's sky index, by a faint pulse and the steady image together."""
-        alone = observation.alone(detector)
-        pulse = _pulse(alone, *self.difference(observation, detector))
-        return np.subtract(self._with_steady_image(alone, pulse)[1], self.offset)
+    def locate(self, observation: Observation, detector: int) -> Position:
+        """Return the first source's place, by a faint pulse and the steady image together."""
+        return self._formula(observation, detector)[1].moved(np.negative(self.offset))
+
+    def shows_other_profile(self, observation: Observation, detector: int, psf: Psf) -> bool:
+        """Tell whether the pulsed image clearly has another radial profile than this PSF."""
+        pulsed, source = self._image(observation, detector), observation.sources[0]
+        good, coverage = observation.mask[detector], observation.coverage[detector]
+        template = psf.placed(np.array(source), good.shape)
+        radius = radii(good.shape, source.moved(self.offset))
+        whole = pulsed.seen / np.where(good, coverage, 1)
+        variance = np.where(good, pulsed.variance, pulsed.variance.max())
+        free = coverage * radial_profile(whole, variance, good, radius, template)
+        plain = coverage * template * pulsed.flux(coverage * template)
+        moves_enough = np.abs(free - plain).sum() / 2 > PROFILE_SHARE * free.sum()
+        gain = float(pulsed.gain(free) - pulsed.gain(plain))
+        return bool(moves_enough) and is_significant(gain, PROFILE_FREEDOM)
 
     def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
-        """The PSF and, unless it is a formula, the first source as the detector sees it."""
-        (image, variance), good = self.difference(observation, detector), observation.mask[detector]
-        source = np.array(observation.sources[0])
-        template = self.template.placed(source, good.shape) if self.template else None
-        if self.faint and not self.with_steady:
-            fit = self.few_parameters(image, steadied(variance, good), good, source, template)
-            psf = fitted_psf(fit, max(good.shape), self.offset, self.template)
-            return _within(psf, source, good.shape), None
+        """Return the PSF and, unless it is a formula, the first source as the detector sees it."""
+        source, shape, known = observation.sources[0], observation.shape, self.template
         if self.faint:
-            alone = observation.alone(detector)
-            pulse = _pulse(alone, image, variance)
-            psf, place = self._with_steady_image(alone, pulse)
-            psf = psf.moved(place - observation.sources[0])
-            template = psf.placed(source, good.shape)
-            if not has_other_profile(alone, pulse, template, source):
-                return _within(psf, source, good.shape), None
+            formula, place = self._formula(observation, detector)
+            known = formula.moved(np.subtract(place, source))
+            if not self.shows_other_profile(observation, detector, known):
+                return _within_field(known, source, shape), None
+        image, variance = self.difference(observation, detector)
         if self.denoise:
-            image = denoise(image, variance, good, source + self.offset, template)
+            template = known.placed(np.array(source), shape) if known else None
+            centre = source.moved(self.offset)
+            image = denoise(image, variance, observation.mask[detector], centre, template)
         image = image.clip(min=0)
         if not image.any():
             raise FloatingPointError("the ON image is nowhere brighter than the OFF image")
         image /= image.sum()
-        centre = int(source[0] + 0.5), int(source[1] + 0.5)
-        shifted = shift_and_blur(image, centre - source)
-        psf = Psf(shifted / shifted.sum(), centre)
-        if self.extends and self.template and template is not None:
-            inside = Psf(np.ones(good.shape), centre).around(
-                self.template.centre, self.template.image.shape
-            )
-            beyond = Psf(self.template.image * (1 - inside), self.template.centre)
-            psf = mixed([psf, beyond], [template.sum(), 1])
-        return psf, image
+        return self._as_psf(image, source), image
 
-    def _with_steady_image(self, alone: Observation, pulse: Pulse) -> tuple[Psf, np.ndarray]:
-        return fit_faint_psf(alone, pulse, np.add(alone.sources[0], self.offset), self.mission)
+    def _image(self, observation: Observation, detector: int) -> BareImage:
+        profile = self.profile(observation.counts, observation.weight)
+        return BareImage.pulsed(observation, profile, detector)
 
-    def few_parameters(
-        self,
-        image: np.ndarray,
-        variance: np.ndarray,
-        good: np.ndarray,
-        source: np.ndarray,
-        template: np.ndarray | None,
-    ) -> ProfileFit:
-        # The best aperture is about as wide as the PSF.
-        fwhm = 2 * self.focus.width if self.focus else max(good.shape) / 4
-        others = [] if template is None else [template]
-        return fit_profile(image, variance, good, source + self.offset, fwhm, others)
+    def _formula(self, observation: Observation, detector: int) -> tuple[Psf, Position]:
+        start, pulsed = (
+            observation.sources[0].moved(self.offset),
+            self._image(observation, detector),
+        )
+        return fit_faint_psf(observation.alone(detector), pulsed, start, self.mission)
+
+    def _as_psf(self, image: np.ndarray, source: Position) -> Psf:
+        """Centre the source's image on a pixel, and continue it with a template that `extends`."""
+        centre = int(source.y + 0.5), int(source.x + 0.5)
+        shifted = shift_and_blur(image, np.subtract(centre, source))
+        psf, template = Psf(shifted / shifted.sum(), centre), self.template
+        if not (self.extends and template):
+            return psf
+        inside = Psf(np.ones(image.shape), centre).around(template.centre, template.image.shape)
+        beyond = Psf(template.image * (1 - inside), template.centre)
+        return mixed([psf, beyond], [template.placed(np.array(source), image.shape).sum(), 1])
 
 
 def with_pulsed_psfs(observation: Observation, settings: Mapping[int, PulsedPsf]) -> Observation:
@@ -144,14 +149,8 @@ def with_pulsed_psfs(observation: Observation, settings: Mapping[int, PulsedPsf]
     return replace(observation.with_psfs(psfs), measured_images=images) if psfs else observation
 
 
-def _pulse(alone: Observation, image: np.ndarray, variance: np.ndarray) -> Pulse:
-    """From a difference as if wholly observed."""
-    share = alone.coverage[0]
-    return Pulse(image * share, float((variance * share**2).sum() / alone.counts.sum()))
-
-
-def _within(psf: Psf, source: np.ndarray, shape: tuple[int, ...]) -> Psf:
-    """Like any PSF from the pulsar it ends with the field: wings beyond would be a guess."""
+def _within_field(psf: Psf, source: Position, shape: tuple[int, ...]) -> Psf:
+    """Cut a formula where any PSF from the pulsar ends: wings beyond the field would be a guess."""
     reach = np.maximum(source, np.subtract(shape, 1) - source).astype(int)
     image = psf.around(reach, 2 * reach + 1)
     return Psf(image / image.sum(), (int(reach[0]), int(reach[1])))

@@ -1,24 +1,21 @@
-"""Fitting a given PSF to the observation: an offset, a blur and, with a pulse, its wings."""
+"""Fitting a given PSF to the first source: an offset, a blur and, with a pulse, its wings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from srtsearch.calibration.denoise import radial_profile, steadied
-from srtsearch.calibration.locate import ODDS, Misfit, SourceFit, minimise
-from srtsearch.calibration.profile_fit import fitted_psf
+from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.pulse import STRONG, LightCurve, detector_curve
 from srtsearch.calibration.pulsed_psf import PulsedPsf
+from srtsearch.calibration.shape_fit import significant_values
+from srtsearch.calibration.shapes import OFFSET, WIDTH
+from srtsearch.calibration.target import fit_lone_target, fit_target
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import Psf, radii
-from srtsearch.instrument.response import ConvolutionResponse
 from srtsearch.solvers.bare import fit_amounts
 
-# Wings are mended if they misplace this share of the source, and gain as chi-squared with
-# this many degrees of freedom would only by chance.
-WING_SHARE, WING_FREEDOM = 0.02, 8
 # A steady source counts as bare if its blurred PSF misplaces less than this share of it.
 BARE_SHARE = 0.04
 
@@ -41,6 +38,7 @@ class Refinement(NamedTuple):
     """What was done to a PSF.
 
     Attributes:
+        y, x, blur: Its offset, and the sigma of its blur, in pixels.
         withheld: A blur that was not made, as it may not be the PSF's.
         oval: How the blur departs from a circle, as in `blur_variances`.
         stars: How many stars it was fitted to; None if to the first source.
@@ -67,147 +65,67 @@ class Refinement(NamedTuple):
         return psf.moved((self.y, self.x), self.blur, self.oval)
 
 
-def refine_psfs(
-    observation: Observation, chosen: Sequence[int], curve: LightCurve
-) -> tuple[Observation, dict[int, Refinement]]:
-    """The observation with the chosen detectors' PSFs shifted and blurred, and by how much.
+def refinement_on_target(observation: Observation, detector: int, curve: LightCurve) -> Refinement:
+    """Return the offset and the blur that the first source asks of one detector's PSF.
 
-    Fitting all counts as one bare source is the most precise, but takes a nebula for blur. So it
-    is only used where it agrees with the fit that is blind to the nebula. Changes that are not
-    significant are not made.
+    A change that is not significant is not made. All counts measure it best, but would take a
+    nebula for blur. So they only decide where the fit that allows for a nebula agrees.
     """
-    response = observation.response
-    assert isinstance(response, ConvolutionResponse)
-    fit = SourceFit(observation, curve)
-    centre = np.array(observation.sources[0])
-    limit = max(4.0, 3 * fit.core)
-    local = [observation.psf_at(i, observation.sources[0]) for i in range(len(response.psfs))]
-    renders = {i: _renderer(local[i], centre, observation.coverage[i]) for i in chosen}
-    blind = {i: _composed(fit.misfit(i, centre), renders[i]) for i in chosen}
-    bare = {i: _composed(_bare_source_misfit(observation, i), renders[i]) for i in chosen}
-    careful, precise = ({i: _best(each[i], limit) for i in chosen} for each in (blind, bare))
-    tension = sum(blind[i](precise[i]) - blind[i](careful[i]) for i in chosen)
-    is_bare = tension < special.chdtri(3 * len(chosen), 1 / ODDS)
-    misfits, fitted = (bare, precise) if is_bare else (blind, careful)
+    alone, source = observation.alone(detector), observation.sources[0]
+    groups, free = [OFFSET, WIDTH], OFFSET + WIDTH
+    precise = significant_values(partial(fit_lone_target, alone, source), groups)
+    change, careful = _as_refinement(precise), partial(fit_target, alone, curve, source)
+    if is_significant(careful(free).measurement.beyond(precise[free]).gain, len(free)):
+        other = _as_refinement(significant_values(careful, groups))
+        # A nebula can only add to the width of all counts.
+        change = other._replace(blur=min(other.blur, change.blur))
+    # Without a pulse, a compact nebula looks just like a blur.
+    if change.blur and not curve.is_significant and not _is_bare(alone, change):
+        return change._replace(blur=0.0, withheld=change.blur)
+    return change
 
-    psfs, changes = {}, {}
-    for index in chosen:
-        change = Refinement(*_significant(misfits[index], fitted[index], limit).tolist())
-        source = renders[index](np.array(change[:3]))
-        if change.blur and not (fit.is_pulsed or _is_alone(observation, index, source)):
-            change = change._replace(blur=0.0, withheld=change.blur)
-        psfs[index], changes[index] = change.of(response.psfs[index]), change
-    return observation.with_psfs(psfs), changes
+
+def _as_refinement(values: np.ndarray) -> Refinement:
+    y, x, variance = values[OFFSET + WIDTH].tolist()
+    return Refinement(y, x, variance**0.5)
 
 
 def wings_to_mend(
     observation: Observation,
     refinements: Mapping[int, Refinement],
     curve: LightCurve,
-    formulas: tuple[int, ...],
+    formulas: Sequence[int],
 ) -> dict[int, PulsedPsf]:
-    """For the PSFs that a shift and a blur have not brought into line with the pulsed image."""
+    """Say how the pulsar is to measure each refined PSF whose radial profile it rejects."""
     if not curve.is_significant or 0 in observation.steady:
         return {}
-    recipes = {
-        index: PulsedPsf(
+    mended = {}
+    for index, change in refinements.items():
+        pulsed = PulsedPsf(
             focus=curve.focus,
             faint=detector_curve(observation, index, curve).sigmas < STRONG,
-            template=observation.psf_at(index, observation.sources[0]),
+            template=(psf := observation.psf_at(index, observation.sources[0])),
             extends=index not in formulas,
             offset=(change.y, change.x),
         )
-        for index, change in refinements.items()
-    }
-    return {index: each for index, each in recipes.items() if needs_wings(observation, index, each)}
+        if pulsed.shows_other_profile(observation, index, psf):
+            mended[index] = pulsed
+    return mended
 
 
-def needs_wings(observation: Observation, detector: int, recipe: PulsedPsf) -> bool:
-    """Whether the pulsed image has a clearly other radial profile than the recipe's template."""
-    assert recipe.template
-    (image, variance), good = recipe.difference(observation, detector), observation.mask[detector]
-    source, variance = (
-        np.array(observation.sources[0]),
-        steadied(variance, good),
-    )
-    template, weights = recipe.template.placed(source, good.shape), good / variance
-    plain = template * (image * template * weights).sum() / (template**2 * weights).sum()
-    if recipe.faint:
-        fit = recipe.few_parameters(image, variance, good, source, template)
-        psf = fitted_psf(fit, max(good.shape), recipe.offset, recipe.template)
-        mended = psf.placed(source, good.shape) * (fit.flux + fit.others[0])
-    else:
-        mended = radial_profile(
-            image, variance, good, radii(good.shape, source + recipe.offset), template
-        )
-    gain = (((image - plain) ** 2 - (image - mended) ** 2) * weights).sum()
-    moved = np.abs(mended - plain)[good].sum() / 2
-    freedom = 3 if recipe.faint else WING_FREEDOM
-    return bool(
-        gain > special.chdtri(freedom, 1 / ODDS) and moved > WING_SHARE * mended[good].sum()
-    )
+def _is_bare(alone: Observation, change: Refinement) -> bool:
+    """Tell whether the changed PSF and a flat sky explain the profile around the first source."""
+    position, coverage = alone.sources[0], alone.coverage[0]
+    source = coverage * change.of(alone.psf_at(0, position)).placed(np.array(position), alone.shape)
+    radius = radii(alone.shape, position) / alone.core_width
+    near = alone.mask[0] & (radius < 10)
 
+    def in_rings(image: np.ndarray) -> np.ndarray:
+        return np.bincount((2 * radius[near]).astype(int), image[near])
 
-def _renderer(
-    psf: Psf, centre: np.ndarray, coverage: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """The function from `(y, x, blur)` to the source's image on the detector."""
-    return lambda change: coverage * psf.placed(centre + change[:2], coverage.shape, abs(change[2]))
-
-
-def _is_alone(observation: Observation, detector: int, source: np.ndarray) -> bool:
-    """Whether this image and a flat sky explain the radial profile around the first source."""
-    radius = radii(source.shape, np.array(observation.sources[0]))
-    near = observation.mask[detector] & (radius < 10 * observation.core_width)
-    seen, shape, flat = (
-        np.bincount((radius[near] / observation.core_width * 2).astype(int), each[near])
-        for each in (
-            observation.counts[detector].sum(axis=0),
-            source,
-            observation.coverage[detector],
-        )
-    )
-    shapes = np.array([shape / shape.sum(), flat / flat.sum()])
+    seen = in_rings(alone.counts[0].sum(axis=0))
+    shapes = np.array([each / each.sum() for each in (in_rings(source), in_rings(coverage))])
     amounts = fit_amounts(shapes, seen, 0 * seen, np.ones(2))
     expected = amounts @ shapes
     beyond_noise = (np.abs(seen - expected) - 1.5 * np.sqrt(expected)).clip(min=0)
     return bool(beyond_noise.sum() < BARE_SHARE * amounts[0])
-
-
-def _bare_source_misfit(observation: Observation, detector: int) -> Misfit:
-    """The Poisson deviance, up to a constant, of a source over the background and a flat sky."""
-    good = observation.mask[detector]
-    seen = observation.counts[detector].sum(axis=0)[good]
-    known = (observation.background[detector] * observation.weight[detector].sum())[good]
-
-    def deviance(source: np.ndarray) -> float:
-        shapes = np.array([source[good] / source[good].sum(), np.full(len(seen), 1 / len(seen))])
-        amounts = fit_amounts(shapes, seen, known, np.ones(2))
-        expected = amounts @ shapes + known + 1e-300
-        return float(2 * (expected - seen * np.log(expected)).sum())
-
-    return deviance
-
-
-def _composed(misfit: Misfit, render: Callable[[np.ndarray], np.ndarray]) -> Misfit:
-    return lambda change: misfit(render(change))
-
-
-def _best(misfit: Misfit, limit: float, free: Sequence[int] = (0, 1, 2)) -> np.ndarray:
-    """The best `(y, x, blur)`, with those that are not `free` held at 0."""
-
-    def spread(values: np.ndarray) -> np.ndarray:
-        return np.bincount(free, values, 3)
-
-    start, bound = np.array([0, 0, 0.5])[list(free)], np.full(len(free), limit)
-    best = spread(minimise(lambda values: misfit(spread(values)), start, -bound, bound))
-    return np.array([best[0], best[1], abs(best[2])])
-
-
-def _significant(misfit: Misfit, best: np.ndarray, limit: float) -> np.ndarray:
-    """The fit without its offset, its blur, or both, if the data do as well that way."""
-    options = [(0, np.zeros(3)), (1, _best(misfit, limit, [2])), (2, _best(misfit, limit, [0, 1]))]
-    for parameters, change in options:
-        if misfit(change) - misfit(best) < special.chdtri(3 - parameters, 1 / ODDS):
-            return change
-    return best

@@ -7,14 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from srtsearch import limits
+from srtsearch.calibration.catalogue import find_stars
 from srtsearch.calibration.levels import fit_levels
-from srtsearch.calibration.locate import locate_pulsar, locate_source
 from srtsearch.calibration.pulse import Focus, LightCurve
 from srtsearch.calibration.pulsed_psf import PulsedPsf, with_pulsed_psfs
-from srtsearch.calibration.refine import Refinement, refine_psfs, wings_to_mend
-from srtsearch.calibration.star_psf import fit_to_stars
-from srtsearch.calibration.stars import find_stars
+from srtsearch.calibration.refine import Refinement, refinement_on_target, wings_to_mend
+from srtsearch.calibration.star_psf import refinements_from_stars
 from srtsearch.calibration.streak import Streak, with_streaks
+from srtsearch.calibration.target import locate_pulsar, locate_source
 from srtsearch.calibration.widths import find_blurs, pulsar_blur
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
@@ -28,6 +28,7 @@ class Found:
     Attributes:
         focus: The aperture in which the pulse is clearest; None is the whole field.
         fixed_sources: How many of the first sources stay as they are in every fold.
+        has_stars: Whether the observation has its stars already, as its present PSFs show them.
         refinements: How each PSF was shifted and blurred.
         pulsed_psfs: How each PSF is measured from the pulsar, be it wholly or in its wings.
         backgrounds: The flat backgrounds, per pixel.
@@ -36,6 +37,7 @@ class Found:
 
     focus: Focus | None = None
     fixed_sources: int = 0
+    has_stars: bool = False
     refinements: Mapping[int, Refinement] = field(default_factory=dict)
     pulsed_psfs: Mapping[int, PulsedPsf] = field(default_factory=dict)
     backgrounds: Mapping[int, float] = field(default_factory=dict)
@@ -78,31 +80,22 @@ class Streaks(Stage):
 
 
 @dataclass(frozen=True, eq=False)
-class Target(Stage):
-    """Places the first source.
-
-    Attributes:
-        must_be_star: Whether there is none unless it pulses, or passes the test for a star.
-    """
-
-    must_be_star: bool = False
+class Pulsar(Stage):
+    """Places the first source where the pulse is, if there is one."""
 
     def apply(self, observation: Observation, found: Found) -> Calibrated:
-        sources = self._sources(replace(observation, sources=()), found)
-        return replace(observation, sources=sources), replace(found, fixed_sources=len(sources))
-
-    def _sources(self, observation: Observation, found: Found) -> tuple[Position, ...]:
         curve, pulsed = found.curve(observation), found.pulsed_psfs
-        if pulsed:
-            rough = locate_pulsar(observation.counts, observation.weight, curve)
-            if not all(each.faint for each in pulsed.values()):
-                return (rough,)
-            observation = replace(observation, sources=(rough,))
-            places = [each.locate(observation, index) for index, each in pulsed.items()]
-            return (Position.of(np.mean(places, axis=0)).rounded(),)
-        if self.must_be_star and not curve.is_significant:
-            return tuple(find_stars(observation, 1))
-        return (locate_source(observation, curve),)
+        if not curve.is_significant:
+            return observation, found
+        position = (locate_pulsar if pulsed else locate_source)(observation, curve)
+        if pulsed and all(each.faint for each in pulsed.values()):
+            roughly = replace(observation, sources=(position,))
+            places = [each.locate(roughly, index) for index, each in pulsed.items()]
+            position = Position.of(np.mean(places, axis=0)).rounded()
+        return replace(observation, sources=(position,)), replace(found, fixed_sources=1)
+
+    def undo(self, observation: Observation) -> Observation:
+        return observation.with_first_sources(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,28 +113,40 @@ class PulsedPsfs(Stage):
 
 @dataclass(frozen=True, eq=False)
 class RefineFromStars(Stage):
-    """Shifts and blurs these PSFs, as they were `given`, to fit the field's stars.
-
-    Attributes:
-        target: The stage that has placed the first source, and must do so again with the new PSFs.
-    """
+    """Shifts and blurs these PSFs, as they were `given`, to fit the field's stars."""
 
     given: Mapping[int, Psf]
-    target: Target | None = None
 
     def apply(self, observation: Observation, found: Found) -> Calibrated:
-        seeks_target = bool(self.target) and not found.curve(observation).is_significant
-        changes = fit_to_stars(observation, list(self.given), seeks_target)
-        found = replace(found, refinements={**found.refinements, **changes})
-        psfs = {i: each.of(self.given[i]) for i, each in changes.items() if each.is_made}
-        observation = observation.with_psfs(psfs)
-        # A pulsar that measures a PSF has placed itself without the others.
-        if psfs and self.target and not found.pulsed_psfs:
-            return self.target.apply(observation, found)
-        return observation, found
+        return _refined(
+            observation, found, self.given, refinements_from_stars(observation, list(self.given))
+        )
 
     def undo(self, observation: Observation) -> Observation:
         return observation.with_psfs(self.given)
+
+
+@dataclass(frozen=True, eq=False)
+class Target(Stage):
+    """Places the first source if it has no pulse, or again if the stars have changed the PSFs.
+
+    Attributes:
+        must_be_star: Whether it is the brightest of the stars, and there is none without them.
+    """
+
+    must_be_star: bool = False
+
+    def apply(self, observation: Observation, found: Found) -> Calibrated:
+        is_changed = any(each.is_made for each in found.refinements.values())
+        if found.pulsed_psfs or (observation.sources and not is_changed):
+            return observation, found
+        observation, curve = observation.with_first_sources(0), found.curve(observation)
+        if curve.is_significant or not self.must_be_star:
+            position = locate_source(observation, curve)
+            return replace(observation, sources=(position,)), replace(found, fixed_sources=1)
+        stars = find_stars(observation, limits.SOURCES)
+        observation = replace(observation, sources=tuple(stars[:1])).with_stars(stars[1:])
+        return observation, replace(found, fixed_sources=len(stars[:1]), has_stars=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,13 +166,10 @@ class RefineOnTarget(Stage):
         if not observation.sources:
             return observation, found
         curve = found.curve(observation)
-        observation, changes = refine_psfs(observation, list(self.given), curve)
+        changes = {index: refinement_on_target(observation, index, curve) for index in self.given}
+        observation, found = _refined(observation, found, self.given, changes)
         wings = wings_to_mend(observation, changes, curve, self.formulas)
-        found = replace(
-            found,
-            refinements={**found.refinements, **changes},
-            pulsed_psfs={**found.pulsed_psfs, **wings},
-        )
+        found = replace(found, pulsed_psfs={**found.pulsed_psfs, **wings})
         return with_pulsed_psfs(observation, wings), found
 
     def undo(self, observation: Observation) -> Observation:
@@ -181,6 +183,8 @@ class Stars(Stage):
     per_fold = True
 
     def apply(self, observation: Observation, found: Found) -> Calibrated:
+        if found.has_stars:
+            return observation, found
         observation = observation.with_first_sources(found.fixed_sources)
         stars = find_stars(observation, limits.SOURCES - found.fixed_sources)
         return observation.with_stars(stars), found
@@ -223,5 +227,27 @@ class Levels(Stage):
         return observation, replace(found, backgrounds=backgrounds, exposures=exposures)
 
 
+def _refined(
+    observation: Observation,
+    found: Found,
+    given: Mapping[int, Psf],
+    changes: Mapping[int, Refinement],
+) -> Calibrated:
+    psfs = {index: change.of(given[index]) for index, change in changes.items() if change.is_made}
+    refinements = {**found.refinements, **changes}
+    found = replace(found, refinements=refinements, has_stars=found.has_stars and not psfs)
+    return observation.with_psfs(psfs), found
+
+
 # Each stage needs the results of those before it.
-ORDER = (Streaks, Target, PulsedPsfs, RefineFromStars, RefineOnTarget, Stars, Widths, Levels)
+ORDER = (
+    Streaks,
+    Pulsar,
+    PulsedPsfs,
+    RefineFromStars,
+    Target,
+    RefineOnTarget,
+    Stars,
+    Widths,
+    Levels,
+)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.calibration.denoise import smoothed
+from srtsearch.calibration.empty_sky import empty_sky
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import in_blocks
 
@@ -22,14 +23,13 @@ SIGMAS, EVENNESS = 5.0, 0.5
 STRETCHES, SMOOTH = 16, 0.05
 # Directions are first tried on an image of no more pixels a side.
 COARSE = 100
-# The level of the flat sky, whose streak is flat too, is this quantile of the field's brightness.
-FAINTEST = 0.25
 
 
 class Streak(NamedTuple):
-    """
+    """How a CCD is read out.
+
     Attributes:
-        angle: Of the columns, in radians from the grid's y towards its x.
+        angle: The columns' direction, in radians from the grid's y towards its x.
         split: Where two CCDs meet, in pixels along the columns from the grid's middle.
         rate: The share of a column's counts that each of its pixels gains.
     """
@@ -39,14 +39,14 @@ class Streak(NamedTuple):
     rate: float = 0.0
 
     def image(self, counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
-        """From one detector's counts `[y, x]`."""
+        """Return the streak that one detector's counts `[y, x]` make."""
         columns = _Columns(counts.shape, self.angle, self.split)
         totals = columns.totals(columns.summed(_excess(counts, coverage)))
         return self.rate * columns.spread(totals.clip(min=0)) * coverage
 
 
 def with_streaks(observation: Observation, streaks: Mapping[int, Streak]) -> Observation:
-    """With these detectors' streaks derived anew, as part of the background."""
+    """Return the observation with these detectors' streaks, derived anew, in its background."""
     if not streaks:
         return observation
     images = np.zeros(observation.background.shape)
@@ -89,7 +89,7 @@ def find_streak(observation: Observation, detector: int, has_halves: bool) -> St
 
 
 class _Columns:
-    """Cells `[stretch, column]`. A pixel is shared between the two nearest columns."""
+    """The pixels in cells `[stretch, column]`. Each is shared by its two nearest columns."""
 
     def __init__(self, shape: tuple[int, ...], angle: float, split: float | None) -> None:
         y, x = np.ogrid[: shape[0], : shape[1]]
@@ -112,7 +112,7 @@ class _Columns:
         )
 
     def totals(self, cells: np.ndarray, apart: int = 0) -> np.ndarray:
-        """For each cell, the sum of those in its CCD's column that are so many stretches away."""
+        """Return, for each cell, the sum of its CCD's column from so many stretches away."""
         numbers = np.arange(len(cells))
         is_joined = self._is_beyond[:, None] == self._is_beyond
         return (is_joined & (abs(numbers[:, None] - numbers) >= apart)) @ cells
@@ -135,7 +135,7 @@ class _Picture:
         return max(trials, key=self.gain)
 
     def with_split(self, streak: Streak) -> Streak:
-        """Or without, if none helps."""
+        """Return the streak with the best border between two CCDs, or without if none helps."""
         reach = max(self.shape) / 2
         splits, gap = np.linspace(-reach, reach, 2 * STRETCHES + 1), reach / STRETCHES
         best = self.best([streak, *(streak._replace(split=each) for each in splits.tolist())])
@@ -145,12 +145,12 @@ class _Picture:
         return best
 
     def gain(self, trial: Streak) -> float:
-        """In chi-squared."""
+        """Return the chi-squared that this streak gains at its best rate."""
         scores, information = self.evidence(trial)
         return float(max(scores.sum(), 0) ** 2 / (information.sum() + 1e-300))
 
     def evidence(self, trial: Streak) -> tuple[np.ndarray, np.ndarray]:
-        """Of each stretch, the score and the information of a least-squares fit of the rate."""
+        """Return each stretch's score and information in a least-squares fit of the rate."""
         columns = _Columns(self.shape, trial.angle, trial.split)
         counts, area = columns.summed(self._counts), columns.summed(self._coverage)
 
@@ -168,7 +168,7 @@ class _Picture:
 
 
 def _sigmas(scores: np.ndarray, information: np.ndarray) -> float:
-    """The error grows if the stretches disagree."""
+    """Return a streak's significance. Its error grows if the stretches disagree."""
     if (used := information > 1e-3 * information.max()).sum() < 4:
         return 0.0
     joint = scores.sum() / np.sqrt(information.sum())
@@ -177,15 +177,14 @@ def _sigmas(scores: np.ndarray, information: np.ndarray) -> float:
 
 
 def _unexplained(observation: Observation, detector: int) -> np.ndarray:
-    """A map of the background may hold the streak already."""
+    """Return the counts without the structure of a background map, which may hold the streak."""
     known = observation.plain_background[detector] * observation.weight[detector].sum()
     structure = known - np.median(known[observation.mask[detector]]) * observation.mask[detector]
     return np.asarray(observation.counts[detector].sum(axis=0) - structure)
 
 
 def _excess(counts: np.ndarray, coverage: np.ndarray) -> np.ndarray:
-    """Over the flat sky, as if wholly observed: hidden photons make a streak too."""
-    good, width = coverage > 0, SMOOTH * max(counts.shape)
-    level = smoothed(counts, good, width)[good] / smoothed(coverage, good, width)[good]
-    excess = (counts - np.quantile(level, FAINTEST) * coverage) / np.where(good, coverage, 1)
+    """Return the counts above the empty sky as if wholly observed: hidden ones streak too."""
+    good = coverage > 0
+    excess = (counts - empty_sky(counts, coverage).level * coverage) / np.where(good, coverage, 1)
     return np.where(good, excess, smoothed(excess, good, 1.0))

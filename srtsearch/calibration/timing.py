@@ -11,8 +11,8 @@ SHARE, FEWEST, MOST = 1e-3, 100, 2**17
 HARMONICS, OVERSAMPLING = 3, 4
 
 
-class Found(NamedTuple):
-    """Hertz to add to the frequency, the range that was searched, and sigmas after all tries."""
+class BestFrequency(NamedTuple):
+    """The hertz to add, the reach and the step of the search, and the sigmas after all tries."""
 
     offset: float
     reach: float
@@ -20,8 +20,8 @@ class Found(NamedTuple):
     sigmas: float
 
 
-def search_frequency(times: np.ndarray, turns: np.ndarray, frequency: float) -> Found:
-    """The Z-squared test of the photons' `turns`, with the frequency changed."""
+def search_frequency(times: np.ndarray, turns: np.ndarray, frequency: float) -> BestFrequency:
+    """Make the Z-squared test of the photons' `turns`, with the frequency changed."""
     span = max(float(np.ptp(times)), 1e-9)
     # Half the frequency away, a harmonic of the search would meet the constant rate.
     reach = min(float(np.clip(SHARE * frequency * span, FEWEST, MOST)), 0.3 * frequency * span)
@@ -36,7 +36,7 @@ def search_frequency(times: np.ndarray, turns: np.ndarray, frequency: float) -> 
         )
     chance = max(special.chdtrc(2 * HARMONICS, power.max()) * len(steps), 1e-300)
     step = 1 / (OVERSAMPLING * span)
-    return Found(
+    return BestFrequency(
         steps[power.argmax()] * step,
         reach / span,
         step,

@@ -86,13 +86,17 @@ class ConvolutionResponse:
         return box_around(np.subtract(place, self._margin), reach, self.mask.shape[1:])
 
     def stamp(self, taps: Sequence[Tap], box: Box) -> np.ndarray:
-        # Placed, not convolved: a bright source must not leak rounding errors into zeros.
         mask, corner = self.mask[:, *box], np.add(self._margin, (box[0].start, box[1].start))
-        placed = np.empty(mask.shape)
+        return self.unmasked_stamp(taps, corner, mask.shape[1:]) * mask
+
+    def unmasked_stamp(self, taps: Sequence[Tap], corner: np.ndarray, shape: Numbers) -> np.ndarray:
+        """The same without the mask, on pixels of which the first has the sky index `corner`."""
+        # Placed, not convolved: a bright source must not leak rounding errors into zeros.
+        placed = np.empty((len(self.psfs), *shape))
         for index, (psf, exposure) in enumerate(zip(self.psfs, self.exposure, strict=True)):
             exposed = [(y, x, share * exposure[y, x]) for y, x, share in taps]
-            placed[index] = psf.spread(exposed, corner.tolist(), mask.shape[1:])
-        return placed * mask
+            placed[index] = psf.spread(exposed, corner.tolist(), shape)
+        return placed
 
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         return _best_seen(self)

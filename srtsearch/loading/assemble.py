@@ -8,8 +8,8 @@ import numpy as np
 from astropy import units
 
 from srtsearch import limits
-from srtsearch.calibration.gaps import find_gaps
-from srtsearch.calibration.profile_fit import clean_star
+from srtsearch.calibration.footprint import Footprint
+from srtsearch.calibration.star_image import clean_star
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.config.schema import Config
 from srtsearch.data.band import Band
@@ -30,6 +30,7 @@ from srtsearch.readers.units import parse_unit
 
 # Dead pixels are looked for this far beyond the field too, where a line shows more clearly.
 BEYOND_FIELD = 64
+DEAD_KINDS = ("beyond the field's edge or in wide gaps", "in dead lines", "in dead spots")
 
 
 def assemble(config: Config, name: str, cubes: Cubes) -> Band:
@@ -120,7 +121,8 @@ def _dead_pixels(
     placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
     box = placement.within(BEYOND_FIELD, good.shape)
     counts = np.nansum(pointing.native.values[:, *box], axis=0)
-    for kind, pixels in find_gaps(psf, placement.step, counts, good[box]).items():
+    footprint = Footprint.of(counts, good[box], psf, placement.step)
+    for kind, pixels in zip(DEAD_KINDS, footprint, strict=True):
         before = placement.summed(1.0 * dead).sum()
         dead[box] |= pixels
         if added := round(placement.summed(1.0 * dead).sum() - before):

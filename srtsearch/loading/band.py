@@ -9,10 +9,10 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.analysis.band import CalibratedBand
+from srtsearch.calibration.catalogue import APART
 from srtsearch.calibration.hidden import hidden_sources
-from srtsearch.calibration.locate import locate_pulsar, locate_source
 from srtsearch.calibration.pulse import STRONG, LightCurve, find_pulse
-from srtsearch.calibration.stars import APART
+from srtsearch.calibration.target import locate_pulsar, locate_source
 from srtsearch.config.schema import Config
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
@@ -102,7 +102,7 @@ def _with_pulsar(observation: Observation, curve: LightCurve) -> tuple[Observati
     anywhere = find_pulse(observation.counts, observation.weight)
     if not anywhere.is_significant:
         return observation, curve
-    pulsar = locate_pulsar(observation.counts, observation.weight, anywhere)
+    pulsar = locate_pulsar(observation, anywhere)
     # A faint pulse only says roughly where it is.
     blur = anywhere.focus.width if anywhere.focus and anywhere.sigmas < STRONG else 1.5
     reach = APART * max(observation.core_width, blur)

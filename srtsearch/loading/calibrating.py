@@ -16,6 +16,7 @@ from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.stages import (
     Found,
     Levels,
+    Pulsar,
     PulsedPsfs,
     RefineFromStars,
     RefineOnTarget,
@@ -44,17 +45,14 @@ def calibration_for(
     config: Config, band: str, cubes: Cubes, observation: Observation, curve: LightCurve
 ) -> Calibration:
     """Return the calibration that the settings ask for, before any of its stages has run."""
-    target = None
-    if config.named_sources is None and not observation.sources:
-        target = Target(must_be_star=config.finds_stars)
     pulsed = _pulsed_psfs(config, band, cubes, observation, curve)
     detectors = list(cubes.detectors.values())
     # The first detector sets the scale.
     exposures = tuple(i for i, each in enumerate(detectors) if i and each.exposure == "auto")
 
-    stages: list[Stage] = [PulsedPsfs(), *_refinements(config, cubes, observation, curve, target)]
-    if target:
-        stages.append(target)
+    stages: list[Stage] = [PulsedPsfs(), *_refinements(config, cubes, observation, curve)]
+    if config.named_sources is None and not observation.sources:
+        stages += [Pulsar(), Target(must_be_star=config.finds_stars)]
     if streaks := _streaks(cubes, observation):
         stages.append(Streaks(streaks))
     if config.finds_stars:
@@ -114,7 +112,7 @@ def _streaks(cubes: Cubes, observation: Observation) -> dict[int, Streak]:
 
 
 def _refinements(
-    config: Config, cubes: Cubes, observation: Observation, curve: LightCurve, target: Target | None
+    config: Config, cubes: Cubes, observation: Observation, curve: LightCurve
 ) -> Iterator[Stage]:
     has_no_source = config.named_sources == ()
     has_pulsar = curve.is_significant and not has_no_source
@@ -132,7 +130,7 @@ def _refinements(
             if _psf_kind(psf) != "file":
                 formulas.append(index)
     if from_stars:
-        yield RefineFromStars(from_stars, target)
+        yield RefineFromStars(from_stars)
     if on_target:
         yield RefineOnTarget(on_target, tuple(formulas))
 
@@ -156,7 +154,6 @@ def _pulsed_psfs(
             _given_phases(psf, cubes.phases, key, curve),
             faint=psf.denoised and own.sigmas < CLEAR,
             offset=(float(y), float(x)),
-            with_steady=True,
             mission=_mission_profile(cubes.images[name]),
         )
         aperture = curve.focus.weights(observation.shape) if curve.focus else 1

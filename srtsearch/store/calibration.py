@@ -12,6 +12,7 @@ from srtsearch.calibration.refine import Ellipse, Refinement
 from srtsearch.calibration.stages import (
     Found,
     Levels,
+    Pulsar,
     PulsedPsfs,
     RefineFromStars,
     RefineOnTarget,
@@ -90,16 +91,15 @@ def read_calibration(labels: Labels, arrays: Any, observation: Observation) -> C
 def _stages(labels: Labels, arrays: Any, observation: Observation) -> list[Stage]:
     stages: list[Stage] = [PulsedPsfs()]
     finds_stars = labels.get("stars") is not None
-    target = Target(must_be_star=finds_stars) if labels.get("locate") else None
     given = _given_psfs(labels, arrays, observation)
     from_stars = {index: given.pop(index) for index in labels.get("from_stars", ())}
     exposures = tuple(labels.get("exposures", ()))
     if streaks := labels.get("streaks"):
         stages.append(Streaks({int(index): Streak(*each) for index, each in streaks.items()}))
-    if target:
-        stages.append(target)
+    if labels.get("locate"):
+        stages += [Pulsar(), Target(must_be_star=finds_stars)]
     if from_stars:
-        stages.append(RefineFromStars(from_stars, target))
+        stages.append(RefineFromStars(from_stars))
     if given:
         stages.append(RefineOnTarget(given, tuple(labels.get("formulas", ()))))
     if finds_stars:
@@ -141,7 +141,6 @@ def _pulsed_psf(keys: Labels, arrays: Any) -> PulsedPsf:
         template=read_psf(arrays, *template) if template else None,
         extends=keys.get("extends", False),
         offset=tuple(keys.get("offset", (0.0, 0.0))),
-        with_steady=keys.get("with_steady", False),
         mission=profile if terms else None,
     )
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
+from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.psf_errors import with_errors
 from srtsearch.verdict.cures import Harm
 from srtsearch.verdict.examination import Examination
@@ -14,8 +14,8 @@ from srtsearch.verdict.psf_advice import psf_cure
 from srtsearch.verdict.selection import convergence_cure
 from srtsearch.verdict.suspects import can_undo_wander
 
-# Detectors disagree when chance would give it this rarely, and they also differ by this share.
-BALANCE_CHANCE, BALANCE_SHARE = 1e-4, 0.06
+# Detectors that disagree significantly must also differ by this share.
+BALANCE_SHARE = 0.06
 # The share of the counts that a fit may lose.
 LOST_SHARE = 0.02
 # A flux's range is a finding if it leaves this share of the image open, and this share of the flux.
@@ -86,7 +86,7 @@ def exposure_mismatch(examination: Examination) -> Iterator[Symptom]:
     ratios = seen / np.maximum(model, 1e-300) * (model.sum() / seen.sum())
     if np.ptp(ratios) <= BALANCE_SHARE:
         return
-    if (model * (ratios - 1) ** 2).sum() <= special.chdtri(len(seen) - 1, BALANCE_CHANCE):
+    if not is_significant((model * (ratios - 1) ** 2).sum(), len(seen) - 1):
         return
     text = "Multiply each detector's exposure by its ratio, or set exposure: auto."
     cure = Cure(text, "exposure", "auto")

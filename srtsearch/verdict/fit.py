@@ -8,9 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.calibration.calibration import Calibration
-from srtsearch.calibration.neighbourhood import Field
+from srtsearch.calibration.field import Field
+from srtsearch.calibration.point_images import BareImage
 from srtsearch.calibration.psf_errors import OF_A_FILE, OF_A_FORMULA, PsfError
-from srtsearch.calibration.pulse import LightCurve, pulsed_image
+from srtsearch.calibration.pulse import LightCurve
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.instrument.response import ConvolutionResponse
@@ -137,12 +138,9 @@ class Fit:
         return source == 0 and self.has_pulse and 0 not in self.observation.steady
 
     @cached_property
-    def pulsed_image(self) -> tuple[np.ndarray, np.ndarray]:
-        """ON minus OFF `[y, x]`, in which the nebula cancels, and its variance."""
-        observation, rate = self.observation, self.curve.rate
-        seen = pulsed_image(observation.counts, observation.weight, rate)[0]
-        variance = pulsed_image(self.cube, observation.weight, rate)[1]
-        return seen.sum(axis=0), (variance * observation.mask).sum(axis=0)
+    def pulsed_image(self) -> BareImage:
+        """ON minus OFF, in which the nebula cancels."""
+        return BareImage.pulsed(self.observation, self.curve.rate)
 
     def again(
         self, observation: Observation, method: Method | None = None, mu: float | None = None

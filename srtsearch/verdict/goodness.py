@@ -12,7 +12,7 @@ from srtsearch.search.folds import LEAST_EXPECTED
 def residual_sigmas(
     counts: np.ndarray, model: np.ndarray, width: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Under a Gaussian of that width: the excess in sigmas, and as a share of the model."""
+    """Return the excess under a Gaussian of that width: in sigmas, and as a share of the model."""
     seen, usual, squares = (
         blurred(image * 1.0, sigma, "constant")
         for image, sigma in ((counts, width), (model, width), (model, width / 2**0.5))
@@ -25,7 +25,7 @@ def residual_sigmas(
 
 
 def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:
-    """The Poisson deviance, and how many sigmas it lies above what the model would itself give."""
+    """Return the Poisson deviance, and its sigmas above what the model would itself give."""
     expected = np.maximum(expected, LEAST_EXPECTED)
     deviance = float(2 * special.kl_div(counts, expected).sum())
     levels, means, variances = _moments()
@@ -47,7 +47,7 @@ def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float
 
 @cache
 def _moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and variance of one bin's deviance against the log of its expected counts."""
+    """Return logarithms of expected counts, and the mean and variance of a bin's deviance."""
     level, seen = np.geomspace(LEAST_EXPECTED, 500, 600)[:, None], np.arange(700)
     chance = np.exp(seen * np.log(level) - level - special.gammaln(seen + 1))
     deviance = 2 * special.kl_div(seen, level)

@@ -4,6 +4,10 @@ from srtsearch.calibration.star_psf import FEWEST
 from srtsearch.verdict.finding import Cure
 from srtsearch.verdict.fit import Fit
 
+REFINE_ON_PULSE = Cure(
+    "Set the PSF's refine: true, and the pulse will mend it.", "psf.refine", True
+)
+
 
 def psf_cure(fit: Fit) -> Cure:
     """Return the first cure that is still open to the user."""
@@ -15,7 +19,7 @@ def psf_cure(fit: Fit) -> Cure:
         return Cure("Check the live time, and mask the core if it is piled up.")
     is_mended = detectors <= pulsed | calibration.refined_on_target
     if fit.has_pulse and observation.sources and not is_mended:
-        return Cure("Set the PSF's refine: true, and the pulse will mend it.", "psf.refine", True)
+        return REFINE_ON_PULSE
     has_stars = len(observation.sources) > FEWEST
     if has_stars and not (fit.has_pulse or calibration.refined_from_stars):
         text = "Set the PSF's refine: stars, and the other point sources will mend it."

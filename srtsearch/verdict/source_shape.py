@@ -3,52 +3,54 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, special
 
-from srtsearch.calibration.pulse import pulsed_image
+from srtsearch.calibration.evidence import is_significant
+from srtsearch.calibration.neighbourhood import Patch
+from srtsearch.calibration.point_images import BareImage
+from srtsearch.calibration.shapes import OFFSET, WIDTH, BlurredPoint
+from srtsearch.calibration.textures import half_side
 from srtsearch.verdict.fit import Fit
 
-# It is reported when chance would give it this rarely, and it misplaces this share of the counts.
-CHANCE, SHARE = 1e-4, 0.03
+# It only matters if it misplaces this share of the source's counts.
+SHARE = 0.03
 
 
 def misplaced_share(fit: Fit) -> float:
-    if not fit.observation.sources:
-        return 0.0
-    chance, share = _source_misfit(fit)
-    return share if chance < CHANCE and share > SHARE else 0.0
+    """Return the share that a shift and a blur would move; 0 unless it is significant and matters.
 
-
-def _source_misfit(fit: Fit) -> tuple[float, float]:
-    """The chance of so clear a shift or blur of the source in the residuals, and its size.
-
-    It looks at the pulsed image if there is one, where the nebula can neither hide a misfit
-    nor cause one.
+    A width of the source's own does not count, as the PSF that deconvolves the nebula lacks it.
     """
-    observation, expected, flux = fit.observation, fit.cube, fit.detected[0]
-    counts, weight = observation.counts, observation.weight
-    source = observation.source_image(0)
-    if 0 in observation.blurs:
-        # The fit has made up for this much, but the PSF that deconvolves the nebula still lacks it.
-        widened, source = source, replace(observation, blurs={}).source_image(0)
-        expected = expected + (weight * flux)[..., None, None] * (source - widened)[:, None]
-    if fit.has_pulse and np.ptp(flux) > 0:
-        residual = pulsed_image(counts - expected, weight, flux)[0]
-        variance = pulsed_image(expected, weight, flux)[1]
-    else:
-        residual, variance = (counts - expected).sum(axis=1), expected.sum(axis=1)
-        source = source * (weight @ flux)[:, None, None]
-    chi2 = misfit = 0.0
-    for seen, noise, image, good in zip(residual, variance, source, observation.mask, strict=True):
-        width = observation.core_width / 2
-        templates = [ndimage.gaussian_filter(image, width, order) for order in ((1, 0), (0, 1))]
-        templates.append(ndimage.gaussian_laplace(image, width))
-        scale = (noise[good] + 1e-3 * noise[good].mean() + 1e-300) ** -0.5
-        design = np.column_stack([each[good] * scale for each in (image, *templates)])
-        # The source's own amplitude is no matter of shape, so it is fitted and left out.
-        whole, plain = (
-            part @ np.linalg.lstsq(part, seen[good] * scale)[0] for part in (design, design[:, :1])
-        )
-        chi2 += ((whole - plain) ** 2).sum()
-        misfit += np.abs((whole - plain) / scale).sum() / 2
-    return float(special.chdtrc(3 * len(source), chi2)), float(misfit / (source.sum() or 1))
+    observation, free = fit.observation, OFFSET + WIDTH
+    if not observation.sources:
+        return 0.0
+    position = observation.sources[0]
+    patch = Patch(position.pixel, half_side(observation.core_width))
+    gain = moved = total = 0.0
+    for detector in range(len(observation.mask)):
+        shapes = BlurredPoint(observation, position, patch, detector)
+        image, slopes = shapes.linearised(np.zeros(len(shapes.priors)), free)
+        seen = _first_source(fit, detector).through(patch.of)
+        measurement = seen.measurement(image, slopes, np.zeros(len(free)), shapes.priors[free])
+        values = measurement.likeliest(shapes.priors[free])
+        gain += measurement.score @ values
+        moved += np.abs(np.tensordot(values, slopes, 1)).sum() / 2
+        total += image.sum()
+    share = moved / (total or 1)
+    is_clear = is_significant(gain, len(free) * len(observation.mask))
+    return share if is_clear and share > SHARE else 0.0
+
+
+def _first_source(fit: Fit, detector: int) -> BareImage:
+    """Return its pulsed image if it has one, where the nebula can neither hide nor cause a misfit.
+
+    Otherwise, return the counts less all the rest of the model.
+    """
+    observation, fluxes = fit.observation, fit.detected[0]
+    if fit.has_pulse and np.ptp(fluxes) > 0:
+        # Another source may pulse too, so its image may lie in this one.
+        others = [observation.source_image(s)[detector] for s in observation.leading[1:]]
+        return replace(BareImage.pulsed(observation, fluxes, detector), nuisances=others)
+    model = fit.cube[detector].sum(axis=0) * observation.mask[detector]
+    own = observation.source_image(0)[detector] * (observation.weight[detector] @ fluxes)
+    rest = observation.counts[detector].sum(axis=0) - model
+    return BareImage(rest + own, (model + 1e-3 * model.mean()) * observation.mask[detector])

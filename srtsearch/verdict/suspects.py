@@ -9,11 +9,11 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.calibration.calibration import Calibration
+from srtsearch.calibration.catalogue import find_stars
 from srtsearch.calibration.denoise import smoothed
-from srtsearch.calibration.gaps import EDGE, gaps_in
+from srtsearch.calibration.footprint import Footprint
 from srtsearch.calibration.levels import fit_levels
 from srtsearch.calibration.psf_errors import KING_RADIUS, with_errors
-from srtsearch.calibration.stars import find_stars
 from srtsearch.calibration.streak import find_streak, with_streaks
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
@@ -25,12 +25,12 @@ from srtsearch.solvers.smoothers import STEERED
 from srtsearch.solvers.steered import PILOT_MU
 from srtsearch.verdict.finding import REGION_FILE, Cause, Cure, Place, Symptom
 from srtsearch.verdict.fit import Fit
+from srtsearch.verdict.hypotheses import Hypothesis, Kind
 from srtsearch.verdict.misfits import Misfit
-from srtsearch.verdict.psf_advice import psf_cure
-from srtsearch.verdict.readings import NO_POINT, PILED_UP, POINT, WRONG_PSF, Reading
-from srtsearch.verdict.spots import STARLIKE, Spot, contrast
+from srtsearch.verdict.psf_advice import REFINE_ON_PULSE, psf_cure
+from srtsearch.verdict.spots import Spot, stands_out
 
-# A reading of a spot is tried from the first chance. What a nebula could mimic stays below
+# A hypothesis about a spot is tried from the first chance. What a nebula could mimic stays below
 # the second.
 POSSIBLE, UNSURE = 0.15, 0.9
 # The chance that a PSF's usual errors are those which would explain the emission.
@@ -80,21 +80,21 @@ class Suspect(NamedTuple):
 
 
 class Overlooked(NamedTuple):
-    """What the photons show and the settings lack: stars, and by detector, each kind of gap."""
+    """What the photons show and the settings lack: stars, and each detector's dead pixels."""
 
     stars: list[Position]
-    gaps: list[dict[str, np.ndarray]]
+    footprints: list[Footprint]
 
     @classmethod
     def of(cls, observation: Observation, calibration: Calibration) -> "Overlooked":
         """Search for what the calibration has not looked for. That needs no fit."""
-        stars, gaps = [], []
+        stars, footprints = [], []
         if not calibration.finds_stars:
             stars = find_stars(observation, limits.SOURCES - len(observation.sources))
         are_sought = [each.gaps_sought for each in calibration.instruments]
         if not (are_sought and all(are_sought)):
-            gaps = [gaps_in(observation, index) for index in range(len(observation.mask))]
-        return cls(stars, gaps)
+            footprints = [Footprint.within(observation, i) for i in range(len(observation.mask))]
+        return cls(stars, footprints)
 
 
 def evident_suspects(
@@ -103,7 +103,7 @@ def evident_suspects(
     """Yield the faults that a fit can absorb into its nebula, and that so leave no misfit."""
     if wander and can_undo_wander(fit):
         yield _smear(fit, wander)
-    yield from _gaps(fit, overlooked.gaps)
+    yield from _gaps(fit, overlooked.footprints)
     points = [each for each in spots if each.source is not None or each.is_amiss]
     if points and fit.is_convolved:
         # A wrong PSF and pile-up show most in the brightest.
@@ -202,13 +202,11 @@ def _smear(fit: Fit, wander: Symptom) -> Suspect:
     return Suspect(Cause.POINTING, wander.evidence, wander.cure, cured, chance=1.0)
 
 
-def _gaps(fit: Fit, found: Sequence[dict[str, np.ndarray]]) -> Iterator[Suspect]:
-    observation = fit.observation
-    if not (any(found) and fit.is_convolved):
+def _gaps(fit: Fit, footprints: Sequence[Footprint]) -> Iterator[Suspect]:
+    observation, dead = fit.observation, np.array([each.dead for each in footprints])
+    if not (dead.any() and fit.is_convolved):
         return
-    nothing = np.zeros(fit.seen.shape, bool)
-    dead = np.array([np.any([nothing, *each.values()], axis=0) for each in found])
-    is_edge = sum(each.get(EDGE, nothing).sum() for each in found) > dead.sum() / 2
+    is_edge = sum(each.edge.sum() for each in footprints) > dead.sum() / 2
     yield Suspect(
         Cause.EDGE if is_edge else Cause.GAP,
         f"The detector is dead in {dead.sum()} pixels that are not masked.",
@@ -234,12 +232,12 @@ def _stars(fit: Fit, spots: Sequence[Spot], stars: Sequence[Position]) -> Iterat
 def _unfitted(fit: Fit, spot: Spot) -> Iterator[Suspect]:
     observation = fit.observation
     # No data can tell a point from the tip of a cusp for certain.
-    chance = min(1 - spot.chance(NO_POINT), UNSURE)
+    chance = min(1 - spot.chance(Kind.NO_POINT), UNSURE)
     if chance > POSSIBLE:
         claim = "The nebula has a peak here that may be a point source."
         cured = partial(fit.again, observation.with_stars([spot.position]))
         yield Suspect(Cause.STAR, claim, ADD_SOURCE, cured, chance, fit.point_place(spot.position))
-    elif contrast(fit, spot.position) > STARLIKE and fit.is_convolved:
+    elif stands_out(fit, spot.position) and fit.is_convolved:
         claim = "The nebula has a peak here that stands out like a star, but is wider."
         place = fit.point_place(spot.position, blur=1.5 * observation.core_width)
         cured = partial(fit.again, _masked(observation, place.pixels(fit.seen.shape)))
@@ -247,45 +245,50 @@ def _unfitted(fit: Fit, spot: Spot) -> Iterator[Suspect]:
 
 
 def _optics(fit: Fit, spot: Spot) -> Iterator[Suspect]:
-    observation = fit.observation
-    kind, chance = max((WRONG_PSF, PILED_UP), key=spot.chance), spot.chance(WRONG_PSF, PILED_UP)
-    if not spot.is_amiss:
-        # Even its usual errors may matter.
-        kind, chance = POINT, AS_ASKED * spot.chance(POINT)
-    elif psf_cure(fit).value is True:
-        # The pulse would measure the source's image, whatever has distorted it.
-        kind = WRONG_PSF
+    """Yield the fault of the PSF or the detector that most likely distorts this point."""
+    kind, chance = _likeliest_fault(fit, spot)
+    observation, hypothesis = fit.observation, spot.likeliest(kind)
     is_measured = spot.source == 0 and len(observation.measured_images) == len(observation.mask)
-    if is_measured and kind == WRONG_PSF:
+    if chance < POSSIBLE or (is_measured and kind is Kind.WRONG_PSF):
+        return
+    could_matter = AMPLIFIED * hypothesis.misplaced > fit.error * np.linalg.norm(fit.nebula_counts)
+    if not (could_matter or spot.is_amiss):
         return
     if spot.source is None:
         observation = observation.with_stars([spot.position])
-    reading = spot.likeliest(kind)
-    could_matter = AMPLIFIED * reading.misplaced > fit.error * np.linalg.norm(fit.nebula_counts)
-    if chance < POSSIBLE or not (could_matter or spot.is_amiss):
+    observation = replace(observation, blurs={})
+    if kind is Kind.PILED_UP:
+        yield _pile_up(fit, observation, spot, hypothesis, chance)
         return
-    if kind == PILED_UP:
-        yield _pile_up(fit, observation, spot, reading, chance)
-    else:
-        # Only a pulse proves that it is not the nebula, or a mu that no nebula asks for.
-        if not (fit.pulses(spot.source) or fit.has_run_away):
-            chance = min(chance, UNSURE)
-        claim = "An error of the PSF could make the emission around this point."
-        cured = partial(fit.again, replace(with_errors(observation, reading.errors), blurs={}))
-        yield Suspect(
-            Cause.PSF, claim, psf_cure(fit), cured, chance, fit.point_place(spot.position)
-        )
+    # Only a pulse proves that it is not the nebula, or a mu that no nebula asks for.
+    if not (fit.pulses(spot.source) or fit.has_run_away):
+        chance = min(chance, UNSURE)
+    claim = "An error of the PSF could make the emission around this point."
+    cured = partial(fit.again, with_errors(observation, hypothesis.psf_errors))
+    yield Suspect(Cause.PSF, claim, psf_cure(fit), cured, chance, fit.point_place(spot.position))
+
+
+def _likeliest_fault(fit: Fit, spot: Spot) -> tuple[Kind, float]:
+    """Return the kind of hypothesis whose errors are to be tried, and their chance."""
+    if not spot.is_amiss:
+        # Even the usual errors of a sound PSF may matter.
+        return Kind.POINT, AS_ASKED * spot.chance(Kind.POINT)
+    chance = spot.chance(Kind.WRONG_PSF, Kind.PILED_UP)
+    if psf_cure(fit) == REFINE_ON_PULSE:
+        # The pulse would measure the source's image, whatever has distorted it.
+        return Kind.WRONG_PSF, chance
+    return max((Kind.WRONG_PSF, Kind.PILED_UP), key=spot.chance), chance
 
 
 def _pile_up(
-    fit: Fit, observation: Observation, spot: Spot, reading: Reading, chance: float
+    fit: Fit, observation: Observation, spot: Spot, hypothesis: Hypothesis, chance: float
 ) -> Suspect:
-    # Where a King profile has fallen that far.
-    radius = KING_RADIUS * observation.core_width * np.sqrt((reading.loss / PILED + 1) ** 0.5 - 1)
-    place = Place.around(spot.position, radius + 1)
-    masked = replace(_masked(observation, place.pixels(fit.seen.shape)), blurs={})
-    claim = f"The source lacks {1 - np.exp(-reading.loss):.0%} of its peak, as if piled up."
-    return Suspect(Cause.PILE_UP, claim, MASK_IT, partial(fit.again, masked), chance, place)
+    # The loss follows the rate, so the mask ends where a King profile has fallen that far.
+    in_king_radii = np.sqrt((hypothesis.loss / PILED + 1) ** 0.5 - 1)
+    place = Place.around(spot.position, in_king_radii * KING_RADIUS * observation.core_width + 1)
+    cured = partial(fit.again, _masked(observation, place.pixels(fit.seen.shape)))
+    claim = f"The source lacks {1 - np.exp(-hypothesis.loss):.0%} of its peak, as if piled up."
+    return Suspect(Cause.PILE_UP, claim, MASK_IT, cured, chance, place)
 
 
 def _has_flat_floor(fit: Fit) -> bool:
@@ -311,7 +314,7 @@ def _free_background(fit: Fit, claim: str, chance: float = 0.0) -> Suspect:
 
 
 def _masked(observation: Observation, hidden: np.ndarray) -> Observation:
-    """`hidden` is `[y, x]` or `[c, y, x]`."""
+    """Return the observation without these pixels, which are `[y, x]` or `[c, y, x]`."""
     response, mask = observation.response, observation.mask & ~hidden
     for box, stamp in observation.stamps:
         # A source that nothing shows could not be fitted.

@@ -1,20 +1,20 @@
-"""Could the PSF explain all of the nebula? A test against a point whose PSF is in doubt."""
+"""Could the PSF explain all of the nebula? A test against a point whose PSF may be wrong."""
 
 import numpy as np
 from scipy import ndimage, special
 
-from srtsearch.calibration.evidence import Term, fit_terms
-from srtsearch.calibration.neighbourhood import KNOWN, UNKNOWN, ring_numbers
+from srtsearch.calibration.evidence import Posterior, Term, down_weights, fit_terms, is_significant
+from srtsearch.calibration.neighbourhood import KNOWN, SHAPE
 from srtsearch.calibration.psf_errors import error_modes
+from srtsearch.calibration.textures import UNKNOWN, ring_numbers
+from srtsearch.data.position import Position
 from srtsearch.instrument.psf import radii, shift_and_blur
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.spots import STARLIKE, Spot, contrast
+from srtsearch.verdict.spots import Spot, stands_out
 
-# The PSF explains the nebula unless its errors, or the misfit that they leave, have less chance.
-CHANCE = 1e-3
-# They must also take this share of the deviance that the nebula gains.
+# The PSF's errors must take this share of the deviance that the nebula gains.
 EXPLAINED = 0.75
-# A PSF may have lumps of this share of its light in any cell, over its usual doubt.
+# A PSF may have lumps of this share of its light in any cell, over its usual error.
 LUMPS = 2.0
 # A PSF's image ends, but its wings go on. Beyond its edge they usually hold this share.
 HALO = 0.005
@@ -22,88 +22,110 @@ SECTORS = 8
 # Of the errors, only so many round ones can stand for a nebula.
 ROUND_ERRORS = 4
 # In cores: the blurs of a pointing or a focus that are tried.
-BLURS = np.array([0.7, 1.2, 1.7])
+BLURS = (0.7, 1.2, 1.7)
 
 
 def psf_explains(fit: Fit, spot: Spot) -> bool:
-    doubt = fit.psf_error
+    error = fit.psf_error
     # Gross errors would explain many a real nebula, so the spot itself must ask for them.
-    if _explains(fit, spot, doubt.gross if spot.is_amiss else doubt.usual, LUMPS * doubt.usual):
+    if _LonePoint(fit, spot, blur=0).explains(error.gross if spot.is_amiss else error.usual):
         return True
     # A point that is far wider than its PSF is either not taken for a source, or drives mu down.
     if spot.source is None:
-        may_be_blurred = contrast(fit, spot.position) > STARLIKE
+        may_be_blurred = stands_out(fit, spot.position)
     else:
         may_be_blurred = fit.has_run_away and not fit.pulses(spot.source)
-    if not may_be_blurred:
-        return False
-    blurs = BLURS * fit.observation.core_width
-    return any(_explains(fit, spot, doubt.gross, LUMPS * doubt.usual, each) for each in blurs)
+    blurs = [each * fit.field.core for each in BLURS] if may_be_blurred else []
+    return any(_LonePoint(fit, spot, blur).explains(error.gross) for blur in blurs)
 
 
-def _explains(fit: Fit, spot: Spot, spread: float, lumps: float, blur: float = 0) -> bool:
-    """Over the whole field, in cells that widen away from the spot."""
-    field, shape = fit.field, fit.seen.shape
-    centre = np.array(spot.position)
-    point = field.point(spot.position, (slice(0, shape[0]), slice(0, shape[1]))).clip(min=0)
-    others = fit.source_counts
-    if spot.source is not None:
-        others = (others - fit.fluxes[spot.source] * point).clip(min=0)
-    image = point * (fit.model - others - field.background).sum().clip(min=1) / point.sum()
-    image = shift_and_blur(image, (0, 0), blur) * field.good
-    halo = (radii(shape, centre) ** 2 + (5 * field.core) ** 2) ** -1.5 * field.flat * (point == 0)
-    cells = _cells(shape, centre, field.core)[field.good]
+class _LonePoint:
+    """A model in which one point has all the light of the spot and of the nebula.
 
-    def summed(each: np.ndarray) -> np.ndarray:
-        return np.bincount(cells, each[field.good])
+    It covers the whole field, in cells that widen away from the spot.
+    """
 
-    counts = summed(field.counts)
-    error = lumps * np.minimum(summed(image), counts)
-    # Scaled down so, the counts of a cell are as noisy as they are uncertain.
-    scale = 1 / (1 + error**2 / np.maximum(counts, 1))
-    counts, usual = scale * counts, scale * summed(image)
+    def __init__(self, fit: Fit, spot: Spot, blur: float) -> None:
+        self._fit, self._spot, field = fit, spot, fit.field
+        self._cells = _cells(fit.seen.shape, spot.position, field.core)[field.good]
+        whole = (slice(0, fit.seen.shape[0]), slice(0, fit.seen.shape[1]))
+        point = field.point(spot.position, whole).clip(min=0)
+        self._others = fit.source_counts
+        if spot.source is not None:
+            self._others = (self._others - fit.fluxes[spot.source] * point).clip(min=0)
+        flux = (fit.model - self._others - field.background).sum().clip(min=1) / point.sum()
+        self._image = shift_and_blur(flux * point, (0, 0), blur) * field.good
 
-    def free(each: np.ndarray, sigma: float) -> Term:
-        return Term(scale * summed(each), np.full((len(counts), 1), sigma))
+        halo = (radii(point.shape, spot.position) ** 2 + (5 * field.core) ** 2) ** -1.5
+        halo *= field.flat * (point == 0)
+        self._halo = halo * HALO * self._image.sum() / (halo.sum() + 1e-300)
 
-    moves = (ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in (0, 1))
-    changes = [*moves, *(spread * error_modes(shape, centre, field.core) * image)]
-    slopes = np.transpose([summed(each) for each in changes]) / (summed(image) + 1e-9)[:, None]
-    floor = max(field.floor(others + image), 1e-3 * fit.seen.sum() / field.flat.sum())
-    rest = [free(field.background, KNOWN), free(others, KNOWN), free(floor * field.flat, UNKNOWN)]
-    source = Term(usual, np.column_stack([np.full(len(usual), UNKNOWN), slopes]))
-    wings = free(halo * HALO * image.sum() / (halo.sum() + 1e-300), 1.0)
-    exact = fit_terms(counts, [*rest, free(image, UNKNOWN)])
-    doubted = fit_terms(counts, [*rest, wings, source])
+        counts = self._summed(field.counts)
+        lumps = LUMPS * fit.psf_error.usual * np.minimum(self._summed(self._image), counts)
+        self._weights = down_weights(counts, lumps)
+        self._counts = self._weights * counts
 
-    def deviance(model: np.ndarray) -> float:
-        return float(2 * special.kl_div(counts, model + 1e-12).sum())
+    def explains(self, psf_error: float) -> bool:
+        """Tell whether errors of this size fit as well as the nebula, and are plausible."""
+        sky, image = self._sky(), self._image
+        exact = fit_terms(self._counts, {**sky, "point": self._scalable(image, UNKNOWN)})
+        halo, point = self._scalable(self._halo, 1.0), self._erring_point(psf_error)
+        erring = fit_terms(self._counts, {**sky, "halo": halo, "point": point})
+        return self._fits_as_well(exact, erring) and self._is_plausible(erring)
 
-    plain, mended = (deviance(np.sum(each.counts, axis=0)) for each in (exact, doubted))
-    fitted = deviance(scale * summed(fit.model))
-    # The nebula also fits some of the noise.
-    leeway = (1 - EXPLAINED) * abs(plain - fitted) + len(counts) / 4
-    by_chance = special.chdtri(np.count_nonzero(usual + counts), CHANCE)
-    if mended > min(fitted + leeway, max(by_chance, fitted)):
-        return False
-    errors = np.append(doubted.unknowns[-1][0, 3:], doubted.unknowns[-2])
-    cost = errors @ errors
-    if fit.pulses(spot.source):
-        seen, variance = map(summed, fit.pulsed_image)
-        changed = (doubted.counts[-1] + doubted.counts[-2])[0] / scale
-        cost += _chi2(seen, variance, changed) - _chi2(seen, variance, summed(image))
-    return bool(cost < special.chdtri(ROUND_ERRORS, CHANCE))
+    def _fits_as_well(self, exact: Posterior, erring: Posterior) -> bool:
+        with_nebula = self._deviance(self._weights * self._summed(self._fit.model))
+        without_errors, with_errors = self._deviance(exact.total), self._deviance(erring.total)
+        # The nebula also fits some of the noise.
+        leeway = (1 - EXPLAINED) * abs(without_errors - with_nebula) + len(self._counts) / 4
+        if with_errors > with_nebula + leeway:
+            return False
+        cells = int(np.count_nonzero(self._summed(self._image) + self._counts))
+        return with_errors <= with_nebula or not is_significant(with_errors, cells)
+
+    def _is_plausible(self, erring: Posterior) -> bool:
+        """The errors cost chi-squared a priori, and more if the pulsed image does not show them."""
+        errors = np.append(erring.unknowns["point"][0, SHAPE], erring.unknowns["halo"])
+        cost = float(errors @ errors)
+        if self._fit.pulses(self._spot.source):
+            pulsed = self._fit.pulsed_image.through(self._summed)
+            changed = (erring.counts["point"] + erring.counts["halo"])[0] / self._weights
+            cost += float(pulsed.gain(self._summed(self._image)) - pulsed.gain(changed))
+        return not is_significant(cost, ROUND_ERRORS)
+
+    def _sky(self) -> dict[str, Term]:
+        field = self._fit.field
+        least = 1e-3 * field.counts.sum() / field.flat.sum()
+        floor = max(field.floor(self._others + self._image), least)
+        return {
+            "background": self._scalable(field.background, KNOWN),
+            "others": self._scalable(self._others, KNOWN),
+            "floor": self._scalable(floor * field.flat, UNKNOWN),
+        }
+
+    def _erring_point(self, psf_error: float) -> Term:
+        image = self._image
+        moves = [ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in (0, 1)]
+        modes = error_modes(image.shape, self._spot.position, self._fit.field.core)
+        changes = [UNKNOWN * image, *moves, *(psf_error * modes * image)]
+        usual = self._summed(image)
+        slopes = np.transpose([self._summed(each) for each in changes]) / (usual + 1e-9)[:, None]
+        return Term(self._weights * usual, slopes)
+
+    def _scalable(self, image: np.ndarray, sigma: float) -> Term:
+        """Return a term whose logarithm is uncertain by `sigma`."""
+        return Term(self._weights * self._summed(image), np.full((len(self._counts), 1), sigma))
+
+    def _summed(self, image: np.ndarray) -> np.ndarray:
+        return np.bincount(self._cells, image[self._fit.field.good])
+
+    def _deviance(self, model: np.ndarray) -> float:
+        return float(2 * special.kl_div(self._counts, model + 1e-12).sum())
 
 
-def _chi2(seen: np.ndarray, variance: np.ndarray, shape: np.ndarray) -> float:
-    """At the shape's best amount."""
-    weights = np.divide(1, variance, out=np.zeros(len(seen)), where=variance > 0)
-    amount = (weights * seen) @ shape / ((weights * shape) @ shape + 1e-300)
-    return float(weights @ (seen - amount * shape) ** 2)
-
-
-def _cells(shape: tuple[int, ...], centre: np.ndarray, core: float) -> np.ndarray:
-    y, x = np.indices(shape) - centre[:, None, None]
+def _cells(shape: tuple[int, ...], centre: Position, core: float) -> np.ndarray:
+    """Number each pixel's cell: a sector of a ring."""
+    y, x = np.indices(shape) - np.reshape(centre, (2, 1, 1))
     ring = ring_numbers(np.hypot(y, x), core).astype(int)
     sectors = np.minimum(4 * ring + 1, SECTORS)
     sector = ((np.arctan2(y, x) / (2 * np.pi)) % 1 * sectors).astype(int) % sectors

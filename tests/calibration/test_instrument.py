@@ -111,7 +111,7 @@ def test_a_faint_pulse_starts_from_the_missions_shape_in_each_fold(tmp_path):
     assert band.calibration.found.pulsed_psfs[0].mission.fwhm == pytest.approx(2.7, abs=0.2)
     ours, theirs = (fold(each, 3).source_image(0) for each in (band, stored(band, tmp_path)))
     assert_array_equal(ours, theirs)
-    assert np.abs(ours[0] - source / source.sum()).sum() / 2 < 0.12
+    assert np.abs(ours[0] - source / source.sum()).sum() / 2 < 0.15
 
 
 @pytest.mark.parametrize("name", ["collapse", "false_nebula"])

@@ -12,8 +12,8 @@ from population import Telescope
 from scipy import integrate, signal, stats
 
 import srtsearch
+from srtsearch.calibration.catalogue import find_stars
 from srtsearch.calibration.evidence import Term, fit_linear, fit_terms
-from srtsearch.calibration.stars import find_stars
 from srtsearch.calibration.widths import WIDEST, find_blurs
 from srtsearch.instrument.psf import radii, shift_and_blur
 from srtsearch.model.problem import Problem
@@ -51,7 +51,9 @@ def places(given):
 def test_the_evidence_is_the_likelihood_averaged_over_the_prior():
     counts, shape = np.array([30.0, 52, 41]), np.array([10.0, 25, 15])
     floor = Term(np.full(3, 20.0), np.zeros((3, 1)))
-    fits = fit_terms(counts, [floor, Term(np.array([shape, 3 * shape]), np.ones((3, 1)))])
+    fits = fit_terms(
+        counts, {"floor": floor, "point": Term(np.array([shape, 3 * shape]), np.ones((3, 1)))}
+    )
 
     def exact(usual):
         def density(unknown):
@@ -65,14 +67,18 @@ def test_the_evidence_is_the_likelihood_averaged_over_the_prior():
 
 
 @given(st.integers(0, 10**6))
-def test_the_linear_evidence_is_a_gaussians(seed):
+def test_linear_models_are_averaged_by_their_evidence(seed):
     random = np.random.default_rng(seed)
-    shapes, residual, variance = random.normal(size=(6, 2)), random.normal(size=6), np.full(6, 0.5)
-    with_, without = (
-        stats.multivariate_normal(cov=np.diag(variance) + each).logpdf(residual)
-        for each in (shapes @ shapes.T, 0)
-    )
-    assert fit_linear(residual, variance, [shapes])[0] == pytest.approx(with_ - without)
+    wanted, others = random.normal(size=(6, 2)), random.normal(size=(3, 6, 1))
+    residual, variance, priors = random.normal(size=6), np.full(6, 0.5), random.random(3)
+    totals = [np.diag(variance) + wanted @ wanted.T + each @ each.T for each in others]
+    shares = priors * [stats.multivariate_normal(cov=each).pdf(residual) for each in totals]
+    means = [wanted.T @ np.linalg.solve(each, residual) for each in totals]
+    within = [np.eye(2) - wanted.T @ np.linalg.solve(each, wanted) for each in totals]
+    between = np.cov(np.transpose(means), aweights=shares, bias=True)
+    mean, covariance = fit_linear(residual, variance, wanted, [others], np.log(priors))
+    assert_allclose(mean, np.average(means, 0, shares))
+    assert_allclose(covariance, np.average(within, 0, shares) + between)
 
 
 @pytest.mark.parametrize("core", [0.7, 1.2, 2.5])

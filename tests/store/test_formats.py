@@ -132,7 +132,7 @@ def test_stored_folds_outlive_the_code_that_calibrated_them(
     monkeypatch.setattr("srtsearch.steps.resume.REVISION", REVISION + 1)
     monkeypatch.setattr(Calibration, "for_fold", lambda *_: pytest.fail("calibrated again"))
     srtsearch.run(STORED / "inputs/raced.yaml", **settings)
-    assert costs(stored) == pytest.approx(old, abs=0.3)
+    assert costs(stored) == pytest.approx(old, rel=2e-3)
     assert "starts over" not in caplog.text
 
 

@@ -1,0 +1,93 @@
+"""Fitting the first source's image through the PSF as it stands: its place, offset and blur."""
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from srtsearch.calibration.field import Field
+from srtsearch.calibration.neighbourhood import WHILE_FITTING, Neighbourhood, Patch
+from srtsearch.calibration.peaks import strongest_peak
+from srtsearch.calibration.point_images import BareImage, LoneImage, SteadyImage
+from srtsearch.calibration.pulse import STRONG, LightCurve, pulsed_image
+from srtsearch.calibration.shape_fit import ShapeFit, fit_pulsar, fit_shape
+from srtsearch.calibration.shapes import OFFSET, BlurredPoint
+from srtsearch.calibration.textures import half_side
+from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
+
+# A pulsar's image is smoothed as little as still gives its peak so many sigmas.
+CLEAR_PEAK = 30
+
+
+def fit_target(
+    observation: Observation, curve: LightCurve, position: Position, free: list[int]
+) -> ShapeFit:
+    """Fit a `BlurredPoint` there. A strong pulse decides alone, as the nebula cancels in it."""
+    patch = Patch(position.pixel, half_side(observation.core_width))
+    shapes = BlurredPoint(observation, position, patch)
+    if not curve.is_significant:
+        return fit_shape(shapes, [steady_image(observation, position)], free)
+    pulsed = BareImage.pulsed(observation, curve.rate).through(patch.of)
+    if curve.sigmas >= STRONG:
+        return fit_shape(shapes, [pulsed], free)
+    return fit_pulsar(shapes, pulsed, steady_image(observation, position), free, disputed=free)
+
+
+def fit_lone_target(observation: Observation, position: Position, free: list[int]) -> ShapeFit:
+    """Fit a `BlurredPoint` there to all counts, as if it had no nebula."""
+    patch = Patch(position.pixel, half_side(observation.core_width))
+    live = observation.weight.sum(axis=1)
+    image = LoneImage(
+        counts=patch.of(observation.counts.sum(axis=(0, 1))),
+        background=patch.of(np.tensordot(live, observation.background, 1)),
+        flat=patch.of(np.tensordot(live, observation.coverage, 1)),
+    )
+    return fit_shape(BlurredPoint(observation, position, patch), [image], free)
+
+
+def steady_image(observation: Observation, position: Position) -> SteadyImage:
+    """Return the counts around the target, before any other source is known."""
+    field = Field(observation)
+    dark = field.light([])
+    return SteadyImage(Neighbourhood(field, position, dark, field.floor(dark), WHILE_FITTING))
+
+
+def locate_source(observation: Observation, curve: LightCurve) -> Position:
+    """Return the place of the pulsar, or without a pulse, of the strongest point."""
+    image, near = observation.counts.sum(axis=(0, 1)), np.ones(observation.shape, bool)
+    if curve.is_significant:
+        image, near = (
+            BareImage.pulsed(observation, curve.rate).seen,
+            _around_focus(observation, curve),
+        )
+    start = strongest_peak(image, observation.coverage.mean(axis=0), observation.core_width, near)
+    offset = fit_target(observation, curve, start, OFFSET).values[OFFSET]
+    return start.moved(offset).within(observation.shape).rounded()
+
+
+def locate_pulsar(observation: Observation, curve: LightCurve) -> Position:
+    """Return the summit of the pulsed image, for when there is no PSF yet."""
+    slopes, variances = pulsed_image(observation.counts, observation.weight, curve.rate)
+    image, variance = slopes.sum(axis=0), variances.sum(axis=0)
+    widest, near = curve.focus.width if curve.focus else 3.0, _around_focus(observation, curve)
+    for width in (each for each in (1.0, 1.5, 2.0, 3.0, widest) if each <= widest):
+        smooth = ndimage.gaussian_filter(image, width, mode="constant")
+        peak = np.unravel_index((smooth * near).argmax(), smooth.shape)
+        noise = ndimage.gaussian_filter(variance, width / 2**0.5)[peak] / (4 * np.pi * width**2)
+        if smooth[peak] ** 2 > CLEAR_PEAK**2 * noise:
+            break
+    y, x = np.indices(image.shape)
+
+    def depth(position: np.ndarray) -> float:
+        window = np.exp(-((y - position[0]) ** 2 + (x - position[1]) ** 2) / (2 * width**2))
+        return -float((image * window).sum() / abs(smooth[peak] or 1))
+
+    start = Position.of(peak)
+    ends = (start.moved((step, step)).within(image.shape) for step in (-1, 1))
+    summit = optimize.minimize(depth, start, method="L-BFGS-B", bounds=optimize.Bounds(*ends)).x
+    return Position.of(summit).rounded()
+
+
+def _around_focus(observation: Observation, curve: LightCurve) -> np.ndarray:
+    if curve.focus is None:
+        return np.ones(observation.shape, bool)
+    return curve.focus.weights(observation.shape) > 0.1
