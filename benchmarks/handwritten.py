@@ -18,7 +18,7 @@ from sizes import field, written
 
 import srtsearch
 
-TURNS, LARGE = 2, 1024
+TURNS, LARGE = 3, 1024
 SCIPY_FILTER = """
 import os
 from scipy import fft

@@ -117,21 +117,25 @@ def in_turns(*commands: Callable[[int], object]) -> np.ndarray:
 
 def sharp_rows(data: Path, release: Path, scratch: Path) -> Rows:
     files, crab = [*(data / "chandra-sgra").glob("*.gz")], data / "crab-sim/crab-sim.yaml"
-    timed("init", *files, f"--output={scratch}/sgra-now.yaml")
-    timed("init", *files, f"--output={scratch}/sgra-then.yaml", code=release)
-    sharp = (crab, "--set=preset=sharp")
-    runs = {
-        "the Crab's three bands": ((*sharp, "--set=search.racing=true"), sharp),
-        "Sgr A*, as init writes it": ((scratch / "sgra-now.yaml",), (scratch / "sgra-then.yaml",)),
+
+    def of_the_crab(folder: Path, code: Path | None) -> float:
+        raced = ("--set=preset=sharp", "--set=search.racing=true")
+        return timed("run", crab, *raced, f"--out={folder}", code=code)
+
+    def of_sgr_a(folder: Path, code: Path | None) -> float:
+        init = timed("init", *files, f"--output={folder}.yaml", code=code)
+        return init + timed("run", f"{folder}.yaml", f"--out={folder}", code=code)
+
+    works = {
+        "Raced sharp sweep of the Crab's three bands": of_the_crab,
+        "`init` and `run` on Sgr A*": of_sgr_a,
     }
-    for number, (name, (ours, theirs)) in enumerate(runs.items()):
-        out = f"--out={scratch}/sharp-{number}"
+    for name, work in works.items():
         now, then = in_turns(
-            lambda turn, run=ours, out=out: timed("run", *run, f"{out}-now{turn}"),
-            lambda turn, run=theirs, out=out: timed("run", *run, f"{out}-then{turn}", code=release),
+            lambda turn, work=work: work(scratch / f"{work.__name__}-now{turn}", None),
+            lambda turn, work=work: work(scratch / f"{work.__name__}-then{turn}", release),
         )
-        cells = [f"{now:.1f} s", f"release 2: {then:.1f} s", f"{now / then:.2f}x time", ""]
-        yield [f"Sharp sweep of {name}", *cells]
+        yield [name, f"{now:.1f} s", f"the release: {then:.1f} s", f"{now / then:.2f}x time", ""]
 
 
 def uncertainty_rows(release: Path, scratch: Path) -> Rows:
@@ -147,7 +151,7 @@ def uncertainty_rows(release: Path, scratch: Path) -> Rows:
         timed("run", config, *choices, f"--out={data / name}", code=code)
         seconds.append(timed("uncertainty", data / name / f"{name}-grid", code=code))
     now, then = seconds
-    cells = [f"{now:.0f} s", f"release 2: {then:.0f} s", f"{now / then:.2f}x time", ""]
+    cells = [f"{now:.0f} s", f"the release: {then:.0f} s", f"{now / then:.2f}x time", ""]
     yield ["`uncertainty` on the tutorial's data", *cells]
 
 
@@ -160,7 +164,7 @@ def wide_rows(release: Path, scratch: Path) -> Rows:
         lambda _: timed(*fit, "--name=then", code=release),
     )
     for label, baseline, seconds in (
-        ("One sharp fit, 1024 x 1024", "release 2", then),
+        ("One sharp fit, 1024 x 1024", "the release", then),
         ("The same, on two cores", "one", one),
     ):
         yield [

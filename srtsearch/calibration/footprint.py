@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
 from srtsearch.calibration.dead_lines import SIGMAS, dead_lines
 from srtsearch.data.observation import Observation
@@ -104,7 +104,7 @@ def _dead_voids(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.
     border = np.concatenate([voids[0], voids[-1], voids[:, 0], voids[:, -1]])
     may_fade = (border == 0).mean() > 0.25
     # The photons that bound a void are there by construction, and say nothing of it.
-    spilt = signal.fftconvolve(counts * (depth > 1.5), kernel, "same")
+    spilt = _convolved(counts * (depth > 1.5), kernel)
 
     surroundings = ndimage.value_indices(voids[*nearest] * good)
     for number, void in ndimage.value_indices(voids, ignore_value=0).items():
@@ -149,6 +149,13 @@ def _spots(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.ndarr
     least = spill * around
     is_dead = good & (counts < least) & (2 * special.kl_div(counts, least) > SIGMAS**2)
     return np.asarray(good & ndimage.binary_dilation(is_dead, np.ones((3, 3))))
+
+
+def _convolved(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    # Importing it would cost every command and worker half a second, and few fields have a void.
+    from scipy.signal import fftconvolve
+
+    return np.asarray(fftconvolve(image, kernel, "same"))
 
 
 def _boxes(image: np.ndarray, side: int) -> np.ndarray:
