@@ -42,7 +42,6 @@ backend.CompiledFilter = scipy_filter
 # The module to change, and what to add to it. Workers and the MLflow writer import it too.
 REPLACEMENTS = {
     "fft": ("model/problem.py", SCIPY_FILTER),
-    "logarithms": ("model/cost.py", "weighted_logs = lambda xp, w, v: w @ xp.log(v)"),
     "sql": ("tracking/runs.py", "BulkRunWriter.add = RunWriter.add"),
 }
 

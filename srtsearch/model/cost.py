@@ -10,7 +10,6 @@ from srtsearch.kernels.backend import Array
 from srtsearch.kernels.cuda.launch import plain
 from srtsearch.kernels.cuda.products import HessianProduct, links_of
 from srtsearch.kernels.fusing import fused
-from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.model.problem import Problem
 
 
@@ -51,7 +50,9 @@ class Cost:
         xp, cells, flux = problem.backend.xp, problem.cells, problem.split(unknowns)[1]
         linear = self.sensitivity @ unknowns
         constant = self.multiplier * self.anchor - problem.unexplained
-        logs = weighted_logs(xp, cells.counts, rate * cells.weight_per_count)
+        # A step may overshoot to a rate of 0. Its cost is then not finite, and it is refused.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = cells.counts @ xp.log(rate * cells.weight_per_count)
         departure = _departure(xp, flux, problem.pulsed_flux, problem.pulled)
         penalties = (self.mu, self.roughness(unknowns), self.gamma, departure)
         return _total(xp, linear, constant, logs, *penalties)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from srtsearch.data.observation import Observation
-from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.model.cells import Photons
 from srtsearch.model.expected import Expected
 
@@ -92,6 +91,6 @@ def score(
     total, squares = expected.sums(mask)
     predicted = scale * expected.at(held_out.planes, held_out.pixels)
     squares = scale**2 * squares + photons @ (photons - 2 * predicted)
-    logs = weighted_logs(np, photons, photons / np.maximum(predicted, LEAST_EXPECTED))
+    logs = photons @ np.log(photons / np.maximum(predicted, LEAST_EXPECTED))
     bins = mask.sum() * expected.amounts.shape[1]
     return math.sqrt(max(squares, 0) / bins), float(2 * (scale * total - photons.sum() + logs))

@@ -23,7 +23,6 @@ from srtsearch.kernels import bfgs, threads
 from srtsearch.kernels.backend import CPU
 from srtsearch.kernels.blurring import blurred
 from srtsearch.kernels.convolution import CompiledFilter
-from srtsearch.kernels.logarithms import weighted_logs
 from srtsearch.kernels.mixtures import photons_per_amount
 from srtsearch.kernels.projection import line_sums
 from srtsearch.model.cost import Cost
@@ -132,17 +131,6 @@ def test_differences(run, seed, dtype, height, width):
         compared(run, "differences:penalty_times", dtype, image, scale, down, across, diagonals)
 
 
-@given(SEEDS, st.sampled_from([1, 7, 3000]), st.sampled_from([1e-3, 1, 200]))
-def test_logarithms(seed, count, spread):
-    random = np.random.default_rng(seed)
-    weights, values = random.random(count), np.exp(random.uniform(-spread, spread, count))
-    found, wanted = both(weighted_logs, weights, values)
-    assert found[0] == pytest.approx(wanted[0], abs=1e-15 * count * spread + 1e-16)
-    for bad in (0, -1, np.nan, np.inf):
-        values[-1] = bad
-        assert np.isnan(weighted_logs(np, weights, values))
-
-
 @given(SEEDS, st.sampled_from(["constant", "nearest"]), st.floats(0.2, 30))
 def test_blurring(seed, mode, sigma):
     random = np.random.default_rng(seed)
@@ -192,8 +180,8 @@ def in_a_new_process(before="", **variables):
     """What a loop gives, and what is said meanwhile."""
     program = (
         f"import numpy as np; from srtsearch.kernels import compiling; {before}\n"
-        "from srtsearch.kernels.logarithms import weighted_logs as logs\n"
-        "print(round(logs(np, np.ones(1), np.exp([2.0])), 9))"
+        "from srtsearch.kernels.projection import line_sums\n"
+        "print(*line_sums(np, np.ones((2, 2)), np.zeros((2, 1)), np.eye(2)))"
     )
     done = subprocess.run(
         [sys.executable, "-c", program], env=os.environ | variables, capture_output=True, text=True
