@@ -16,9 +16,9 @@ from srtsearch.data.position import Position
 from srtsearch.instrument.profile import Profile
 from srtsearch.instrument.psf import Psf, mixed, radii, shift_and_blur
 
-# A free radial profile has about so many degrees of freedom. It is only worth its noise if it
-# moves this share of the source.
-PROFILE_FREEDOM, PROFILE_SHARE = 8, 0.02
+# A free radial profile gains about so much chi-squared from noise alone: 6.4 on 150 simulated
+# pulsars. It is only worth that noise if it moves this share of the source.
+PROFILE_FREEDOM, PROFILE_SHARE = 6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
