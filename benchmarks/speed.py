@@ -235,7 +235,7 @@ PARTS = {
 
 if __name__ == "__main__":
     options = parser(__doc__, PARTS)
-    options.add_argument("--release", type=Path, help="a checkout of commit dce91b7")
+    options.add_argument("--release", type=Path, help="a checkout of a release")
     arguments = options.parse_args()
     lacking = set() if arguments.data else {"sharp"}
     if not arguments.release:

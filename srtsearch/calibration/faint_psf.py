@@ -9,7 +9,7 @@ from scipy import optimize
 
 from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.point_images import BareImage
-from srtsearch.calibration.shape_fit import fit_pulsar
+from srtsearch.calibration.shape_fit import fit_pulsar, measured
 from srtsearch.calibration.shapes import OFFSET, OVAL, STEEPNESS, USUAL_INDEX, WIDTH, Formula
 from srtsearch.calibration.target import steady_image
 from srtsearch.data.observation import Observation
@@ -33,7 +33,7 @@ def fit_faint_psf(
     `mission` is the usual profile in pixels, if that is known.
     """
     profile = mission or _rough_profile(pulsed, start)
-    reach, free = max(alone.shape), OFFSET + WIDTH + OVAL + STEEPNESS
+    reach, free = max(alone.shape), OFFSET + WIDTH + STEEPNESS
     psf, place, values = profile.psf((1, 1), reach), start, None
     for _ in range(ROUNDS):
         steady = steady_image(alone.with_psfs({0: psf}), place)
@@ -42,7 +42,11 @@ def fit_faint_psf(
         fit = fit_pulsar(shapes, pulsed.through(patch.of), steady, free, WIDTH + STEEPNESS, values)
         values = fit.values
         psf, place = shapes.psf(values, reach), shapes.position(values).within(alone.shape)
-    return _with_halo(alone, pulsed, psf, place), place
+    # Step by step, an oval would run off along one spike of a PSF, and leave the nebula the others.
+    values = fit.values.copy()
+    oval = measured(shapes, fit.photons, values, OVAL).measurement
+    values[OVAL] = oval.likeliest(shapes.priors[OVAL])
+    return _with_halo(alone, pulsed, shapes.psf(values, reach), place), place
 
 
 def _rough_profile(pulsed: BareImage, at: Position) -> Profile:

@@ -23,11 +23,12 @@ PointImage = BareImage | LoneImage | SteadyImage
 
 
 class ShapeFit(NamedTuple):
-    """A fitted shape: all its values, its image, and the measurement of the free values."""
+    """A fitted shape: all its values, its image, and what `photons` measure of the free values."""
 
     values: np.ndarray
     image: np.ndarray
     measurement: Measurement
+    photons: Sequence[PointImage]
 
 
 def measured(
@@ -36,7 +37,7 @@ def measured(
     """Measure the `free` values to first order around these, without moving them."""
     image, slopes = shapes.linearised(values, free)
     parts = [each.measurement(image, slopes, values[free], shapes.priors[free]) for each in images]
-    return ShapeFit(values, image, Measurement.joint(parts))
+    return ShapeFit(values, image, Measurement.joint(parts), images)
 
 
 def fit_shape(
