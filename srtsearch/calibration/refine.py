@@ -11,7 +11,7 @@ from srtsearch.calibration.pulse import STRONG, LightCurve, detector_curve
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.shape_fit import significant_values
 from srtsearch.calibration.shapes import OFFSET, WIDTH
-from srtsearch.calibration.target import fit_lone_target, fit_target
+from srtsearch.calibration.target import fit_lone_target, fit_pulsed_target, fit_target
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import Psf, radii
 from srtsearch.solvers.bare import fit_amounts
@@ -76,7 +76,11 @@ def refinement_on_target(observation: Observation, detector: int, curve: LightCu
     precise = significant_values(partial(fit_lone_target, alone, source), groups)
     change, careful = _as_refinement(precise), partial(fit_target, alone, curve, source)
     if is_significant(careful(free).measurement.beyond(precise[free]).gain, len(free)):
-        other = _as_refinement(significant_values(careful, groups))
+        # There is a nebula, then, and only a pulse is blind to it.
+        blind = partial(fit_pulsed_target, alone, curve, source)
+        other = _as_refinement(
+            significant_values(blind if curve.is_significant else careful, groups)
+        )
         # A nebula can only add to the width of all counts.
         change = other._replace(blur=min(other.blur, change.blur))
     # Without a pulse, a compact nebula looks just like a blur.

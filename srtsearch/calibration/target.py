@@ -22,19 +22,28 @@ def fit_target(
     observation: Observation, curve: LightCurve, position: Position, free: list[int]
 ) -> ShapeFit:
     """Fit a `BlurredPoint` there. A strong pulse decides alone, as the nebula cancels in it."""
-    patch = Patch(position.pixel, half_side(observation.core_width))
+    if curve.sigmas >= STRONG:
+        return fit_pulsed_target(observation, curve, position, free)
+    patch, steady = _patch(observation, position), steady_image(observation, position)
     shapes = BlurredPoint(observation, position, patch)
     if not curve.is_significant:
-        return fit_shape(shapes, [steady_image(observation, position)], free)
+        return fit_shape(shapes, [steady], free)
     pulsed = BareImage.pulsed(observation, curve.rate).through(patch.of)
-    if curve.sigmas >= STRONG:
-        return fit_shape(shapes, [pulsed], free)
-    return fit_pulsar(shapes, pulsed, steady_image(observation, position), free, disputed=free)
+    return fit_pulsar(shapes, pulsed, steady, free, disputed=free)
+
+
+def fit_pulsed_target(
+    observation: Observation, curve: LightCurve, position: Position, free: list[int]
+) -> ShapeFit:
+    """Fit a `BlurredPoint` there to the pulsed image alone."""
+    patch = _patch(observation, position)
+    pulsed = BareImage.pulsed(observation, curve.rate).through(patch.of)
+    return fit_shape(BlurredPoint(observation, position, patch), [pulsed], free)
 
 
 def fit_lone_target(observation: Observation, position: Position, free: list[int]) -> ShapeFit:
     """Fit a `BlurredPoint` there to all counts, as if it had no nebula."""
-    patch = Patch(position.pixel, half_side(observation.core_width))
+    patch = _patch(observation, position)
     live = observation.weight.sum(axis=1)
     image = LoneImage(
         counts=patch.of(observation.counts.sum(axis=(0, 1))),
@@ -85,6 +94,10 @@ def locate_pulsar(observation: Observation, curve: LightCurve) -> Position:
     ends = (start.moved((step, step)).within(image.shape) for step in (-1, 1))
     summit = optimize.minimize(depth, start, method="L-BFGS-B", bounds=optimize.Bounds(*ends)).x
     return Position.of(summit).rounded()
+
+
+def _patch(observation: Observation, position: Position) -> Patch:
+    return Patch(position.pixel, half_side(observation.core_width))
 
 
 def _around_focus(observation: Observation, curve: LightCurve) -> np.ndarray:

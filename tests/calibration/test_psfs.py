@@ -1,6 +1,7 @@
 """PSFs that come from, or are fitted to, the observation."""
 
 import numpy as np
+import population
 import pytest
 import scenes
 from astropy.io import fits
@@ -99,6 +100,14 @@ def test_a_nebula_around_the_source_is_not_taken_for_blur(width, flux):
         "it fits as given"
         in scenes.band(psf={"file": scenes.psf(), "refine": True}, **keys).notes[0]
     )
+
+
+def test_a_bright_jet_does_not_blur_the_psf_of_a_faint_pulsar():
+    scene = population.draw(2027, 17, None, lacks="faint-pulse")
+    psf = {"file": scene.telescope.psf, "refine": True}
+    detector = {"counts": scene.counts, "psf": psf, "livetime": 1}
+    band = load_band(load_config({"detectors": {"a": detector}}), "all")
+    assert band.calibration.found.refinements[0].blur == 0
 
 
 def test_a_psf_that_does_not_fit_is_flagged():
