@@ -10,15 +10,15 @@ from srtsearch.calibration.denoise import denoise, radial_profile
 from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.faint_psf import fit_faint_psf
 from srtsearch.calibration.point_images import BareImage
-from srtsearch.calibration.pulse import Focus, LightCurve, pulsed_image
+from srtsearch.calibration.pulse import STRONG, Focus, LightCurve, pulsed_image
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.instrument.profile import Profile
 from srtsearch.instrument.psf import Psf, mixed, radii, shift_and_blur
 
-# A free radial profile gains about so much chi-squared from noise alone: 6.4 on 150 simulated
-# pulsars. It is only worth that noise if it moves this share of the source.
-PROFILE_FREEDOM, PROFILE_SHARE = 6, 0.02
+# A free radial profile has about so many degrees of freedom. It is only worth its noise if it
+# moves this share of the source.
+PROFILE_FREEDOM, PROFILE_SHARE = 8, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,14 @@ class PulsedPsf:
         """Return the first source's place, by a faint pulse and the steady image together."""
         return self._formula(observation, detector)[1].moved(np.negative(self.offset))
 
-    def shows_other_profile(self, observation: Observation, detector: int, psf: Psf) -> bool:
-        """Tell whether the pulsed image clearly has another radial profile than this PSF."""
+    def shows_other_profile(
+        self, observation: Observation, detector: int, psf: Psf, is_guess: bool = False
+    ) -> bool:
+        """Tell whether the pulsed image has another radial profile than this PSF.
+
+        A given PSF must be rejected. One that `is_guess` gives way as soon as a free profile would
+        predict better, by Akaike's criterion; but not to a weak pulse, which loses the wings.
+        """
         pulsed, source = self._image(observation, detector), observation.sources[0]
         good, coverage = observation.mask[detector], observation.coverage[detector]
         template = psf.placed(np.array(source), good.shape)
@@ -91,9 +97,13 @@ class PulsedPsf:
         variance = np.where(good, pulsed.variance, pulsed.variance.max())
         free = coverage * radial_profile(whole, variance, good, radius, template)
         plain = coverage * template * pulsed.flux(coverage * template)
-        moves_enough = np.abs(free - plain).sum() / 2 > PROFILE_SHARE * free.sum()
-        gain = float(pulsed.gain(free) - pulsed.gain(plain))
-        return bool(moves_enough) and is_significant(gain, PROFILE_FREEDOM)
+        if np.abs(free - plain).sum() / 2 <= PROFILE_SHARE * free.sum():
+            return False
+        best = float(pulsed.gain(free))
+        gain = best - float(pulsed.gain(plain))
+        if is_guess and best > STRONG**2:
+            return gain > 2 * PROFILE_FREEDOM
+        return is_significant(gain, PROFILE_FREEDOM)
 
     def measure(self, observation: Observation, detector: int) -> tuple[Psf, np.ndarray | None]:
         """Return the PSF and, unless it is a formula, the first source as the detector sees it."""
@@ -101,7 +111,7 @@ class PulsedPsf:
         if self.faint:
             formula, place = self._formula(observation, detector)
             known = formula.moved(np.subtract(place, source))
-            if not self.shows_other_profile(observation, detector, known):
+            if not self.shows_other_profile(observation, detector, known, is_guess=True):
                 return _within_field(known, source, shape), None
         image, variance = self.difference(observation, detector)
         if self.denoise:
