@@ -34,6 +34,11 @@ class Patch(NamedTuple):
     middle: tuple[int, int]
     half: int
 
+    @classmethod
+    def around(cls, position: Position, core: float) -> "Patch":
+        """Return the patch on which a point with a PSF of this core is fitted."""
+        return cls(position.pixel, half_side(core))
+
     @property
     def corner(self) -> Position:
         return Position(self.middle[0] - self.half, self.middle[1] - self.half)
@@ -66,7 +71,7 @@ class Neighbourhood:
     def __init__(
         self, field: Field, centre: Position, light: np.ndarray, floor: float, tolerance: float = 1
     ) -> None:
-        self.field, self.patch = field, Patch(centre.pixel, half_side(field.core))
+        self.field, self.patch = field, Patch.around(centre, field.core)
         # The prior width of a source's place, in pixels.
         self.stride = field.core / 2
         self._good = self.patch.of(field.flat).ravel() > 0

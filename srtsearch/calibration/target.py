@@ -10,7 +10,6 @@ from srtsearch.calibration.point_images import BareImage, LoneImage, SteadyImage
 from srtsearch.calibration.pulse import STRONG, LightCurve, pulsed_image
 from srtsearch.calibration.shape_fit import ShapeFit, fit_pulsar, fit_shape
 from srtsearch.calibration.shapes import OFFSET, BlurredPoint
-from srtsearch.calibration.textures import half_side
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 
@@ -24,7 +23,8 @@ def fit_target(
     """Fit a `BlurredPoint` there. A strong pulse decides alone, as the nebula cancels in it."""
     if curve.sigmas >= STRONG:
         return fit_pulsed_target(observation, curve, position, free)
-    patch, steady = _patch(observation, position), steady_image(observation, position)
+    steady = steady_image(observation, position)
+    patch = steady.near.patch
     shapes = BlurredPoint(observation, position, patch)
     if not curve.is_significant:
         return fit_shape(shapes, [steady], free)
@@ -36,14 +36,14 @@ def fit_pulsed_target(
     observation: Observation, curve: LightCurve, position: Position, free: list[int]
 ) -> ShapeFit:
     """Fit a `BlurredPoint` there to the pulsed image alone."""
-    patch = _patch(observation, position)
+    patch = Patch.around(position, observation.core_width)
     pulsed = BareImage.pulsed(observation, curve.rate).through(patch.of)
     return fit_shape(BlurredPoint(observation, position, patch), [pulsed], free)
 
 
 def fit_lone_target(observation: Observation, position: Position, free: list[int]) -> ShapeFit:
     """Fit a `BlurredPoint` there to all counts, as if it had no nebula."""
-    patch = _patch(observation, position)
+    patch = Patch.around(position, observation.core_width)
     live = observation.weight.sum(axis=1)
     image = LoneImage(
         counts=patch.of(observation.counts.sum(axis=(0, 1))),
@@ -94,10 +94,6 @@ def locate_pulsar(observation: Observation, curve: LightCurve) -> Position:
     ends = (start.moved((step, step)).within(image.shape) for step in (-1, 1))
     summit = optimize.minimize(depth, start, method="L-BFGS-B", bounds=optimize.Bounds(*ends)).x
     return Position.of(summit).rounded()
-
-
-def _patch(observation: Observation, position: Position) -> Patch:
-    return Patch(position.pixel, half_side(observation.core_width))
 
 
 def _around_focus(observation: Observation, curve: LightCurve) -> np.ndarray:

@@ -14,7 +14,6 @@ from srtsearch.calibration.point_images import BareImage, SteadyImage
 from srtsearch.calibration.pulse import LightCurve
 from srtsearch.calibration.shape_fit import PointImage, fit_shape, significant_values
 from srtsearch.calibration.shapes import WIDTH, BlurredPoint
-from srtsearch.calibration.textures import half_side
 from srtsearch.data.observation import Observation
 
 # Sigmas in pixels: of a usual blur, and of the widest. More could be a nebula that pixels resolve.
@@ -38,7 +37,7 @@ def find_blurs(observation: Observation, chosen: Collection[int]) -> dict[int, f
 
 def pulsar_blur(observation: Observation, curve: LightCurve) -> float:
     """Return the first source's blur by its pulsed image, in which no nebula can pass for one."""
-    patch = Patch(observation.sources[0].pixel, half_side(observation.core_width))
+    patch = Patch.around(observation.sources[0], observation.core_width)
     return _blur(observation, 0, patch, BareImage.pulsed(observation, curve.rate).through(patch.of))
 
 

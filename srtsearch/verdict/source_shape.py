@@ -8,7 +8,6 @@ from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.neighbourhood import Patch
 from srtsearch.calibration.point_images import BareImage
 from srtsearch.calibration.shapes import OFFSET, WIDTH, BlurredPoint
-from srtsearch.calibration.textures import half_side
 from srtsearch.verdict.fit import Fit
 
 # It only matters if it misplaces this share of the source's counts.
@@ -24,7 +23,7 @@ def misplaced_share(fit: Fit) -> float:
     if not observation.sources:
         return 0.0
     position = observation.sources[0]
-    patch = Patch(position.pixel, half_side(observation.core_width))
+    patch = Patch.around(position, observation.core_width)
     gain = moved = total = 0.0
     for detector in range(len(observation.mask)):
         shapes = BlurredPoint(observation, position, patch, detector)
