@@ -1,6 +1,6 @@
 """The catalogue of a field's point sources. One test decides: do the photons prefer a star?"""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage, special
@@ -9,7 +9,7 @@ from srtsearch.calibration.evidence import Posterior, fit_terms
 from srtsearch.calibration.field import Field, Source
 from srtsearch.calibration.neighbourhood import MOVE, WIDTHS, Neighbourhood, flux_factor
 from srtsearch.calibration.peaks import find_peaks
-from srtsearch.calibration.textures import LOG_ODDS, MIDDLING, REACH, TEXTURES
+from srtsearch.calibration.textures import LOG_ODDS, MIDDLING, REACH, SMOOTHEST, TEXTURES
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.kernels.blurring import blurred
@@ -25,7 +25,7 @@ KNOT_CONTRAST, KNOT_POWER = 15.0, 4.0
 
 # The rest only bounds the work. Two stars nearer than so many cores are not told apart.
 APART = 2.5
-# A peak that gains less deviance than this cannot pass.
+# A peak that gains less deviance than this is not worth placing.
 HOPELESS = 10.0
 MOVES = 3
 # In cores. A wider knot is one of the lumps.
@@ -77,13 +77,14 @@ def measured_sources(field: Field) -> list[Source]:
 
 
 def neighbourhoods(
-    field: Field, tolerance: float, fewest_photons: float = 0
+    field: Field, chosen: Iterable[int], tolerance: float, fewest_photons: float = 0
 ) -> Iterator[tuple[int, Neighbourhood]]:
-    """Yield the number and the neighbourhood of each source that has more photons than so."""
+    """Yield the number and the neighbourhood of each chosen source with more photons than so."""
     sources = measured_sources(field)
     light = field.light(sources)
     floor = field.floor(light)
-    for index, source in enumerate(sources):
+    for index in chosen:
+        source = sources[index]
         own = field.light([source])
         if own.sum() > fewest_photons:
             others = (light - own).clip(min=0)
@@ -132,8 +133,10 @@ def knot_odds(
 
 def _star_at(near: Neighbourhood, peak: Position, wider: float) -> Source | None:
     source, first = settled(near, peak, MOVES)
-    is_star = _gain(first) > HOPELESS and _log_odds(near, source, first, wider) > 0
-    return source if is_star else None
+    # Even on a sky that is known, a star must overcome the odds against it. Most peaks end here.
+    if _gain(first) < max(2 * lump_odds(near.field)[SMOOTHEST].item(), HOPELESS):
+        return None
+    return source if _log_odds(near, source, first, wider) > 0 else None
 
 
 def _log_odds(near: Neighbourhood, source: Source, first: Posterior, wider: float) -> float:

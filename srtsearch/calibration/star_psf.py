@@ -85,7 +85,7 @@ def refinements_from_stars(
 
 def _measured_sources(alone: Observation) -> dict[int, _Star]:
     """Measure each source to first order, around its own offset and the shape of all the points."""
-    nears = dict(neighbourhoods(Field(alone), WHILE_FITTING))
+    nears = dict(neighbourhoods(Field(alone), range(len(alone.sources)), WHILE_FITTING))
     offsets, shape = dict.fromkeys(nears, np.zeros(2)), np.zeros(3)
     stars: dict[int, _Star] = {}
     for _ in range(ROUNDS):

@@ -30,8 +30,7 @@ def find_blurs(observation: Observation, chosen: Collection[int]) -> dict[int, f
         return {}
     return {
         index: _blur(observation, index, near.patch, SteadyImage(near, may_hide_knot=True))
-        for index, near in neighbourhoods(Field(observation), TOLERANCE, PHOTONS)
-        if index in chosen
+        for index, near in neighbourhoods(Field(observation), chosen, TOLERANCE, PHOTONS)
     }
 
 
