@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from numpy.random import Generator
-from population import FWHM, PHASES, Scene, draw, sky_header
+from population import FWHM, PHASES, Scene, draw, event_settings, event_table, sky_header
 from scipy import ndimage
 
 # One scene in so many has a fault.
@@ -41,7 +41,7 @@ class Case:
         counts = self.counts if len(self.counts) > 1 else self.counts[0]
         header = sky_header(counts.shape, self.scene.telescope.pixel)
         if self.events:
-            _event_table(self.events, header).writeto(photons, overwrite=True)
+            event_table(self.events, header).writeto(photons, overwrite=True)
         else:
             fits.writeto(photons, counts.astype(np.int32), header, overwrite=True)
         header = sky_header(self.psf.shape, self.scene.telescope.pixel)
@@ -128,12 +128,9 @@ def wander(sound: Case, random: Generator) -> Case:
         )
     }
     events["TIME"] = SECONDS * times
-    area = {"x": width // 2 + 1, "y": height // 2 + 1, "size": [width, height], "bin": 1}
-    settings = {"events.field": area, "detectors.det1.livetime": 1}
     if phases > 1:
         events["PULSE_PHASE"] = (phase + random.random(len(cells))) / PHASES
-        settings["phases"] = PHASES
-    return replace(sound, events=events, settings=settings)
+    return replace(sound, events=events, settings=event_settings(sound.counts.shape))
 
 
 # By the cause that a verdict should name.
@@ -145,12 +142,3 @@ FAULTS: dict[str, Callable[[Case, Generator], Case]] = {
     "background": wrong_background,
     "pointing": wander,
 }
-
-
-def _event_table(events: dict, sky: fits.Header) -> fits.BinTableHDU:
-    columns = [fits.Column(name, "D", array=values) for name, values in events.items()]
-    table = fits.BinTableHDU.from_columns(columns, name="EVENTS")
-    for axis in (1, 2):
-        pairs = (("TCTYP", "CTYPE"), ("TCRVL", "CRVAL"), ("TCRPX", "CRPIX"), ("TCDLT", "CDELT"))
-        table.header.update({f"{own}{axis}": sky[f"{key}{axis}"] for own, key in pairs})
-    return table

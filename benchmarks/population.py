@@ -24,6 +24,9 @@ MARGIN = 10
 CLEAR = 8
 # What the user may lack of the PSF: that of each place, its blur, or all of it.
 LACKS = ("off-axis", "misblurred", "faint-pulse")
+# What makes a scene hard: its nebula overfills the image, or the field of an event list that has
+# sky beyond; a pulsar dazzles a nebula of the PSF's size; the PSF is left to the pulse.
+HARDSHIPS = ("", "overfilled", "sky outside", "dazzled", "no psf")
 REAL_SKIES = (
     "casa-bands/soft-truth.fits",
     "crab-sim/soft-truth.fits",
@@ -131,7 +134,8 @@ class Point:
 class Scene:
     """`target` is "pulsed", "steady" or "none". Unless there is none, it is the first point.
 
-    `rate` is the counts `[y, x]` without their noise.
+    `rate` is the counts `[y, x]` without their noise. If the user has an event list, `listed` is
+    all its counts, with the field in their middle.
     """
 
     name: str
@@ -143,6 +147,20 @@ class Scene:
     points: tuple[Point, ...]
     counts: np.ndarray
     rate: np.ndarray
+    hardship: str = ""
+    listed: np.ndarray | None = None
+
+    def middle(self) -> "Scene":
+        """The field that is half as wide, with the sources in it."""
+        corner, size = np.array(self.nebula.shape) // 4, np.array(self.nebula.shape) // 2
+        box = tuple(map(slice, corner, corner + size))
+        points = tuple(
+            replace(each, position=tuple(each.position - corner), image=each.image[box])
+            for each in self.points
+            if (abs(each.position - corner - (size - 1) / 2) < size / 2).all()
+        )
+        cut = {name: getattr(self, name)[..., *box] for name in ("nebula", "counts", "rate")}
+        return replace(self, points=points, **cut)
 
     def stars_among(self, sources: np.ndarray) -> tuple[int, int, int]:
         """How many steady sources are clear, how many of those are found, and the false ones."""
@@ -171,9 +189,14 @@ class Scene:
             for y, x in product(*(np.linspace(0, side - 1, 4) for side in counts.shape[-2:])):
                 images[name := f"place{len(files)}"] = telescope.at((y, x)).psf
                 files.append({"file": str(folder / f"{name}.fits"), "at": {"x": x + 1, "y": y + 1}})
-        elif not lacks:
+        elif not lacks and self.hardship != "no psf":
             images["psf"] = telescope.psf
-        fits.writeto(folder / "counts.fits", counts.astype(np.int32), header, overwrite=True)
+        if self.listed is None:
+            fits.writeto(folder / "counts.fits", counts.astype(np.int32), header, overwrite=True)
+        else:
+            table = event_table(photons_of(self.listed), sky_header(self.listed.shape, 1.0))
+            table.writeto(folder / "events.fits", overwrite=True)
+            settings |= event_settings(self.counts.shape, np.array(self.listed.shape[1:]) // 4)
         for name, psf in images.items():
             header = sky_header(psf.shape, telescope.pixel)
             fits.writeto(folder / f"{name}.fits", psf, header, overwrite=True)
@@ -188,6 +211,7 @@ def draw(
     lacks: str | None = None,
     needs: str | None = None,
     family: str | None = None,
+    hardship: str = "",
 ) -> Scene:
     """The families take turns, unless one is named. Without `data`, clouds stand for real skies.
 
@@ -198,7 +222,8 @@ def draw(
     random = np.random.default_rng([seed, number])
     family = family or FAMILIES[number % len(FAMILIES)]
     family = "cloud" if family == "real" and not data else family
-    shape = tuple(random.integers(64, 97, 2).tolist())
+    is_cut = hardship in ("overfilled", "sky outside")
+    shape = tuple((random.integers(64, 97, 2) * (2 if is_cut else 1)).tolist())
     telescope = Telescope(
         core=_spread(random, 0.6, 4),
         index=random.uniform(1.5, 3),
@@ -219,13 +244,22 @@ def draw(
 
     total = _spread(random, 3e3, 2e6)
     target = str(random.choice(["pulsed", "steady", "none"][: 2 if family == "none" else 3]))
-    if lacks == "faint-pulse":
+    if lacks == "faint-pulse" or hardship in ("dazzled", "no psf"):
         target = "pulsed"
     elif (lacks == "misblurred" and target == "pulsed") or (needs == "target" and target == "none"):
         target = "steady"
     of_background = _spread(random, 0.005, 0.4)
     of_target = 1.0 if family == "none" else _spread(random, 0.03, 0.8) * (target != "none")
-    sky = SKIES[family](canvas)
+    if hardship == "dazzled" and family != "none":
+        of_target = 1 - 1 / (1 + _spread(random, 2, 20))
+        sky = _shrunk(
+            SKIES[family](canvas), centre + MARGIN, telescope.core * _spread(random, 1, 3)
+        )
+    else:
+        sky = SKIES[family](canvas)
+    if hardship == "no psf":
+        # A pulse has to show before it can stand for a PSF.
+        total = max(total, 3e3 / of_target)
     sky = sky * total * (1 - of_background) * (1 - of_target) / (sky.sum() or 1)
     field = (slice(MARGIN, -MARGIN),) * 2
     background = total * of_background / np.prod(shape)
@@ -263,7 +297,26 @@ def draw(
         cube = (rate + pulse) / PHASES
     counts = random.poisson(cube)
     name = f"{seed}-{number}"
-    return Scene(name, family, telescope, sky[field], background, target, points, counts, rate)
+    scene = Scene(
+        name, family, telescope, sky[field], background, target, points, counts, rate, hardship
+    )
+    if is_cut:
+        return replace(scene.middle(), listed=counts if hardship == "sky outside" else None)
+    return scene
+
+
+def draw_hard(seed: int, number: int, data: Path | None = None) -> Scene:
+    """The hardships take turns, as the families do."""
+    return draw(seed, number, data, hardship=HARDSHIPS[number % len(HARDSHIPS)])
+
+
+def _shrunk(sky: np.ndarray, centre: np.ndarray, sigma: float) -> np.ndarray:
+    """The same sky, drawn towards the centre until it spreads as far as a Gaussian would."""
+    offsets = np.indices(sky.shape) - centre[:, None, None]
+    spread = np.sqrt(np.average((offsets**2).mean(axis=0), weights=sky))
+    places = (offsets * min(sigma / spread, 1) + centre[:, None, None]).reshape(2, -1)
+    edges = [np.arange(side + 1) - 0.5 for side in sky.shape]
+    return np.histogram2d(*places, edges, weights=sky.ravel())[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -419,3 +472,31 @@ def sky_header(shape: tuple[int, ...], pixel: float) -> fits.Header:
     wcs.wcs.crpix = [(shape[-1] + 1) / 2, (shape[-2] + 1) / 2]
     wcs.wcs.cdelt = [-pixel / 3600, pixel / 3600]
     return wcs.to_header()
+
+
+def photons_of(counts: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of an event list that has these counts `[p, y, x]`, in a random order."""
+    random = np.random.default_rng(0)
+    cells = random.permutation(np.repeat(np.arange(counts.size), counts.ravel()))
+    indices = np.unravel_index(cells, counts.shape)
+    phase, y, x = indices + random.uniform(0.01, 0.99, (3, len(cells)))
+    columns = {"X": x + 0.5, "Y": y + 0.5}
+    return columns | ({"PULSE_PHASE": phase / len(counts)} if len(counts) > 1 else {})
+
+
+def event_table(events: dict, sky: fits.Header) -> fits.BinTableHDU:
+    columns = [fits.Column(name, "D", array=values) for name, values in events.items()]
+    table = fits.BinTableHDU.from_columns(columns, name="EVENTS")
+    for axis in (1, 2):
+        pairs = (("TCTYP", "CTYPE"), ("TCRVL", "CRVAL"), ("TCRPX", "CRPIX"), ("TCDLT", "CDELT"))
+        table.header.update({f"{own}{axis}": sky[f"{key}{axis}"] for own, key in pairs})
+    return table
+
+
+def event_settings(shape: tuple[int, ...], corner: Sequence[int] = (0, 0)) -> dict:
+    """What bins an event list into a cube of this shape, whose first pixel has that index."""
+    phases, height, width = shape
+    y, x = (int(first) + side // 2 + 1 for first, side in zip(corner, shape[1:], strict=True))
+    field = {"x": x, "y": y, "size": [width, height], "bin": 1}
+    settings = {"events.field": field, "detectors.det1.livetime": 1}
+    return settings | ({"phases": phases} if phases > 1 else {})

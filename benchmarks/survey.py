@@ -1,8 +1,9 @@
 """Random simulated scenes through `init` and `run` with no edit, against other ways to an image.
 
-python benchmarks/survey.py --seed N [--data FOLDER] [--release CHECKOUT] [--without-ray]
+python benchmarks/survey.py --seed N [--kind] [--data FOLDER] [--release CHECKOUT] [--without-ray]
 python benchmarks/survey.py --seed N --lacks {off-axis,misblurred,faint-pulse} ...
 
+Four scenes in five have one of `population.HARDSHIPS`, unless the survey is `--kind`.
 With `--lacks` the PSF is left to the product, and the other way is to be given the true one.
 
 Develop on one seed, and report on one that has not been looked at.
@@ -26,7 +27,7 @@ import numpy as np
 import rivals
 from common import print_table, scene_parser
 from matplotlib.figure import Figure
-from population import CLEAR, FAMILIES, LACKS, Scene, draw
+from population import CLEAR, FAMILIES, LACKS, Scene, draw, draw_hard
 from threadpoolctl import threadpool_limits
 
 HERE = Path(__file__).resolve().parent
@@ -72,10 +73,8 @@ class Outcome:
 
 def surveyed(options: argparse.Namespace) -> dict[str, list[Outcome]]:
     """By method. All but this checkout's own outcomes are kept for the next time."""
-    scenes = [
-        draw(options.seed, number, options.data, lacks=options.lacks)
-        for number in range(options.scenes)
-    ]
+    drawn = partial(draw, lacks=options.lacks) if options.lacks or options.kind else draw_hard
+    scenes = [drawn(options.seed, number, options.data) for number in range(options.scenes)]
     recipe = b"".join((HERE / f"{name}.py").read_bytes() for name in ("population", "rivals"))
     cache = options.out.resolve() / f"{zlib.crc32(recipe, bool(options.data)):08x}"
     engine = "here" if options.without_ray else "ray"
@@ -84,7 +83,7 @@ def surveyed(options: argparse.Namespace) -> dict[str, list[Outcome]]:
             name: taken_through(scenes, cache / options.lacks / name, lacks, engine)
             for name, lacks in ((OURS, options.lacks), (TOLD, None))
         }
-    folders = [cache / scene.name for scene in scenes]
+    folders = [cache / f"{scene.name} {scene.hardship}".strip() for scene in scenes]
     for scene, folder in zip(scenes, folders, strict=True):
         scene.write(folder)
     with ProcessPoolExecutor() as pool:
@@ -199,6 +198,7 @@ def _geometric_mean(values: np.ndarray) -> float:
 def arguments(given: Sequence[str] | None = None) -> argparse.Namespace:
     parser = scene_parser(__doc__, scenes=64, out="runs/survey")
     parser.add_argument("--lacks", choices=LACKS, help="what the user does not know of the PSF")
+    parser.add_argument("--kind", action="store_true", help="no scene has a hardship")
     parser.add_argument("--release", type=Path, help="a checkout of the release to compare with")
     parser.add_argument(
         "--without-ray", action="store_true", help="the same trials, one scene to a core: quicker"

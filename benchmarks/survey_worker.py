@@ -21,12 +21,14 @@ from srtsearch.cluster.address import LOCAL
 from srtsearch.cluster.session import ray_session
 from srtsearch.config.loading import load_config
 
+NAMES = ("counts", "events", "psf")
+
 
 def deconvolve(folder: Path, label: str, on_ray: bool) -> None:
     """From the folder's counts and PSF to `<label>.npz` beside them."""
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
-        files = [path for name in ("counts", "psf") if (path := folder / f"{name}.fits").exists()]
+        files = [path for name in NAMES if (path := folder / f"{name}.fits").exists()]
         settings = json.loads((folder / "settings.json").read_text())
         config = srtsearch.init(*files, output=Path(scratch) / "scene.yaml", overrides=settings)
         if on_ray:
