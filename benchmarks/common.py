@@ -14,7 +14,9 @@ from srtsearch.analysis.result import Deconvolution
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.kernels.backend import CPU
-from srtsearch.loading.band import load_band
+from srtsearch.loading.recipes import recipe_for
+from srtsearch.loading.variants import VariantLoader
+from srtsearch.readers.cubes import CubeReader
 from srtsearch.search.closing import Goal
 from srtsearch.search.evaluator import Evaluator
 from srtsearch.search.grid import GridOpening
@@ -22,10 +24,11 @@ from srtsearch.search.groundwork import Groundwork
 from srtsearch.search.lattice import Lattice
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.search import Search
-from srtsearch.search.trial import Trial
+from srtsearch.search.trial import CONFIGURED, Trial, model_name
 from srtsearch.simulation.files import write_crab
-from srtsearch.steps.conclude import decide
+from srtsearch.steps.conclude import decide, winner_among
 from srtsearch.steps.sweep import make_search, workload
+from srtsearch.steps.variants import NewVariants, in_turn
 
 
 def parser(description: str | None, parts: Iterable[str]) -> argparse.ArgumentParser:
@@ -75,30 +78,43 @@ def run_here(
     config: Config,
     band: CalibratedBand,
     recipe: BandRecipe | None = None,
-    groundwork: dict[int, Groundwork] | None = None,
+    groundwork: dict[tuple[str, int], Groundwork] | None = None,
     stored: Sequence[Trial] = (),
+    variants: Mapping[str, CalibratedBand] | None = None,
 ) -> list[Trial]:
     """The trials that `run` adds to those `stored`, in this process and without files.
 
-    The folds use `groundwork`, and add to it.
+    The folds use `groundwork`, which is by model and fold, and add to it.
     """
-    search, name, trials = (recipe or config).search, band.name, list[Trial]()
-    evaluator = Evaluator(workload([(band, recipe or config.recipe())], search), CPU)
-    groundwork = {} if groundwork is None else groundwork
-    evaluator.groundwork = {(name, fold): each for fold, each in groundwork.items()}
-    searches = {name: make_search(search, stored)}
+    recipe, name, trials = recipe or config.recipe(), band.name, list[Trial]()
+    search = recipe.search
+    evaluator = Evaluator(workload([(band, recipe)], search, variants and {name: variants}), CPU)
+    evaluator.groundwork = {} if groundwork is None else groundwork
+    searches = {name: make_search(search, stored, recipe.space)}
     queue = TrialQueue(searches, search.folds, {name: stored}, lambda _, done: trials.append(done))
     while not queue.is_finished:
         task, start = queue.take()
         queue.finish(task, *evaluator.run(task, start))
-    groundwork |= {fold: each for (_, fold), each in evaluator.groundwork.items()}
     return trials
 
 
+def variants_here(config: Config, name: str) -> tuple[BandRecipe, dict[str, CalibratedBand]]:
+    """A band's recipe, and all its variants by name."""
+    recipe = recipe_for(config, name, None)
+    loader = VariantLoader(CubeReader(config), config, name, recipe)
+    band = loader.configured()
+    others = NewVariants(loader, {each: loader.read(each) for each in recipe.variants if each})
+    return recipe, {CONFIGURED: band, **others.calibrated(band, in_turn)}
+
+
 def sweep_here(config: Config, name: str = "all") -> tuple[CalibratedBand, Deconvolution]:
-    band, groundwork = load_band(config, name), {}
-    trials = run_here(config, band, groundwork=groundwork)
-    return band, decide(band, config.recipe(), trials, {}, groundwork=groundwork)[2]
+    """The chosen variant of a band, and its result."""
+    (recipe, variants), groundwork = variants_here(config, name), {}
+    trials = run_here(config, variants[CONFIGURED], recipe, groundwork, variants=variants)
+    band, recipe, trials, assumptions = winner_among(recipe, trials, variants.__getitem__)
+    model = model_name(name, assumptions.variant)
+    folds = {fold: each for (own, fold), each in groundwork.items() if own == model}
+    return band, decide(band, recipe, trials, {}, assumptions=assumptions, groundwork=folds)[2]
 
 
 def grid_search(lattice: Lattice, folds: int = 5) -> Search:

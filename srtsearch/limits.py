@@ -16,6 +16,8 @@ MARGIN = 1024
 FIELD_SIDE = 4096
 GRID_VALUES = 1000
 TRIALS = 200_000
+# The combinations of `search.alternatives`, each of which is calibrated and kept in memory.
+VARIANTS = 256
 # Detectors x phases x sky pixels of one band; also the values in one image file.
 CUBE_VALUES = 50_000_000
 # Detectors x sky pixels x detector pixels of a dense response.

@@ -3,9 +3,11 @@
 import codecs
 import math
 import re
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 from srtsearch import limits
 from srtsearch.errors import InputError
@@ -83,3 +85,16 @@ def unreadable(path: Path, error: OSError) -> InputError:
     if isinstance(error, FileNotFoundError):
         return InputError(f"{path}: no such file; check the path")
     return InputError(f"{path}: cannot be read ({error.strerror or error})")
+
+
+def value_text(value: Any) -> str:
+    """Return a value of the configuration, as JSON has it, in the way that YAML writes it."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {value_text(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(value_text, value))}]"
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def choices_text(choices: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}: {value_text(value)}" for key, value in choices.items())

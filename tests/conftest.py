@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import SrtsearchError
 from srtsearch.kernels.backend import gpu_backend, here
+from srtsearch.search.trial import model_name
+from srtsearch.steps.variants import in_turn, stored_variants
 from srtsearch.store.trials import append_trial, reopen_trials
 from srtsearch.tracking.store import OFFLINE
 
@@ -96,15 +98,19 @@ def copy(swept, tmp_path):
 def in_this_process(monkeypatch):
     """`run` without Ray or MLflow."""
 
-    def sweep(folder, config, bands):
+    def sweep(folder, config, bands, new):
         for band, recipe in bands:
-            stored = reopen_trials(path := folder.trials_path(band.name))
-            kept = folder.groundwork(band.name)
-            groundwork = dict(kept)
-            for trial in run_here(config, band, recipe, groundwork, stored):
+            if band.name in new:
+                new[band.name].store(folder, band, in_turn)
+            variants = stored_variants(folder, band, recipe)
+            stored = reopen_trials(path := folder.trials_path(band.name), len(variants) > 1)
+            kept = {model_name(band.name, v): folder.groundwork(band.name, v) for v in variants}
+            had = {(model, fold): each for model in kept for fold, each in kept[model].items()}
+            groundwork = dict(had)
+            for trial in run_here(config, band, recipe, groundwork, stored, variants):
                 append_trial(path, trial)
-            for fold in groundwork.keys() - kept.keys():
-                kept.add(fold, groundwork[fold])
+            for model, fold in groundwork.keys() - had.keys():
+                kept[model].add(fold, groundwork[model, fold])
         return nullcontext(({}, here))
 
     monkeypatch.setattr("srtsearch.steps.run.sweep", sweep)

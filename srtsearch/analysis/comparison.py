@@ -1,7 +1,8 @@
 """How several sweeps of the same data fared."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +21,18 @@ class SweptBand:
     selected: Pair
     nebula: np.ndarray
     score: str
+    choices: Mapping[str, Any] = field(default_factory=dict)
 
     def history(self, score: str) -> np.ndarray:
         """Rows of (trials, compute seconds, best mean score so far), one per completed pair."""
-        scores: dict[Pair, list[float]] = {}
+        scores: dict[tuple[str, Pair], list[float]] = {}
         rows, seconds, best = [], 0.0, np.inf
         for count, trial in enumerate(self.trials, 1):
             seconds += trial.seconds
-            scores.setdefault(trial.pair, []).append(getattr(trial, score))
-            if len(scores[trial.pair]) == self.folds:
-                best = min(best, float(np.mean(scores[trial.pair])))
+            own = scores.setdefault((trial.variant, trial.pair), [])
+            own.append(getattr(trial, score))
+            if len(own) == self.folds:
+                best = min(best, float(np.mean(own)))
                 rows.append((count, seconds, best))
         return np.array(rows)
 
@@ -40,7 +43,7 @@ class Comparison:
 
     `seconds` sums the trials' compute time. `image_difference` is the relative L2 distance of
     the nebula from that of the first sweep. `best_score` is the lowest mean of the `score` by which
-    the first sweep selects.
+    the first sweep selects. `choices` has the chosen value of each key that has alternatives.
     """
 
     band: str
@@ -56,6 +59,7 @@ class Comparison:
     coupling: float = 0.0
     score: str = "rmse"
     best_score: float = np.nan
+    choices: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
 
 def compare_band(band: str, sweeps: Sequence[SweptBand]) -> list[Comparison]:
@@ -70,6 +74,7 @@ def compare_band(band: str, sweeps: Sequence[SweptBand]) -> list[Comparison]:
             score=sweeps[0].score,
             best_score=float(each.history(sweeps[0].score)[-1, 2]),
             rule=each.rule,
+            choices=each.choices,
             **each.selected._asdict(),
             image_difference=relative_distance(each.nebula, sweeps[0].nebula),
         )

@@ -1,6 +1,6 @@
 """Fits to all of a band's photons."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -8,11 +8,15 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from srtsearch.analysis.assumptions import NO_ALTERNATIVES, Assumptions
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.features import FeatureTests
+from srtsearch.analysis.other_skies import ranges_of
+from srtsearch.analysis.regions import region_fluxes
+from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.resolution import median_photon, passband
-from srtsearch.analysis.result import Deconvolution, deconvolution_of
+from srtsearch.analysis.result import Deconvolution, deconvolution_of, with_verdict
 from srtsearch.environment import available_cores
 from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.kernels.threads import aside, on_cores
@@ -23,9 +27,11 @@ from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.smoothers import ADAPTIVE
+from srtsearch.verdict import words
 from srtsearch.verdict.examination import Examination
+from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.judge import Judgement, judge
+from srtsearch.verdict.judge import judge
 from srtsearch.verdict.selection import CrossValidation
 from srtsearch.verdict.suspects import Overlooked
 
@@ -42,7 +48,9 @@ class Fitter:
         method: Method,
         axis_angle: float | None = None,
         backend: Backend = CPU,
+        regions: Mapping[str, np.ndarray] | None = None,
     ) -> None:
+        self._regions = regions or {}
         self.band, self._method, self._axis_angle = band, method, axis_angle
         self._backend, self._threads = backend, ThreadpoolController()
         self._starts: dict[Pair, np.ndarray] = {}
@@ -55,24 +63,60 @@ class Fitter:
     def _overlooked(self) -> Overlooked:
         return Overlooked.of(self.band.observation, self.band.calibration)
 
-    def result(self, pair: Pair, search: CrossValidation | None = None) -> Deconvolution:
+    def result(
+        self,
+        pair: Pair,
+        search: CrossValidation | None = None,
+        assumptions: Assumptions = NO_ALTERNATIVES,
+    ) -> Deconvolution:
         """Fit and judge. `search` has chosen the pair; it is None for a single fit."""
         band = self.band
         with self._on_all_cores():
             # That search fills the time in which a large fit keeps only one core busy.
             overlooked = aside(lambda: self._overlooked, band.observation.observed.size)
             fit = self._fit(pair)
-            judgement = judge(Examination(fit, band.detectors, band.symptoms, overlooked(), search))
-            return deconvolution_of(band, fit, judgement, self._axis_angle, search is not None)
+            findings = judge(Examination(fit, band.detectors, band.symptoms, overlooked(), search))
+            advice = words.AFTER_SWEEP if search else words.AFTER_FIT
+            return self._concluded(fit, findings, advice, assumptions, None)
 
-    def already_judged(self, pair: Pair, judgement: Judgement) -> Deconvolution:
+    def already_judged(
+        self,
+        pair: Pair,
+        findings: Sequence[Finding],
+        assumptions: Assumptions,
+        uncertainty: Uncertainty | None = None,
+    ) -> Deconvolution:
         """Fit a sweep's pair under a known verdict, as a new one can take several more fits."""
+        advice = words.AFTER_ERRORS if uncertainty else words.AFTER_SWEEP
         with self._on_all_cores():
-            return deconvolution_of(self.band, self._fit(pair), judgement, self._axis_angle, True)
+            return self._concluded(self._fit(pair), findings, advice, assumptions, uncertainty)
 
-    def unjudged(self, pair: Pair) -> Deconvolution:
-        """Fit for the measurements alone."""
-        return self.already_judged(pair, Judgement([], {}))
+    def unjudged(self, pair: Pair, findings: Sequence[Finding] = ()) -> Deconvolution:
+        """Fit for the measurements alone. The findings may say that there is no size."""
+        with self._on_all_cores():
+            return self._measured(self._fit(pair), findings)
+
+    def _measured(self, fit: Fit, findings: Sequence[Finding]) -> Deconvolution:
+        has_nebula = not any(each.name in WITHOUT_NEBULA for each in findings)
+        return deconvolution_of(self.band, fit, self._axis_angle, has_nebula)
+
+    def _concluded(
+        self,
+        fit: Fit,
+        findings: Sequence[Finding],
+        advice: str,
+        assumptions: Assumptions,
+        uncertainty: Uncertainty | None,
+    ) -> Deconvolution:
+        band, result = self.band, self._measured(fit, findings)
+        analysis = {
+            **result.analysis,
+            "regions": region_fluxes(result.nebula, self._regions, uncertainty),
+            "alternatives": list(assumptions.records),
+        }
+        ranges = ranges_of(band, fit, analysis, self._regions, assumptions.allowed, uncertainty)
+        result = replace(result, analysis=analysis, uncertainty=uncertainty)
+        return with_verdict(result, band, findings, ranges, advice)
 
     def feature_tests(self, pair: Pair, seed: int) -> FeatureTests:
         """`pair` should have the best score: what a rule smooths away would pass for features."""

@@ -1,6 +1,5 @@
 """The content of analysis.json. docs/outputs.md describes every key."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from srtsearch.analysis.axes import Frame, Projection, minor_axis_angle, project
 from srtsearch.analysis.band import CalibratedBand, calibration_record
 from srtsearch.data.band import Band
 from srtsearch.data.coordinates import ra_and_dec
-from srtsearch.verdict.flux_ranges import FluxRange
 from srtsearch.verdict.goodness import goodness_of_fit
 
 
@@ -48,6 +46,7 @@ def measure(
         "nebula_flux": total,
         "source_flux": float(source),
         "source_share": float(source / ((source + total) or 1)),
+        "nebula_share": total / ((source + total) or 1),
         "sources": _sources(band, fluxes, means),
         "calibration": calibration_record(band),
         "psf": _psfs(band, frame, fluxes),
@@ -60,30 +59,6 @@ def measure(
             name: {"offset_pixels": axis.offsets.tolist(), "brightness": axis.profile.tolist()}
             for name, axis in axes.items()
         },
-    }
-
-
-def with_flux_ranges(
-    analysis: Mapping[str, Any], ranges: Mapping[int, FluxRange]
-) -> dict[str, Any]:
-    """With the ranges of some sources' fluxes, and what follows for the nebula's share."""
-    sources = [
-        each | {"flux_range": list(ranges[index][:2]) if index in ranges else None}
-        for index, each in enumerate(analysis["sources"])
-    ]
-    nebula, total = analysis["nebula_flux"], analysis["nebula_flux"] + analysis["source_flux"]
-    shares = []
-    for end in (1, 0):
-        gains = [(each, each[end] - sources[index]["flux"]) for index, each in ranges.items()]
-        # What a source gains is taken from the nebula, unless a mask hides both.
-        taken = sum(gain for each, gain in gains if not each.is_masked)
-        added = sum(gain for each, gain in gains if each.is_masked)
-        shares.append(max(nebula - taken, 0) / (total + added or 1))
-    return {
-        **analysis,
-        "sources": sources,
-        "nebula_share": nebula / (total or 1),
-        "nebula_share_range": shares if ranges else None,
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from srtsearch.analysis.measurements import within_field
-from srtsearch.analysis.result import Deconvolution
+from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.data.band import Band
 from srtsearch.errors import InputError
 from srtsearch.readers.fits_file import Image
@@ -58,17 +58,19 @@ def fingerprint(share: np.ndarray) -> str:
     return hashlib.sha256(share.tobytes()).hexdigest()[:16]
 
 
-def region_fluxes(result: Deconvolution, shares: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+def region_fluxes(
+    nebula: np.ndarray, shares: Mapping[str, np.ndarray], uncertainty: Uncertainty | None
+) -> list[dict[str, Any]]:
     """For analysis.json.
 
     Refits of the fitted model are smoothed once more, so their mean shows which way smoothing
     moves a flux. The true sky is sharper than that model, so the bias found is only part of the
     whole: the interval is centred on the corrected flux, and widened by the correction.
     """
-    records, draws = [], result.uncertainty.draws if result.uncertainty else None
-    features = result.uncertainty.features if result.uncertainty else {}
+    records, draws = [], uncertainty.draws if uncertainty else None
+    features = uncertainty.features if uncertainty else {}
     for name, share in shares.items():
-        flux = float(np.nansum(share * result.nebula))
+        flux = float(np.nansum(share * nebula))
         record = {"name": name, "pixels": float(share.sum()), "flux": flux}
         errors: dict[str, Any] = dict.fromkeys(("error", "bias", "interval"))
         if draws is not None:

@@ -56,20 +56,20 @@ class Resampler:
             nebula = problem.nebula(start)
             fluxes = problem.fluxes(start) / observation.source_efficiency[:, None]
             if calibration.finds_stars:
-                fluxes = _matched(fluxes, observation, nominal)
+                fluxes = matched_sources(fluxes, observation, nominal)
             axes = projections(within_field(self.band, nebula), frame, self.axis_angle).values()
             fwhm = np.array([axis.fwhm for axis in axes], dtype=float)
             draws.append(Draw(nebula.astype(np.float32), fluxes, fwhm, solution.converged))
         return draws
 
 
-def _matched(fluxes: np.ndarray, drawn: Observation, nominal: Observation) -> np.ndarray:
-    """In the order of the nominal sources. One that a draw does not find has no flux in it."""
-    matched = np.zeros(nominal.flux_places.shape)
-    for row, position in zip(matched, nominal.sources, strict=True):
-        distances = np.hypot(*(np.reshape(drawn.sources, (-1, 2)) - position).T)
+def matched_sources(fluxes: np.ndarray, own: Observation, nominal: Observation) -> np.ndarray:
+    """Put another fit's fluxes in the order of the nominal sources. One that it lacks gets 0."""
+    matched = np.zeros((len(nominal.sources), *fluxes.shape[1:]))
+    for index, position in enumerate(nominal.sources):
+        distances = np.hypot(*(np.reshape(own.sources, (-1, 2)) - position).T)
         if (distances < 2 * nominal.core_width).any():
-            row[:] = fluxes[distances.argmin()]
+            matched[index] = fluxes[distances.argmin()]
     return matched
 
 
@@ -86,6 +86,7 @@ class Uncertainty:
         nulls: How many such observations were simulated; the least p is `1 / (nulls + 1)`.
         draws: The refits' nebulae `[n, y, x]`; of a very wide field, only the first few.
         features: The p-value of each region that was tested, by a fingerprint of its pixels.
+        source_draws: The sources' mean fluxes `[n, s]` in the same refits as `draws`.
     """
 
     resamples: int
@@ -96,13 +97,18 @@ class Uncertainty:
     nulls: int
     draws: np.ndarray | None = None
     features: Mapping[str, float] = field(default_factory=dict)
+    source_draws: np.ndarray | None = None
 
     @classmethod
-    def of(cls, draws: Sequence[Draw], p_value: float, nulls: int) -> "Uncertainty":
+    def of(
+        cls, draws: Sequence[Draw], p_value: float, nulls: int, widths: np.ndarray | None = None
+    ) -> "Uncertainty":
+        """`widths` are those of the phases, which are equal by default."""
         nebula, fluxes, fwhm = (
             np.array([getattr(draw, name) for draw in draws], float).std(axis=0, ddof=1)
             for name in ("nebula", "fluxes", "fwhm")
         )
+        kept = draws[: max(KEPT_VALUES // nebula.size, 20)]
         return cls(
             resamples=len(draws),
             nebula=nebula,
@@ -110,5 +116,6 @@ class Uncertainty:
             fwhm_pixels=fwhm,
             p_value=p_value,
             nulls=nulls,
-            draws=np.array([each.nebula for each in draws[: max(KEPT_VALUES // nebula.size, 20)]]),
+            draws=np.array([each.nebula for each in kept]),
+            source_draws=np.average([each.fluxes for each in kept], axis=2, weights=widths),
         )

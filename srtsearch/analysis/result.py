@@ -1,7 +1,7 @@
 """A fit, in the units and on the pixels of the input."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +9,8 @@ import numpy as np
 from astropy.wcs import WCS
 
 from srtsearch.analysis.band import CalibratedBand
-from srtsearch.analysis.measurements import measure, with_flux_ranges
+from srtsearch.analysis.measurements import measure
+from srtsearch.analysis.ranges import Ranges, with_ranges
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.resolution import resolution
 from srtsearch.data.band import Band
@@ -18,9 +19,9 @@ from srtsearch.data.observation import Observation
 from srtsearch.instrument.response import ConvolutionResponse
 from srtsearch.kernels.backend import CPU
 from srtsearch.verdict import words
-from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
+from srtsearch.verdict.finding import Finding
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.judge import Judgement
+from srtsearch.verdict.judge import with_open_fluxes
 from srtsearch.verdict.quality import quality
 
 
@@ -50,7 +51,7 @@ class Deconvolution:
         residual: `(counts - model) / sqrt(model)`.
         wcs: The coordinates of `nebula`, or None if the input had none.
         unit: The FITS unit of the brightness.
-        analysis: The verdict, findings, sizes and sources: the content of analysis.json.
+        analysis: The verdict, findings, fluxes, sizes and ranges: the content of analysis.json.
         uncertainty: Standard errors and the p-value, once `uncertainty` has been run.
         rule: The rule that selected mu and gamma; None after a single fit.
         rules: Every rule's `(mu, gamma)`; empty after a single fit.
@@ -104,8 +105,9 @@ def findings_of(result: Deconvolution) -> list[Finding]:
 
 
 def deconvolution_of(
-    band: CalibratedBand, fit: Fit, judged: Judgement, axis_angle: float | None, swept: bool
+    band: CalibratedBand, fit: Fit, axis_angle: float | None, has_nebula: bool
 ) -> Deconvolution:
+    """Return the images and the measurements, as yet without ranges or a verdict."""
     cost, solution = fit.cost, fit.solution
     observation, problem = band.observation, cost.problem
     efficiency = observation.response.efficiency
@@ -119,11 +121,6 @@ def deconvolution_of(
         total[int(y + 0.5), int(x + 0.5)] += np.average(flux, weights=np.diff(band.phases)[:, 0])
     nebula, model = sky[observation.window], np.where(observation.mask[:, None], fit.cube, np.nan)
 
-    flags = words.flags(judged.findings, band.place)
-    remarks = words.remarks(observation, fit.has_pulse)
-    verdict = words.verdict(judged.findings, remarks, swept, band.place)
-
-    has_nebula = not WITHOUT_NEBULA & flags.keys()
     width = resolution(cost, solution.unknowns, fit.cube) if has_nebula else None
     analysis = measure(band, nebula, fluxes, pulsed, fit.cube, axis_angle, width, has_nebula)
     return Deconvolution(
@@ -145,17 +142,33 @@ def deconvolution_of(
         residual=(observation.counts - model) / np.sqrt(model),
         wcs=band.wcs,
         unit=band.unit,
-        analysis={
-            "verdict": verdict,
-            "findings": [_finding_record(band, each) for each in judged.findings],
-            **with_flux_ranges(analysis, judged.flux_ranges),
-        },
-        flags=flags,
+        analysis=analysis,
         observed=_observed_brightness(observation),
         in_field=observation.in_field,
-        quality=quality(observation.observed, judged.findings),
         labels=band.labels,
     )
+
+
+def with_verdict(
+    result: Deconvolution,
+    band: CalibratedBand,
+    findings: Sequence[Finding],
+    ranges: Ranges,
+    advice: str,
+) -> Deconvolution:
+    """Return the result with its ranges and findings. `advice` is for a fit without any."""
+    observation = band.observation
+    findings = with_open_fluxes(findings, ranges.nebula_flux, ranges.source_flux)
+    has_pulse = band.calibration.found.curve(observation).is_significant
+    analysis = {
+        "verdict": words.verdict(
+            findings, words.remarks(observation, has_pulse), advice, band.place
+        ),
+        "findings": [_finding_record(band, each) for each in findings],
+        **with_ranges(result.analysis, ranges),
+    }
+    flags, bits = words.flags(findings, band.place), quality(observation.observed, findings)
+    return replace(result, analysis=analysis, flags=flags, quality=bits)
 
 
 def _observed_brightness(observation: Observation) -> np.ndarray:

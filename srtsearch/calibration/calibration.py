@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypeVar
 from srtsearch.calibration.stages import (
     ORDER,
     Found,
+    Levels,
     PulsedPsfs,
     RefineFromStars,
     RefineOnTarget,
@@ -96,6 +97,12 @@ class Calibration:
     def streaks(self) -> Mapping[int, Streak]:
         stage = self.stage(Streaks)
         return stage.streaks if stage else {}
+
+    @property
+    def lowered(self) -> tuple[int, ...]:
+        """The detectors that have `background: low`."""
+        stage = self.stage(Levels)
+        return stage.lowered if stage else ()
 
     @property
     def refined_on_target(self) -> set[int]:

@@ -10,6 +10,8 @@ from srtsearch.calibration.denoise import smoothed
 EMPTIEST, NOISE = 0.08, 2.5
 # The field is judged at a resolution of this many photons, but in no fewer cells a side than so.
 PHOTONS, CELLS = 400, 12
+# The faintest sky is compared with the rest of this share of the field.
+FAINT = 0.4
 
 
 class EmptySky(NamedTuple):
@@ -36,3 +38,24 @@ def empty_sky(
     pixels = good & (level - accounted <= floor + NOISE * noise)
     rest = counts if known is None else counts - known
     return EmptySky(pixels, max(float(rest[pixels].sum() / exposure[pixels].sum()), 0.0))
+
+
+def fall_of_faint_sky(counts: np.ndarray, exposure: np.ndarray, known: np.ndarray) -> float:
+    """Return by how much more than its noise the faint sky is brighter than the faintest.
+
+    That is 0 on a plateau, and more where a nebula is still fading at the end of the field. One
+    half of the photons chooses the places and the other measures, or noise would bias it.
+    """
+    good = exposure > 0
+    choosing = np.random.RandomState(0).binomial(counts, 0.5)
+    width = max(np.sqrt(good.sum()) / CELLS / 2, 1)
+    level = smoothed(2 * choosing - known, good, width) / smoothed(exposure, good, width).clip(1e-9)
+    lowest, low = np.quantile(level[good], [EMPTIEST, FAINT])
+    rates, variances = [], []
+    for part in (good & (level <= lowest), good & (level > lowest) & (level <= low)):
+        if not part.any():
+            return 0.0
+        seen, area = 2 * (counts - choosing)[part].sum(), exposure[part].sum()
+        rates.append((seen - known[part].sum()) / area)
+        variances.append(2 * seen / area**2)
+    return float(max(rates[1] - rates[0] - np.sqrt(sum(variances)), 0))

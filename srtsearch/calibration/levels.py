@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srtsearch.calibration.empty_sky import empty_sky
+from srtsearch.calibration.empty_sky import empty_sky, fall_of_faint_sky
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import filled
 from srtsearch.model.problem import Problem
@@ -20,6 +20,9 @@ from srtsearch.solvers import em
 # Scattered light depends on large scales only, which settle first. So a large field gets fewer
 # steps: as many as it takes to go over so many pixels.
 FEWEST_STEPS, MOST_STEPS, PIXEL_STEPS = 40, 200, 3e6
+# Emission that falls as the square of the distance leaves about so many of its last steps in the
+# faintest part of a field.
+STEPS_LEFT = 2.0
 
 
 class Leveled(NamedTuple):
@@ -43,8 +46,13 @@ class _MeasuredSky(NamedTuple):
         return np.asarray(((self.rate - explained) / self.area).clip(min=0))
 
 
-def fit_levels(observation: Observation, free_exposures: Sequence[int]) -> Leveled:
-    """Fit the observation's free backgrounds, and the exposures of these detectors."""
+def fit_levels(
+    observation: Observation, free_exposures: Sequence[int], lowered: Sequence[int] = ()
+) -> Leveled:
+    """Fit the observation's free backgrounds, and the exposures of these detectors.
+
+    A background that is `lowered` lacks what the nebula may still hold in the faintest part.
+    """
     free, free_exposures = list(observation.free_backgrounds), list(free_exposures)
     counts, coverage = observation.counts.sum(axis=1), observation.coverage
     live = observation.weight.sum(axis=1)[:, None, None]
@@ -67,10 +75,10 @@ def fit_levels(observation: Observation, free_exposures: Sequence[int]) -> Level
     one_at_a_time = np.eye(len(counts))[:, :, None, None] * live * np.ones(counts.shape)
     sensitivities = np.array([back_projected(each) for each in one_at_a_time])
     backgrounds, exposures = np.zeros(len(counts)), np.ones(len(counts))
-    for step in range(int(np.clip(PIXEL_STEPS / counts.size, FEWEST_STEPS, MOST_STEPS))):
+    for turn in range(int(np.clip(PIXEL_STEPS / counts.size, FEWEST_STEPS, MOST_STEPS))):
         gain = exposures[:, None, None]
         signal = problem.expected(unknowns).cube()[:, 0] / live
-        if sky and step:
+        if sky and turn:
             backgrounds[free] = sky.background(gain * signal)[free]
         rate = gain * signal + known + backgrounds[:, None, None] * coverage
         ratio = counts / np.maximum(rate, 1e-6 * rate.mean())
@@ -81,6 +89,15 @@ def fit_levels(observation: Observation, free_exposures: Sequence[int]) -> Level
         exposures[free_exposures] *= (
             wanted[free_exposures] / np.delete(wanted, free_exposures).mean()
         )
+
+    if lowered:
+        problem.split(unknowns)[0][:] = 0
+        accounted = (
+            known * live + exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
+        )
+        for index in lowered:
+            step = fall_of_faint_sky(counts[index], (coverage * live)[index], accounted[index])
+            backgrounds[index] = max(backgrounds[index] - STEPS_LEFT * step, 0)
 
     response = observation.response
     if free_exposures:

@@ -218,12 +218,17 @@ class Widths(Stage):
 
 @dataclass(frozen=True, eq=False)
 class Levels(Stage):
-    """Fits the observation's free backgrounds, and the exposures of these detectors."""
+    """Fits the observation's free backgrounds, and the exposures of some detectors.
+
+    Attributes:
+        lowered: The detectors whose faintest sky is taken to hold some of the nebula still.
+    """
 
     exposures: tuple[int, ...] = ()
+    lowered: tuple[int, ...] = ()
 
     def apply(self, observation: Observation, found: Found) -> Calibrated:
-        observation, backgrounds, exposures = fit_levels(observation, self.exposures)
+        observation, backgrounds, exposures = fit_levels(observation, self.exposures, self.lowered)
         return observation, replace(found, backgrounds=backgrounds, exposures=exposures)
 
 

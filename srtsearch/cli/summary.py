@@ -3,7 +3,9 @@
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from srtsearch.text import choices_text, value_text
 
 if TYPE_CHECKING:
     from srtsearch.analysis.comparison import Comparison
@@ -14,12 +16,15 @@ if TYPE_CHECKING:
 
 
 def print_results(results: Mapping[str, "Result"]) -> None:
+    from srtsearch.analysis.quoted import quoted
+
     for band, result in results.items():
         how = f"selected by {result.rule}" if result.rule else "as given"
         state = "converged" if result.converged else "NOT converged"
         analysis, verdict = result.analysis, result.analysis["verdict"]
         print(f"{band}: {verdict['summary']}")
         print(f"  next:       {verdict['next']}")
+        _print_alternatives(analysis["alternatives"])
         coupling = f" coupling={result.coupling:g}" if result.coupling else ""
         print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g}{coupling} ({how})")
         if result.rules:
@@ -37,24 +42,19 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         if count := len(result.fluxes):
             label = "source:    " if count == 1 else f"{count} sources:".ljust(11)
             print(f"  {label} {analysis['source_share']:.1%} of the flux in the field")
-        if (shares := analysis["nebula_share_range"]) and analysis["resolution_pixels"]:
-            print(f"  range:      the nebula may hold {shares[0]:.1%} to {shares[1]:.1%} of it")
+        for row in quoted(analysis):
+            value, ends = row.texts
+            print(f"  {row.label}: {value}; 90% range {ends}, mostly from {row.widened_by}")
         unit = "arcsec" if analysis["pixel_arcsec"] else "pixels"
-        if None not in (sizes := analysis[f"fwhm_{unit}"]).values():
-            print("  nebula:     FWHM {minor:.1f} x {major:.1f}".format(**sizes), unit)
         if width := analysis[f"resolution_{unit}"]:
             print(f"  resolution: FWHM {width:.3g} {unit}")
         if errors := result.uncertainty:
             print(
                 f"  p-value:    {errors.p_value:.3g} against no nebula, from {errors.nulls} nulls"
             )
-        for region in analysis.get("regions", ()):
-            ends = region["interval"]
-            print(
-                f"  region:     {region['name']}: {region['flux']:.5g}"
-                + (f", 68% in {ends[0]:.5g} to {ends[1]:.5g}" if ends else "")
-                + (f"; p={region['p_value']:.2g} for its excess" if region["p_value"] else "")
-            )
+        for region in analysis["regions"]:
+            if region["p_value"]:
+                print(f"  p-value:    {region['p_value']:.2g} for the excess in {region['name']}")
         if result.flags:
             print("  flags:     ", ", ".join(result.flags))
         if result.path:
@@ -65,6 +65,24 @@ def print_results(results: Mapping[str, "Result"]) -> None:
     reports = {result.path.parents[1] / "report.html" for result in results.values() if result.path}
     for report in filter(Path.exists, reports):
         print("Read the report:", report)
+
+
+def _print_alternatives(records: Sequence[Mapping[str, Any]]) -> None:
+    from srtsearch.analysis.assumptions import changes_in_words
+
+    for change in changes_in_words(records):
+        print(f"  changed:    {change}")
+    for each in records:
+        is_told = each["status"] == "chosen" or (
+            each["configured"] and each["status"] == "rejected"
+        )
+        if not is_told:
+            score = (
+                f" (deviance {each['excess']:+,.0f} ± {each['error']:,.0f})"
+                if each["folds"]
+                else ""
+            )
+            print(f"  {each['status'] + ':':<11} {each['key']}: {value_text(each['value'])}{score}")
 
 
 def print_variations(rows: Sequence["Variation"]) -> None:
@@ -103,6 +121,7 @@ def print_comparison(rows: Sequence["Comparison"]) -> None:
     from srtsearch.report.style import SCORE_NAMES
 
     guided = any(row.coupling for row in rows)
+    has_choices = any(row.choices for row in rows)
     print_table(
         [
             "band",
@@ -116,6 +135,7 @@ def print_comparison(rows: Sequence["Comparison"]) -> None:
             "gamma",
             *["coupling"] * guided,
             "image difference",
+            *["choices"] * has_choices,
         ],
         [
             [
@@ -123,6 +143,7 @@ def print_comparison(rows: Sequence["Comparison"]) -> None:
                 *(f"{row.best_score:.7g}", row.rule, f"{row.mu:g}", f"{row.gamma:g}"),
                 *[f"{row.coupling:g}"] * guided,
                 f"{row.image_difference:.2%}",
+                *[choices_text(row.choices)] * has_choices,
             ]
             for row in rows
         ],

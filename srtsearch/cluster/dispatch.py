@@ -77,7 +77,7 @@ class Dispatcher(tune.Callback):
         task, start = self._queue.take(self._freed_fold)
         self._tasks[trial_id] = task
         job = Parcel((task, start, self._groundwork.reference_for(task)))
-        return {**task.pair._asdict(), "fold": task.fold, "job": job}
+        return {**task.pair._asdict(), "fold": task.fold, "variant": task.variant, "job": job}
 
     def awaited(self) -> str:
         """Another thread asks this."""

@@ -1,6 +1,7 @@
 """Running work other than trials on the cluster's cores or GPUs."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import cycle
 from typing import Any, TypeVar
 
@@ -19,7 +20,10 @@ RETRIES = 3
 
 
 def spread(
-    work: Callable[[Sequence[int], Backend], list[T]], count: int, layout: Layout
+    work: Callable[[Sequence[int], Backend], list[T]],
+    count: int,
+    layout: Layout,
+    what: str = "resampled fit",
 ) -> list[T]:
     """`work(range(count), backend)`, in batches. Its data travel once, through the object store."""
     stored = ray.put(work)
@@ -35,10 +39,16 @@ def spread(
     # An actor that nothing refers to ends with its last call, and makes room for one that waits.
     takers.clear()
     try:
-        done = answers(calls, f"a batch of resampled fits, on {layout}", None)
+        done = answers(calls, f"a batch of {what}s, on {layout}", None)
     except SrtsearchError as error:
-        raise SrtsearchError(f"a resampled fit failed: {error}") from error
+        raise SrtsearchError(f"a {what} failed: {error}") from error
     return [item for batch in done for item in batch]
+
+
+def on_cores(work: Callable[[Any], T], items: Sequence[Any], layout: Layout, what: str) -> list[T]:
+    """Map work that has no use for a GPU."""
+    cores = replace(layout, cpu=1, gpu=0)
+    return spread(lambda indices, _: [work(items[i]) for i in indices], len(items), cores, what)
 
 
 def on_a_gpu(work: Callable[[Backend], T]) -> T:

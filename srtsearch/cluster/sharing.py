@@ -11,7 +11,7 @@ from srtsearch.store.groundwork import StoredGroundwork
 
 
 class SharedGroundwork:
-    """Keeps each fold's groundwork in Ray's object store, and in its band's folder."""
+    """Keeps each fold's groundwork in Ray's object store, and in its model's folder."""
 
     def __init__(self, stored: Mapping[str, StoredGroundwork]) -> None:
         self._stored = stored
@@ -19,15 +19,15 @@ class SharedGroundwork:
 
     def reference_for(self, task: Task) -> Any:
         """Return what a worker can fetch it by; None if that worker must find it."""
-        key = task.band, task.fold
-        is_unread = key not in self._references and task.band in self._stored
-        if is_unread and (known := self._stored[task.band].get(task.fold)):
+        key = task.model, task.fold
+        is_unread = key not in self._references and task.model in self._stored
+        if is_unread and (known := self._stored[task.model].get(task.fold)):
             self._references[key] = ray.put(known)
         return self._references.get(key)
 
     def add(self, task: Task, groundwork: Groundwork) -> None:
-        if (task.band, task.fold) in self._references:
+        if (task.model, task.fold) in self._references:
             return
-        if task.band in self._stored:
-            self._stored[task.band].add(task.fold, groundwork)
-        self._references[task.band, task.fold] = ray.put(groundwork)
+        if task.model in self._stored:
+            self._stored[task.model].add(task.fold, groundwork)
+        self._references[task.model, task.fold] = ray.put(groundwork)

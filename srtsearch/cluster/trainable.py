@@ -51,7 +51,7 @@ class FoldTrial(tune.Trainable):
         task, start, shared = self.config["job"].take()
         try:
             self._evaluator = self._evaluator or self._make_evaluator()
-            known, key = self._evaluator.groundwork, (task.band, task.fold)
+            known, key = self._evaluator.groundwork, (task.model, task.fold)
             if shared and key not in known:
                 known[key] = ray.get(shared)
             trial, unknowns = self._evaluator.run(task, start)

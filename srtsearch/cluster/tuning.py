@@ -55,9 +55,9 @@ def run_trials(
     trainable: type[tune.Trainable] = FoldTrial,
     groundwork: Mapping[str, StoredGroundwork] | None = None,
 ) -> None:
-    """Run the queue to its end, each (mu, gamma, fold) as one Tune trial.
+    """Run the queue to its end, each (variant, mu, gamma, fold) as one Tune trial.
 
-    `groundwork` is where each band keeps that of its folds, between runs.
+    `groundwork` is where each model keeps that of its folds, between runs.
     """
     shared = SharedGroundwork(groundwork or {})
     while not queue.is_finished:

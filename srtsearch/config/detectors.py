@@ -189,7 +189,7 @@ def _live_time(given: Any) -> Any:
 def _background(given: Any, info: ValidationInfo) -> Any:
     if isinstance(given, Mapping):
         return EmptySky.model_validate(given, context=info.context)
-    return number_or_data(given, info)
+    return "low" if word(given) == "low" else number_or_data(given, info)
 
 
 _FRACTIONS = TypeAdapter(tuple[Fraction, ...])
@@ -199,7 +199,9 @@ LiveTime = Annotated[
     PlainSerializer(dumped),
 ]
 Background = Annotated[
-    float | Data | EmptySky | Literal["auto"], PlainValidator(_background), PlainSerializer(dumped)
+    float | Data | EmptySky | Literal["auto", "low"],
+    PlainValidator(_background),
+    PlainSerializer(dumped),
 ]
 
 
@@ -240,6 +242,10 @@ class Detector(Section):
     @property
     def masks(self) -> list[Mask]:
         return as_list(self.mask) if self.mask else []
+
+    @property
+    def finds_background(self) -> bool:
+        return self.background in ("auto", "low")
 
     def overridden(self, other: "Detector") -> "Detector":
         changes = {key: getattr(other, key) for key in other.model_fields_set}

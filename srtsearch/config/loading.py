@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from srtsearch.config.datasets import Dataset, settings_of, with_datasets_read
 from srtsearch.config.detectors import long_psf
 from srtsearch.config.quantities import without_units
-from srtsearch.config.schema import Config
+from srtsearch.config.schema import Config, Origin
 from srtsearch.config.yaml_text import parse_yaml
 from srtsearch.errors import InputError
 from srtsearch.text import describe, read_text
@@ -49,11 +49,31 @@ def _validated(
     settings: dict[str, Any], overrides: Mapping[str, Any] | None, origin: str, folder: Path
 ) -> Config:
     for key, value in without_units(overrides or {}).items():
-        settings = with_value(settings, key.split("."), value, key)
+        settings = with_value(settings, path_of(key), value, key)
+    return _checked(Origin(settings, folder, {}), origin)
+
+
+def revised(config: Config, changes: Mapping[tuple[str, ...], Any], label: str) -> Config:
+    """Return the configuration with other values at these paths. `label` leads any error."""
+    settings = config.origin.settings
     try:
-        return Config.model_validate(settings, context={"folder": folder})
+        for path, value in changes.items():
+            settings = with_value(settings, path, value, ".".join(path))
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    return _checked(config.origin._replace(settings=settings), label)
+
+
+def _checked(origin: Origin, label: str) -> Config:
+    try:
+        return Config.of(origin)
     except ValidationError as error:
-        raise InputError(f"{origin}: {one_line(error)}") from None
+        raise InputError(f"{label}: {one_line(error)}") from None
+
+
+def path_of(key: str) -> tuple[str, ...]:
+    """Split a dotted key. The keys within `search.alternatives` have dots of their own."""
+    return tuple(key.split(".", 2 if key.startswith("search.alternatives.") else -1))
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
@@ -100,7 +120,7 @@ def with_value(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
     """A copy with one value replaced. Copying keeps the change out of YAML aliases."""
     if not path:
         return value
-    parent = key.rsplit(".", len(path))[0]
+    parent = key.removesuffix(".".join(path)).removesuffix(".")
     if settings is not None and parent.endswith(".psf"):
         settings = long_psf(settings)
     if isinstance(settings, str | os.PathLike) and parent == "events.ephemeris":

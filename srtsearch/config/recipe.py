@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
 
 from srtsearch import limits
 from srtsearch.config.values import (
@@ -14,6 +14,7 @@ from srtsearch.config.values import (
     Positive,
     Section,
     Whole,
+    as_json,
     as_list,
     word,
 )
@@ -21,10 +22,11 @@ from srtsearch.errors import InputError
 from srtsearch.search.lattice import AUTO_MU, Lattice
 from srtsearch.search.rules import Rule, Score
 from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
-from srtsearch.search.trial import Pair
+from srtsearch.search.trial import CONFIGURED, Pair
+from srtsearch.search.variants import Variants
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.smoothers import ADAPTIVE, PAPER, SMOOTHERS, Smoother
-from srtsearch.text import number
+from srtsearch.text import describe, number
 
 MAX_WEIGHT = 1e12
 # Of the model. From 2 on, adaptive smoothing keeps the counts, and inputs are calibrated otherwise.
@@ -99,6 +101,24 @@ def checked_pair(mu: float, gamma: float) -> Pair:
     return Pair(*weights)
 
 
+def _lists_by_key(given: Any) -> dict[str, list[Any]]:
+    """A single value stands for a list of one, and a key without any is left out."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"expected keys such as 'detectors.*.psf', got {describe(given)}")
+    return {
+        str(key): list(values) if isinstance(values, list | tuple) else [values]
+        for key, values in given.items()
+        if values is not None
+    }
+
+
+Alternatives = Annotated[
+    dict[str, list[Any]], BeforeValidator(_lists_by_key), PlainSerializer(as_json)
+]
+
+
 class SearchConfig(Section):
     method: Literal["grid", "bayes"] = "grid"
     mu: Annotated[Axis, BeforeValidator(_automatic)] = _PAPER_AXIS
@@ -111,6 +131,7 @@ class SearchConfig(Section):
     budget: Annotated[Whole, Field(ge=1)] = 25
     rule: Rule = "one-se"
     score: Score = "rmse"
+    alternatives: Alternatives = {}
 
     @property
     def lattice(self) -> Lattice:
@@ -124,8 +145,8 @@ class SearchConfig(Section):
 
     @property
     def races(self) -> bool:
-        """A race goes along mu."""
-        return self.racing and len(self.mu) > 1
+        """A race goes along mu, and among variants."""
+        return self.racing and (len(self.mu) > 1 or bool(self.alternatives))
 
     @model_validator(mode="after")
     def _not_too_many(self) -> Self:
@@ -156,17 +177,51 @@ class Recipe(Section):
         return SMOOTHERS[self.smoothing]
 
 
+class VariantRecipe(Section):
+    """How a variant is fitted. `places` has the place of its value in each key's list."""
+
+    places: tuple[int, ...]
+    solver: Literal["newton", "em"]
+    smoothing: SmoothingName
+
+
 class BandRecipe(Recipe):
     """A band keeps the revision of the model that it was first swept with.
 
     `regions` is the text of the region file, so that the sweep's folder does not need that.
     `guide` names a band; a guide from a file is only in the stored observation.
+    `values` has the list of each key that has alternatives, which begins with the configured one.
     """
 
     revision: int = 1
     energy: tuple[float, float] | None = None
     guide: str | None = None
     regions: str | None = None
+    values: dict[str, list[Any]] = {}
+    variants: dict[str, VariantRecipe] = {}
+
+    @property
+    def space(self) -> Variants:
+        if not self.variants:
+            return Variants()
+        is_adaptive = SMOOTHERS[self.variants[CONFIGURED].smoothing].is_adaptive
+        rescaled = frozenset(
+            name
+            for name, each in self.variants.items()
+            if SMOOTHERS[each.smoothing].is_adaptive != is_adaptive
+        )
+        return Variants({name: each.places for name, each in self.variants.items()}, rescaled)
+
+    def changes(self, variant: str) -> dict[str, Any]:
+        """Return the keys in which a variant departs from the configuration, with its values."""
+        places = zip(self.values, self.variants[variant].places, strict=True)
+        return {key: self.values[key][place] for key, place in places if place}
+
+    def of_variant(self, variant: str) -> Self:
+        if len(self.variants) < 2:
+            return self
+        own = self.variants[variant]
+        return self.model_copy(update={"solver": own.solver, "smoothing": own.smoothing})
 
     def with_rule(self, rule: str | None) -> Self:
         search = self.search.model_copy(update={"rule": rule or self.search.rule})

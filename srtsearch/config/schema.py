@@ -1,7 +1,8 @@
 """The configuration as a whole. docs/configuration.md describes every key."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     BeforeValidator,
@@ -109,6 +110,14 @@ class TrackingConfig(Section):
     artifacts: Annotated[str, Field(min_length=1)] | None = None
 
 
+class Origin(NamedTuple):
+    """The settings that a configuration was made from, its folder, and its files by name."""
+
+    settings: Mapping[str, Any]
+    folder: Path
+    files: dict[Any, Data]
+
+
 class Config(Recipe):
     detectors: Detectors
     name: Name = "sweep"
@@ -127,6 +136,18 @@ class Config(Recipe):
     tracking: TrackingConfig = TrackingConfig()
 
     _preset_smooths: bool = False
+    _origin: Origin
+
+    @classmethod
+    def of(cls, origin: Origin) -> Self:
+        context = {"folder": origin.folder, "files": origin.files}
+        config = cls.model_validate(origin.settings, context=context)
+        config._origin = origin
+        return config
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
 
     @model_validator(mode="wrap")
     @classmethod
@@ -205,7 +226,7 @@ class Config(Recipe):
         return "all" in as_list(self.source)
 
     def recipe(self, revision: int = REVISION, band: str | None = None) -> BandRecipe:
-        """Without the text of its regions, which a reader adds."""
+        """Without the text of its regions, which a reader adds, and without its variants."""
         own = self.bands[band] if band else BandConfig()
         couplings = (self.search.coupling or COUPLINGS) if own.guide else None
         return BandRecipe.model_construct(

@@ -97,7 +97,9 @@ def _data(given: Any, info: ValidationInfo) -> Data:
             raise ValueError("a path cannot hold a NUL character")
         _check_spelling(name)
         folder = (info.context or {}).get("folder", Path.cwd())
-        return Data(_joined(folder, Path(os.path.expanduser(name))), extension)
+        data = Data(_joined(folder, Path(os.path.expanduser(name))), extension)
+        # A configuration's variants share their files, so that each is hashed once.
+        return (info.context or {}).get("files", {}).setdefault((data.path, extension), data)
     header = None
     if isinstance(given, fits.PrimaryHDU | fits.ImageHDU):
         given, header = given.data, given.header
@@ -138,6 +140,19 @@ def dumped(value: Any, info: SerializationInfo) -> Any:
     if (info.context or {}).get("hashes") or value.path is None:
         return f"sha256:{value.sha256}" + (f"[{value.extension}]" if value.extension else "")
     return str(value)
+
+
+def as_json(given: Any) -> Any:
+    """Return a value of the settings, before any validation, as JSON can hold it."""
+    if isinstance(given, np.generic) or (isinstance(given, np.ndarray) and given.ndim < 2):
+        given = given.tolist()
+    if isinstance(given, Mapping):
+        return {str(key): as_json(each) for key, each in given.items()}
+    if isinstance(given, list | tuple):
+        return [as_json(each) for each in given]
+    if isinstance(given, np.ndarray | fits.PrimaryHDU | fits.ImageHDU):
+        return f"an array of shape {given.shape}"
+    return given if isinstance(given, str | int | float | None) else str(given)
 
 
 def number_or_data(given: Any, info: ValidationInfo) -> float | Data | str:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import yaml
 
-from srtsearch.config.loading import with_value
+from srtsearch.config.loading import path_of, with_value
 from srtsearch.config.quantities import without_units
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
@@ -77,7 +77,7 @@ class Draft:
         """With the user's values for dotted keys, which lose our comments."""
         settings, comments = self.settings, dict(self.comments)
         for dotted, value in without_units(overrides).items():
-            keys = tuple(dotted.split("."))
+            keys = path_of(dotted)
             settings = with_value(settings, keys, self._plain(value, dotted), dotted)
             comments = {own: "" if own[: len(keys)] == keys else c for own, c in comments.items()}
         return Draft(self.path, copy.deepcopy(settings), comments, self.hints)

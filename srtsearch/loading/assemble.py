@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from astropy import units
@@ -33,7 +34,15 @@ BEYOND_FIELD = 64
 DEAD_KINDS = ("beyond the field's edge or in wide gaps", "in dead lines", "in dead spots")
 
 
-def assemble(config: Config, name: str, cubes: Cubes) -> Band:
+class DeadPixels(NamedTuple):
+    """The pixels that `mask: auto` hides among a detector's own, and the notes that say so."""
+
+    pixels: np.ndarray
+    notes: list[str]
+
+
+def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixels]) -> Band:
+    """`known` has the detectors' dead pixels that are settled already, and gains the others."""
     notes = list(cubes.notes)
     matrix, field = read_matrices(config, name, cubes, notes), cubes.grid.shape
     sky = (field[0] + 2 * config.margin, field[1] + 2 * config.margin)
@@ -54,7 +63,10 @@ def assemble(config: Config, name: str, cubes: Cubes) -> Band:
         own = read_maps(key, detector, pointing, sky, energy, notes)
         dead = np.zeros(own.good.shape, bool)
         if "auto" in detector.masks:
-            dead = _dead_pixels(key, pointing, psf, own.good, notes)
+            if detector_name not in known:
+                known[detector_name] = _dead_pixels(key, pointing, psf, own.good)
+            dead = known[detector_name].pixels
+            notes += known[detector_name].notes
         own = replace(own, good=own.good & ~dead)
         dead_pixels.append(round(pointing.placement.summed(1.0 * dead).sum()))
         psfs.append(psf)
@@ -73,7 +85,7 @@ def assemble(config: Config, name: str, cubes: Cubes) -> Band:
         response = DenseResponse(matrix)
     else:
         response = convolution_by(psfs, coverage, exposure)
-    free = tuple(i for i, each in enumerate(cubes.detectors.values()) if each.background == "auto")
+    free = tuple(i for i, each in enumerate(cubes.detectors.values()) if each.finds_background)
     observation = Observation(
         counts.astype(np.int64),
         response,
@@ -114,10 +126,7 @@ def _denoised(star: ImagePsf, keeps_centre: bool) -> ImagePsf:
     return replace(star, image=replace(star.image, values=values), centre=centre)
 
 
-def _dead_pixels(
-    key: str, pointing: Pointing, psf: Psf, good: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """Return the pixels that `mask: auto` hides, among the detector's own."""
+def _dead_pixels(key: str, pointing: Pointing, psf: Psf, good: np.ndarray) -> DeadPixels:
     placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
     box = placement.within(BEYOND_FIELD, good.shape)
     counts = np.nansum(pointing.native.values[:, *box], axis=0)
@@ -127,9 +136,7 @@ def _dead_pixels(
         dead[box] |= pixels
         if added := round(placement.summed(1.0 * dead).sum() - before):
             told.append(f"{added} {kind}")
-    if told:
-        notes.append(f"{key}.mask: auto hides pixels: {', '.join(told)}")
-    return dead
+    return DeadPixels(dead, [f"{key}.mask: auto hides pixels: {', '.join(told)}"] if told else [])
 
 
 def _in_one_unit(maps: list[Maps], notes: list[str]) -> list[Maps]:

@@ -18,7 +18,7 @@ from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU
-from srtsearch.loading.assemble import assemble
+from srtsearch.loading.assemble import DeadPixels, assemble
 from srtsearch.loading.calibrating import calibration_for
 from srtsearch.loading.notes import described
 from srtsearch.readers.cubes import CubeReader, Cubes
@@ -32,12 +32,14 @@ def load_bands(config: Config, names: Sequence[str]) -> list[CalibratedBand]:
 
 def load_band(config: Config, name: str, cubes: Cubes | None = None) -> CalibratedBand:
     cubes = cubes or CubeReader(config).read(name)
-    return described(calibrated_band(config, name, cubes), cubes)
+    return described(calibrated(uncalibrated_band(config, name, cubes, {})), cubes)
 
 
-def calibrated_band(config: Config, name: str, cubes: Cubes) -> CalibratedBand:
-    """Return the band before its calibration has been put into notes and symptoms."""
-    band = assemble(config, name, cubes)
+def uncalibrated_band(
+    config: Config, name: str, cubes: Cubes, dead: dict[str, DeadPixels]
+) -> CalibratedBand:
+    """Return the band as it is read, with the stages of its calibration yet to be applied."""
+    band = assemble(config, name, cubes, dead)
     observation = _with_sources(band.observation, config, cubes)
     curve = pulse_of(config, cubes, observation.counts)
     if config.finds_stars and observation.sources:
@@ -47,12 +49,17 @@ def calibrated_band(config: Config, name: str, cubes: Cubes) -> CalibratedBand:
         hidden = hidden_sources(observation, cubes.counts.sum(axis=(0, 1)))
         observation = replace(observation, sources=hidden[:1]).with_stars(hidden[1:])
     calibration = calibration_for(config, name, cubes, observation, curve)
-    observation, calibration = calibration.applied(observation)
+    return CalibratedBand(**vars(replace(band, observation=observation)), calibration=calibration)
+
+
+def calibrated(band: CalibratedBand) -> CalibratedBand:
+    """Apply those stages, which open no file. What they find is not yet put into notes."""
+    observation, calibration = band.calibration.applied(band.observation)
     if not observation.source_efficiency.all():
         raise InputError("source: it has no exposure; to hide a piled-up core, use 'mask' instead")
     notes = list(band.notes)
-    band = replace(band, observation=_explicable(observation, notes), notes=tuple(notes))
-    return CalibratedBand(**vars(band), calibration=calibration)
+    observation = _explicable(observation, notes)
+    return replace(band, observation=observation, calibration=calibration, notes=tuple(notes))
 
 
 def pulse_of(config: Config, cubes: Cubes, counts: np.ndarray) -> LightCurve:

@@ -60,7 +60,8 @@ def calibration_for(
     if config.smoother.follows_detail and config.named_sources != ():
         stages.append(Widths())
     if observation.free_backgrounds or exposures:
-        stages.append(Levels(exposures))
+        lowered = tuple(i for i, each in enumerate(detectors) if each.background == "low")
+        stages.append(Levels(exposures, lowered))
 
     missions = [mission_of(image.header) for image in cubes.images.values()]
     return Calibration(

@@ -68,7 +68,10 @@ def _psf_and_level_notes(band: CalibratedBand) -> Iterator[str]:
             yield f"{key}.psf: from the pulsar, ON {on} minus OFF {off}{few}"
         if index in found.backgrounds:
             level = found.backgrounds[index]
-            yield f"{key}.background: {level:.4g} per pixel, from the faintest part of the field"
+            origin = "the faintest part of the field"
+            if index in band.calibration.lowered:
+                origin += ", less the nebula that may be left there"
+            yield f"{key}.background: {level:.4g} per pixel, from {origin}"
         if index in found.exposures:
             yield f"{key}.exposure: {found.exposures[index]:.4g}, from its counts"
 

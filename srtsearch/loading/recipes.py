@@ -1,15 +1,14 @@
 """Between the configuration and a sweep's folder: where it lies, and each band's recipe."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.fitter import Fitter
-from srtsearch.analysis.regions import region_fluxes, region_shares
-from srtsearch.analysis.result import Deconvolution
+from srtsearch.analysis.regions import region_shares
+from srtsearch.config.alternatives import alternatives_of
 from srtsearch.config.identity import band_identity, input_hashes, resolved
 from srtsearch.config.loading import PathLike
 from srtsearch.config.recipe import REVISION, BandRecipe
@@ -20,7 +19,16 @@ from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.names import ARTIFACTS, DATABASE
 from srtsearch.readers.regions.text import parse_region, region_text
-from srtsearch.store.folder import SWEEP_KINDS, BandRecord, Manifest, SweepFolder, new_manifest
+from srtsearch.search.trial import CONFIGURED
+from srtsearch.store.folder import (
+    SWEEP_KINDS,
+    BandRecord,
+    Manifest,
+    SweepFolder,
+    new_manifest,
+    stored_variant,
+)
+from srtsearch.store.observation import read_band
 
 
 def output_folder(out: PathLike, name: str | None, default: str) -> SweepFolder:
@@ -73,19 +81,27 @@ def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecip
     if earlier and earlier.kind in SWEEP_KINDS and band in earlier.bands:
         revision = stored_recipe(earlier.bands[band]).revision
     text = region_text(regions) if regions else None
-    return config.recipe(revision, band).model_copy(update={"regions": text})
+    alternatives = alternatives_of(config, band)
+    parts = {"regions": text, "values": alternatives.values, "variants": alternatives.recipes}
+    return config.recipe(revision, band).model_copy(update=parts)
+
+
+def chosen_model(
+    folder: SweepFolder, name: str, recipe: BandRecipe
+) -> tuple[CalibratedBand, BandRecipe]:
+    """Return a stored band and its recipe as its latest result has them, or else as configured."""
+    variant = stored_variant(folder, name)
+    # A later run may have dropped that alternative, and not be finished yet.
+    variant = variant if variant in recipe.variants else CONFIGURED
+    return read_band(folder.observation_path(name, variant)), recipe.of_variant(variant)
 
 
 def fitter_for(band: CalibratedBand, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:
-    return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend)
+    regions = regions_of(band, recipe)
+    return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend, regions)
 
 
 def regions_of(band: Band, recipe: BandRecipe) -> dict[str, np.ndarray]:
     if recipe.regions is None:
         return {}
     return region_shares(band, parse_region(recipe.regions, "analysis.regions"))
-
-
-def with_regions(band: Band, result: Deconvolution, recipe: BandRecipe) -> Deconvolution:
-    fluxes = region_fluxes(result, regions_of(band, recipe))
-    return replace(result, analysis={**result.analysis, "regions": fluxes})

@@ -1,10 +1,12 @@
 """A paragraph on the method as it was run, for a paper, with its references."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from srtsearch.analysis.assumptions import changes_in_words
 from srtsearch.report.style import is_least
+from srtsearch.search.choice import CLEARLY
 from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
 from srtsearch.solvers.smoothers import SMOOTHERS
 from srtsearch.store.folder import Manifest
@@ -40,6 +42,8 @@ def paragraph(manifest: Manifest, band: str, selection: Record, analysis: Record
         *_calibration(analysis.get("calibration") or {}),
         *_search(manifest.kind, recipe["search"], selection),
         *_guide(recipe, selection),
+        *_alternatives(analysis.get("alternatives", ())),
+        *_ranges(analysis),
         *_errors(analysis),
     ]
     if WITHOUT_NEBULA & set(selection["flags"]):
@@ -102,6 +106,29 @@ def _guide(recipe: Record, selection: Record) -> list[str]:
     guide = f"the image of band {recipe['guide']}" if recipe["guide"] else "an independent image"
     coupling = f"a cross-validated coupling of {selection['coupling']:g}"
     return [f"The smoothing favoured the structure of {guide}, with {coupling}."]
+
+
+def _alternatives(records: Sequence[Record]) -> list[str]:
+    if not records:
+        return []
+    keys = ", ".join(dict.fromkeys(each["key"] for each in records))
+    changes = "; ".join(changes_in_words(records))
+    return [
+        f"Alternatives to the settings {keys} were scored on the same folds, and a setting was "
+        f"changed only for a gain of {CLEARLY} paired standard errors.",
+        f"As a result, {changes}." if changes else "None was changed.",
+    ]
+
+
+def _ranges(analysis: Record) -> list[str]:
+    if "ranges" not in analysis:
+        return []
+    causes = ["photon noise", "the bias of smoothing"]
+    if analysis["sources"]:
+        causes.append("the sources' steady light that the nebula could hold")
+    if any(each["status"] == "allowed" for each in analysis["alternatives"]):
+        causes.append("the alternatives that were not rejected")
+    return [f"The 90% ranges add in quadrature {', '.join(causes[:-1])} and {causes[-1]}."]
 
 
 def _errors(analysis: Record) -> list[str]:

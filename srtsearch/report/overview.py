@@ -4,7 +4,7 @@ from pathlib import Path
 
 from srtsearch.analysis.bands import Matched, match
 from srtsearch.errors import InputError
-from srtsearch.loading.recipes import fitter_for, stored_recipe
+from srtsearch.loading.recipes import chosen_model, fitter_for, stored_recipe
 from srtsearch.messages import log, tell_notes
 from srtsearch.names import ACROSS_BANDS
 from srtsearch.report.bands import colour_and_hardness
@@ -15,7 +15,6 @@ from srtsearch.search.trial import Pair
 from srtsearch.store.atomic import write_files
 from srtsearch.store.bands import matched_files, portrait_bytes, read_portrait
 from srtsearch.store.folder import SweepFolder, stored_selection
-from srtsearch.store.observation import read_band
 from srtsearch.verdict.finding import WITHOUT_NEBULA
 
 
@@ -57,8 +56,9 @@ def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
     }
     if len(recipes) < 2:
         return None
-    bands, portraits = [read_band(folder.observation_path(name)) for name in recipes], {}
-    for band, (name, recipe) in zip(bands, recipes.items(), strict=True):
+    models = [chosen_model(folder, name, recipe) for name, recipe in recipes.items()]
+    bands, portraits = [band for band, _ in models], {}
+    for name, (band, recipe) in zip(recipes, models, strict=True):
         pair, path = (
             Pair.of(selections[name].get("unguided", selections[name])),
             folder.portrait_path(name),

@@ -2,18 +2,20 @@
 
 import base64
 import json
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from srtsearch.analysis.assumptions import changes_in_words
+from srtsearch.analysis.quoted import quoted
 from srtsearch.report.diagnostics import projections
 from srtsearch.report.files import figure_files
 from srtsearch.report.methods import paragraph, references
 from srtsearch.report.style import SCORE_NAMES, is_least
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import read_trials
+from srtsearch.text import value_text
 from srtsearch.verdict.finding import WITHOUT_NEBULA
 from srtsearch.verdict.words import CHOSEN_BY_EYE
 
@@ -52,13 +54,18 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
 def rendered(name: str, **values: Any) -> str:
     """A template of this folder, in which all text is escaped."""
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["figure"] = lambda value, form=".3g": (
         "–" if value is None else format(value, form)
     )
-    template = resources.files(__package__).joinpath(name).read_text("utf-8")
-    return environment.from_string(template).render(**values)
+    environment.filters["as_written"] = value_text
+    environment.globals |= {"quoted": quoted, "changes_in_words": changes_in_words}
+    return environment.get_template(name).render(**values)
 
 
 def _matched(folder: SweepFolder) -> dict[str, Any] | None:

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import optuna
-from optuna.distributions import BaseDistribution, FloatDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 from optuna.trial import TrialState, create_trial
 
 from srtsearch.search.closing import LINE_PAIRS
-from srtsearch.search.grid import Opening, Proposal
+from srtsearch.search.grid import OPENING_MU, Opening, Proposal
 from srtsearch.search.lattice import Lattice, log_axis
 from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
-from srtsearch.search.trial import Pair, Trial
+from srtsearch.search.trial import CONFIGURED, Pair, Trial
+from srtsearch.search.variants import Variants
 
 # The share of the budget that Optuna spends. A race finds its own way from a smaller one.
 EXPLORING_SHARE, SHARE_IN_A_RACE = 0.56, 0.4
@@ -25,6 +28,8 @@ class BayesOpening(Opening):
 
     Each proposal uses the results of all but the latest pairs that can run at once, no more and no
     fewer. Workers therefore stay busy, and timing does not change the search.
+
+    Each key of the alternatives is a category. The configured variant is proposed first.
     """
 
     def __init__(
@@ -35,12 +40,18 @@ class BayesOpening(Opening):
         started: Sequence[Pair] = (),
         sampler: str = DEFAULT_SAMPLER,
         races: bool = False,
+        variants: Variants | None = None,
     ) -> None:
-        self._lattice, self._in_flight = lattice, 3
-        self._resumed = [pair for pair in dict.fromkeys(started) if pair in lattice]
-        self.planned = max(_pairs_to_explore(len(lattice), budget, races), len(self._resumed))
-        self._proposed: list[Pair] = []
-        self._results: dict[Pair, Sequence[Trial]] = {}
+        self._variants, self._in_flight = variants or Variants(), 3
+        self._resumed = [Proposal(pair) for pair in dict.fromkeys(started) if pair in lattice]
+        if len(self._variants) > 1 and lattice.is_automatic:
+            # Beyond these, a variant's score would tell of nothing but its mu.
+            usual = tuple(mu for mu in lattice.mu if OPENING_MU[0] <= mu <= OPENING_MU[-1])
+            lattice = replace(lattice, mu=usual)
+        self._lattice, available = lattice, len(lattice) * len(self._variants)
+        self.planned = max(_pairs_to_explore(available, budget, races), len(self._resumed))
+        self._proposed: list[Proposal] = []
+        self._results: dict[Proposal, Sequence[Trial]] = {}
         self._told = 0
         self._axes = {"mu": log_axis(lattice.mu), "gamma": log_axis(lattice.gamma)}
         if len(lattice.coupling) > 1:
@@ -48,6 +59,9 @@ class BayesOpening(Opening):
         self._space: dict[str, BaseDistribution] = {
             name: _span(axis) for name, axis in self._axes.items()
         }
+        self._categories = [f"key {number}" for number in range(len(self._variants.sizes))]
+        for name, size in zip(self._categories, self._variants.sizes, strict=True):
+            self._space[name] = CategoricalDistribution(range(size))
         verbosity = optuna.logging.get_verbosity()
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         kind, options = getattr(optuna.samplers, SAMPLERS[sampler].kind), SAMPLERS[sampler].options
@@ -57,28 +71,28 @@ class BayesOpening(Opening):
 
     def propose(self) -> list[Proposal]:
         if self._resumed:
-            pairs, self._resumed = self._resumed, []
+            proposals, self._resumed = self._resumed, []
         elif len(self._proposed) < self.planned:
-            pairs = self._explore()
+            proposals = self._explore()
         else:
-            pairs = []
-        self._proposed += pairs
-        return [Proposal(pair) for pair in pairs]
+            proposals = []
+        self._proposed += proposals
+        return proposals
 
-    def tell(self, pair: Pair, trials: Sequence[Trial]) -> None:
-        self._results[pair] = trials
+    def tell(self, pair: Pair, trials: Sequence[Trial], variant: str) -> None:
+        self._results[Proposal(pair, variant=variant)] = trials
 
     def make_room(self, pairs: int) -> None:
         self._in_flight = max(pairs + 1, self._in_flight)
 
-    def _explore(self) -> list[Pair]:
+    def _explore(self) -> list[Proposal]:
         due = self._proposed[self._told : max(len(self._proposed) - self._in_flight + 1, 0)]
-        if any(pair not in self._results for pair in due):
+        if any(each not in self._results for each in due):
             return []
-        for pair in due:
-            if trials := self._results[pair]:
+        for each in due:
+            if trials := self._results[each]:
                 mean = float(np.mean([getattr(trial, self._lattice.score) for trial in trials]))
-                params = self._coordinates(pair)
+                params = self._coordinates(each)
                 self._study.add_trial(
                     create_trial(params=params, distributions=self._space, value=mean)
                 )
@@ -86,22 +100,34 @@ class BayesOpening(Opening):
         # Optuna learns from the lattice point that is really evaluated, not from its own wish.
         wish = self._study.ask(self._space)
         self._study.tell(wish, state=TrialState.FAIL)
-        return [self._nearest_unspent(wish.params)]
+        variant = self._nearest_variant(wish.params) if self._proposed else CONFIGURED
+        return [Proposal(self._nearest_unspent(wish.params, variant), variant=variant)]
 
-    def _coordinates(self, pair: Pair) -> dict[str, float]:
-        return {
-            name: float(axis[self._lattice.axes[name].index(getattr(pair, name))])
+    def _coordinates(self, proposal: Proposal) -> dict[str, Any]:
+        weights = {
+            name: float(axis[self._lattice.axes[name].index(getattr(proposal.pair, name))])
             for name, axis in self._axes.items()
         }
+        places = self._variants.places[proposal.variant]
+        return weights | dict(zip(self._categories, places, strict=True))
 
-    def _nearest_unspent(self, wish: dict[str, float]) -> Pair:
+    def _nearest_variant(self, wish: dict[str, Any]) -> str:
+        """Return the variant with most of the wished values, among those with a pair to spare."""
+        wished = [wish[name] for name in self._categories]
+        left = [each for each in self._variants if len(self._spent(each)) < len(self._lattice)]
+        return max(left, key=lambda each: np.equal(self._variants.places[each], wished).sum())
+
+    def _nearest_unspent(self, wish: dict[str, Any], variant: str) -> Pair:
         axes = self._lattice.axes
         offsets = [self._axes.get(name, np.zeros(1)) - wish.get(name, 0) for name in axes]
         distance = np.sum(np.square(np.meshgrid(*offsets, indexing="ij")), axis=0)
-        for pair in self._proposed:
+        for pair in self._spent(variant):
             distance[*map(tuple.index, axes.values(), pair)] = np.inf
         nearest = np.unravel_index(distance.argmin(), distance.shape)
         return Pair(*(axis[place] for axis, place in zip(axes.values(), nearest, strict=True)))
+
+    def _spent(self, variant: str) -> list[Pair]:
+        return [each.pair for each in self._proposed if each.variant == variant]
 
 
 def _pairs_to_explore(available: int, budget: int, races: bool) -> int:

@@ -5,12 +5,13 @@ resumed sweep retraces them.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from srtsearch.search.lattice import Lattice
 from srtsearch.search.rules import RULES, Curve, Rule
 from srtsearch.search.standings import Standings, Wanted
 from srtsearch.search.trial import Pair, Trial
+from srtsearch.search.variants import Variants
 
 # A step to another gamma starts a new line in mu, so it must leave the budget this many pairs.
 LINE_PAIRS = 4
@@ -25,18 +26,23 @@ class Goal:
 
     Attributes:
         raced_rule: The one rule that a race settles. Without it, every pair gets all its folds.
-        budget: The most pairs that may be tried.
+        budget: The most pairs that one variant may try.
     """
 
     lattice: Lattice
     folds: int
     raced_rule: Rule | None = None
     budget: int | None = None
+    variants: Variants = field(default_factory=Variants)
+
+    def room(self, tried: Tried) -> int:
+        """Return how many more pairs a variant may try."""
+        return len(self.lattice) if self.budget is None else max(self.budget - len(tried), 0)
 
 
 def wanted_folds(tried: Tried, goal: Goal) -> Wanted:
     """Return how many folds each pair is to have next; nothing once the goal is settled."""
-    room = len(goal.lattice) if goal.budget is None else max(goal.budget - len(tried), 0)
+    room = goal.room(tried)
     wanted: Wanted = {}
     if goal.raced_rule:
         for own in _by_coupling(tried, goal.lattice):

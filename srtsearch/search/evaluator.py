@@ -27,7 +27,7 @@ SMALL_CUBE = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Workload:
-    """All that a worker needs for any trial of a sweep."""
+    """All that a worker needs for any trial of a sweep. The mappings are by `Task.model`."""
 
     observations: Mapping[str, Observation]
     folds: int
@@ -35,11 +35,11 @@ class Workload:
     methods: Mapping[str, Method] = field(default_factory=dict)
     calibrations: Mapping[str, Calibration] = field(default_factory=dict)
 
-    def calibration(self, band: str) -> Calibration:
-        return self.calibrations.get(band, Calibration())
+    def calibration(self, model: str) -> Calibration:
+        return self.calibrations.get(model, Calibration())
 
-    def method(self, band: str) -> Method:
-        return self.methods.get(band, Method())
+    def method(self, model: str) -> Method:
+        return self.methods.get(model, Method())
 
     @property
     def largest(self) -> Observation:
@@ -72,17 +72,18 @@ class Evaluator:
         self._workload, self._backend, self._device = workload, backend, device
         self.groundwork: dict[tuple[str, int], Groundwork] = {}
         self._band: str | None = None
+        self._model: str | None = None
         self._optics: Optics | None = None
         self._problems: dict[int, tuple[Problem, Photons]] = {}
 
     def run(self, task: Task, start: np.ndarray | None) -> tuple[Trial, np.ndarray]:
         """The trial's record, and a start for its neighbours: the unknowns, then the multiplier."""
         began = time.perf_counter()
-        problem, held_out = self._fold(task.band, task.fold)
+        problem, held_out = self._fold(task)
         cost = Cost.of(problem, *task.pair)
         if start is not None:
             cost, start = replace(cost, multiplier=float(start[-1])), start[:-1]
-        solution = self._workload.method(task.band).solve(cost, start)
+        solution = self._workload.method(task.model).solve(cost, start)
         rmse, deviance = folds.score(
             problem.expected(solution.unknowns),
             held_out,
@@ -94,6 +95,7 @@ class Evaluator:
         trial = Trial(
             **task.pair._asdict(),
             fold=task.fold,
+            variant=task.variant,
             rmse=rmse,
             deviance=deviance,
             cost=solution.cost,
@@ -106,28 +108,30 @@ class Evaluator:
         )
         return trial, np.append(solution.unknowns, solution.multiplier)
 
-    def _fold(self, band: str, fold: int) -> tuple[Problem, Photons]:
-        work = self._workload
-        observation = work.observations[band]
-        if band != self._band:
-            # Bands come one after another, so the last one's arrays only take up room.
-            self._problems, self._optics = {}, None
-            self._folds, self._band = folds.Folds(observation.counts, work.folds, work.seed), band
+    def _fold(self, task: Task) -> tuple[Problem, Photons]:
+        work, model, fold = self._workload, task.model, task.fold
+        observation = work.observations[model]
+        if task.band != self._band:
+            self._band = task.band
+            self._folds = folds.Folds(observation.counts, work.folds, work.seed)
+        if model != self._model:
+            # The last model's arrays would only take up room.
+            self._model, self._problems, self._optics = model, {}, None
         if fold not in self._problems:
             if not work.keeps_folds(observation):
                 self._problems.clear()
-            problem = self._made(observation, band, fold)
+            problem = self._made(observation, model, fold)
             self._problems[fold] = problem, self._folds.held_out(fold)
             self._optics = (
                 problem.optics if problem.optics.response is observation.response else None
             )
         return self._problems[fold]
 
-    def _made(self, observation: Observation, band: str, fold: int) -> Problem:
+    def _made(self, observation: Observation, model: str, fold: int) -> Problem:
         work, training = self._workload, self._folds.training(observation, fold)
-        if known := self.groundwork.get((band, fold)):
+        if known := self.groundwork.get((model, fold)):
             return Problem(known.applied(training), self._backend, self._optics, known.smoothing)
-        calibrated = work.calibration(band).for_fold(training)
-        problem = work.method(band).problem(calibrated, self._backend, self._optics)
-        self.groundwork[band, fold] = Groundwork.of(training, calibrated, problem.smoothing)
+        calibrated = work.calibration(model).for_fold(training)
+        problem = work.method(model).problem(calibrated, self._backend, self._optics)
+        self.groundwork[model, fold] = Groundwork.of(training, calibrated, problem.smoothing)
         return problem

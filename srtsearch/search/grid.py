@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from srtsearch.search.lattice import Lattice
-from srtsearch.search.trial import Pair, Trial
+from srtsearch.search.trial import CONFIGURED, Pair, Trial
+from srtsearch.search.variants import Variants
 
 # Where mu has no range, a search opens with these values, and a race with the middle two.
 OPENING_MU = (0.1, 1.0, 10.0, 100.0)
@@ -20,6 +21,7 @@ class Proposal(NamedTuple):
     pair: Pair
     parent: Pair | None = None
     folds: int | None = None
+    variant: str = CONFIGURED
 
 
 class Opening:
@@ -31,7 +33,7 @@ class Opening:
         """Return new pairs; none if it is finished, or needs more results first."""
         raise NotImplementedError
 
-    def tell(self, pair: Pair, trials: Sequence[Trial]) -> None:
+    def tell(self, pair: Pair, trials: Sequence[Trial], variant: str) -> None:
         """Learn a pair's trials. There are none if any of them failed."""
 
     def make_room(self, pairs: int) -> None:
@@ -39,18 +41,25 @@ class Opening:
 
 
 class GridOpening(Opening):
-    """Every pair, from the strongest weights down: those fits are quick, and lead to the rest."""
+    """Every pair of every variant, from the strongest weights down.
 
-    def __init__(self, lattice: Lattice, races: bool = False) -> None:
+    Those fits are quick, and lead to the rest.
+    """
+
+    def __init__(
+        self, lattice: Lattice, races: bool = False, variants: Variants | None = None
+    ) -> None:
         if lattice.is_automatic:
             lattice = replace(lattice, mu=OPENING_MU[1:3] if races else OPENING_MU)
-        self.planned = len(lattice)
-        self._proposals: list[Proposal] = []
+        grid: list[Proposal] = []
         row_start = None
         for mu in reversed(lattice.mu):
             row = lattice.at(mu)
-            self._proposals += map(Proposal, row, [row_start, *row])
+            grid += map(Proposal, row, [row_start, *row])
             row_start = row[0]
+        names = variants or Variants()
+        self._proposals = [each._replace(variant=name) for name in names for each in grid]
+        self.planned = len(self._proposals)
 
     def propose(self) -> list[Proposal]:
         proposals, self._proposals = self._proposals, []

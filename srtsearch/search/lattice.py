@@ -34,8 +34,7 @@ class Lattice:
     def towards(self, place: int, side: int, tried: Collection[int]) -> int:
         """The place in `mu` halfway to the nearest tried one on that side, or else a stride on."""
         gaps = [(other - place) * side for other in tried if (other - place) * side > 0]
-        stride = STEPS_PER_DECADE if self.is_automatic else 1
-        wanted = place + side * (min(gaps) // 2 if gaps else stride)
+        wanted = place + side * (min(gaps) // 2 if gaps else self.stride)
         return min(max(wanted, 0), len(self.mu) - 1)
 
     def closing_in(
@@ -56,6 +55,11 @@ class Lattice:
     @property
     def is_automatic(self) -> bool:
         return self.mu == AUTO_MU
+
+    @property
+    def stride(self) -> int:
+        """How many places a search steps into the unknown."""
+        return STEPS_PER_DECADE if self.is_automatic else 1
 
     def __contains__(self, pair: Pair) -> bool:
         return all(weight in axis for weight, axis in zip(pair, self.axes.values(), strict=True))

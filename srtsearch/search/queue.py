@@ -10,7 +10,7 @@ import numpy as np
 from srtsearch.errors import SrtsearchError
 from srtsearch.search.grid import Proposal
 from srtsearch.search.search import Search
-from srtsearch.search.trial import Pair, Task, Trial
+from srtsearch.search.trial import Pair, Task, Trial, model_name
 from srtsearch.search.warm_starts import WarmStarts
 
 ATTEMPTS = 4
@@ -39,16 +39,18 @@ class TrialQueue:
         self.score = score
         self._searches, self._folds, self._record = searches, folds, record
         self._trials = {
-            Task(band, trial.pair, trial.fold): trial for band in stored for trial in stored[band]
+            Task(band, trial.pair, trial.fold, trial.variant): trial
+            for band in stored
+            for trial in stored[band]
         }
         self._waiting: dict[Task, Pair | None] = {}
         self._running: dict[Task, Pair | None] = {}
         self._guessing: set[Task] = set()
         self._guessed: dict[Task, Trial | None] = {}
-        # For each pair, how many folds have been proposed, and how many of those are over.
+        # For each model's pair, how many folds have been proposed, and how many of those are over.
         self._asked: Counter[tuple[str, Pair]] = Counter()
         self._settled: Counter[tuple[str, Pair]] = Counter()
-        # The folds of each band that a trial has prepared, which can take far longer than a fit.
+        # The folds of each model that a trial has prepared, which can take far longer than a fit.
         self._prepared: set[tuple[str, int]] = set()
         self._attempts: Counter[Task] = Counter()
         self._failures_in_a_row = 0
@@ -98,7 +100,7 @@ class TrialQueue:
 
     def finish(self, task: Task, trial: Trial, unknowns: np.ndarray) -> None:
         self._starts.add(task, unknowns)
-        self._prepared.add((task.band, task.fold))
+        self._prepared.add((task.model, task.fold))
         if self._end_guess(task, trial):
             return
         self._keep(task, trial)
@@ -134,7 +136,7 @@ class TrialQueue:
         if not self._running:
             return None
         busy = [*self._running, *self._guessing]
-        begun = self._prepared | {(task.band, task.fold) for task in busy}
+        begun = self._prepared | {(task.model, task.fold) for task in busy}
         skipped = begun if len(busy) < self._folds else set()
         known = (self._trials, self._waiting, self._running, self._guessing, self._guessed)
         tasks = (
@@ -165,9 +167,9 @@ class TrialQueue:
         return has_start and not self._is_in_preparation(task)
 
     def _is_in_preparation(self, task: Task) -> bool:
-        fold = (task.band, task.fold)
+        fold = (task.model, task.fold)
         busy = chain(self._running, self._guessing)
-        return fold not in self._prepared and any((each.band, each.fold) == fold for each in busy)
+        return fold not in self._prepared and any((each.model, each.fold) == fold for each in busy)
 
     def _opens_row(self, task: Task) -> bool:
         parent = self._waiting[task]
@@ -181,9 +183,10 @@ class TrialQueue:
                     self._enqueue(band, proposal)
 
     def _enqueue(self, band: str, proposal: Proposal) -> None:
-        pair, parent, folds = proposal
-        had, self._asked[band, pair] = self._asked[band, pair], folds or self._folds
-        for task in (Task(band, pair, fold) for fold in range(had, self._asked[band, pair])):
+        pair, parent, folds, variant = proposal
+        key = model_name(band, variant), pair
+        had, self._asked[key] = self._asked[key], folds or self._folds
+        for task in (Task(band, pair, fold, variant) for fold in range(had, self._asked[key])):
             if task in self._trials:
                 self._settle(task)
             elif trial := self._guessed.get(task):
@@ -195,14 +198,14 @@ class TrialQueue:
                 self._waiting[task] = parent
 
     def _settle(self, task: Task) -> None:
-        band, pair = task.band, task.pair
+        band, pair, key = task.band, task.pair, (task.model, task.pair)
         self.done += 1
-        self._settled[band, pair] += 1
-        if self._settled[band, pair] < self._asked[band, pair]:
+        self._settled[key] += 1
+        if self._settled[key] < self._asked[key]:
             return
-        tasks = [Task(band, pair, fold) for fold in range(self._asked[band, pair])]
+        tasks = [task._replace(fold=fold) for fold in range(self._asked[key])]
         trials = [self._trials[each] for each in tasks if each in self._trials]
-        self._searches[band].tell(pair, trials if len(trials) == len(tasks) else ())
+        self._searches[band].tell(pair, trials if len(trials) == len(tasks) else (), task.variant)
         if len(trials) == self._folds:
             result = (sum(getattr(trial, self.score) for trial in trials) / self._folds, pair)
             self.best[band] = min(self.best.get(band, result), result)

@@ -47,15 +47,21 @@ class Standings:
         if not self._scores:
             return {}
         if not self._complete:
-            leader = min(self._scores, key=lambda pair: (self._scores[pair][0], pair))
-            unseen = self._at_other_gammas(leader) or self._beside(leader)
-            return unseen or self._completed(leader)
+            return self.first_folds() or self._completed(self._leader)
         curve = Curve.through_best(self._complete, self._lattice.score)
         if len(curve.mu) >= MISLED and self._may_grow:
             failed = self._tried - self._scores.keys()
             closer = self._lattice.closing_in(curve, [rule], {*self._complete, *failed})
             return dict.fromkeys(sorted(closer), self._folds)
         return self._for_the_minimum(curve) or self._for_the_choice(curve, rule)
+
+    def first_folds(self) -> Wanted:
+        """The next step of the first fold's walk to its lowest pair; nothing once it is there."""
+        return self._at_other_gammas(self._leader) or self._beside(self._leader)
+
+    @property
+    def _leader(self) -> Pair:
+        return min(self._scores, key=lambda pair: (self._scores[pair][0], pair))
 
     def _for_the_minimum(self, curve: Curve) -> Wanted:
         best, wanted = curve.best, self._beside(curve.best)

@@ -7,6 +7,9 @@ from itertools import takewhile
 from statistics import fmean
 from typing import Any, NamedTuple
 
+# The name of the variant that takes none of the alternatives.
+CONFIGURED = ""
+
 
 class Pair(NamedTuple):
     """The paper's pair of weights, and in a guided band the coupling too."""
@@ -32,6 +35,16 @@ class Task(NamedTuple):
     band: str
     pair: Pair
     fold: int
+    variant: str = CONFIGURED
+
+    @property
+    def model(self) -> str:
+        return model_name(self.band, self.variant)
+
+
+def model_name(band: str, variant: str) -> str:
+    """Return what the workers call one variant of one band."""
+    return f"{band}/{variant}" if variant else band
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,7 @@ class Trial:
     ended: float
     coupling: float = 0.0
     dropped: bool = False
+    variant: str = CONFIGURED
 
     @property
     def pair(self) -> Pair:
@@ -70,6 +84,14 @@ def first_folds(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial]]:
         pair: [found[fold] for fold in takewhile(found.__contains__, range(folds))]
         for pair, found in by_pair.items()
     }
+
+
+def by_variant(trials: Iterable[Trial], folds: int) -> dict[str, dict[Pair, list[Trial]]]:
+    """Return the first folds of each variant's pairs."""
+    grouped = defaultdict(list)
+    for trial in trials:
+        grouped[trial.variant].append(trial)
+    return {variant: first_folds(own, folds) for variant, own in grouped.items()}
 
 
 def complete_pairs(trials: Iterable[Trial], folds: int) -> dict[Pair, list[Trial]]:

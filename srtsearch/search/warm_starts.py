@@ -15,7 +15,7 @@ MU_WEIGHT = 100
 
 
 class WarmStarts:
-    """Keeps the latest solutions. A trial only ever gets one of its own band and fold,
+    """Keeps the latest solutions. A trial only ever gets one of its own model and fold,
     because every other fold was trained on its held-out photons."""
 
     def __init__(self) -> None:
@@ -35,7 +35,7 @@ class WarmStarts:
         kin = {
             other.pair: solution
             for other, solution in self._solutions.items()
-            if other.fold == task.fold and other.band == task.band
+            if other.fold == task.fold and other.model == task.model
         }
         if not kin:
             return None

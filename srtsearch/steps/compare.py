@@ -98,5 +98,6 @@ def _swept_band(folder: SweepFolder, manifest: Manifest, band: str) -> SweptBand
         rule=stored_selection(folder, band)["rule"],
         score=stored_recipe(manifest.bands[band]).search.score,
         selected=stored_pair(folder, band),
+        choices=stored_selection(folder, band).get("choices", {}),
         nebula=read_image(Data(folder.result_path(band))).values,
     )

@@ -4,42 +4,67 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from srtsearch.analysis.assumptions import NO_ALTERNATIVES, Assumptions
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.resampling import Uncertainty
-from srtsearch.analysis.result import Deconvolution, RuleChoice
+from srtsearch.analysis.result import Deconvolution, RuleChoice, findings_of
 from srtsearch.config.loading import Bands, PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU, Backend, Runner, here
-from srtsearch.loading.recipes import fitter_for, stored_recipe, with_regions
+from srtsearch.loading.recipes import fitter_for, stored_recipe
 from srtsearch.messages import tell_notes
 from srtsearch.report.console import fit_progress, warn_of_flags
 from srtsearch.report.files import diagnostic_files, figure_files, fit_files
 from srtsearch.report.overview import summarise
 from srtsearch.report.scores import cv_curve
+from srtsearch.search.choice import Choice
 from srtsearch.search.groundwork import Groundwork
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import Selection
 from srtsearch.search.selection import select as select_pair
-from srtsearch.search.trial import Pair, Task, Trial
+from srtsearch.search.trial import Pair, Task, Trial, by_variant
 from srtsearch.steps.result import Result, public
 from srtsearch.store.atomic import json_bytes, write_files
-from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair
+from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair, stored_variant
 from srtsearch.store.observation import read_band
 from srtsearch.store.results import (
-    read_judgement,
+    read_findings,
     read_uncertainty,
     selection_record,
     uncertainty_bytes,
 )
 from srtsearch.store.trials import marked_trials, read_trials
 from srtsearch.tracking.tracker import tracking
-from srtsearch.verdict.judge import Judgement
+from srtsearch.verdict.finding import Finding
 from srtsearch.verdict.selection import CrossValidation
-from srtsearch.verdict.words import once_errors_are_known
+
+
+class Winner(NamedTuple):
+    """The variant that a band's trials choose, with its own recipe and trials."""
+
+    band: CalibratedBand
+    recipe: BandRecipe
+    trials: list[Trial]
+    assumptions: Assumptions
+
+
+def winner_among(
+    recipe: BandRecipe, trials: Sequence[Trial], band_of: Callable[[str], CalibratedBand]
+) -> Winner:
+    """Apply the rule for variants. `band_of` is only asked for those that are still needed."""
+    search = recipe.search
+    tried = by_variant((trial for trial in trials if trial.pair in search.lattice), search.folds)
+    choice = Choice.among(tried, recipe.space, search.score)
+    assumptions = Assumptions.of(
+        choice, recipe.values, lambda each: (band_of(each), recipe.of_variant(each).method)
+    )
+    own = [trial for trial in trials if trial.variant == choice.chosen]
+    return Winner(band_of(choice.chosen), recipe.of_variant(choice.chosen), own, assumptions)
 
 
 def decide(
@@ -49,10 +74,11 @@ def decide(
     failures: Mapping[Task, str],
     backend: Backend = CPU,
     *,
+    assumptions: Assumptions = NO_ALTERNATIVES,
     groundwork: Mapping[int, Groundwork] | None = None,
-    judged: Mapping[Pair, Judgement] | None = None,
+    judged: Mapping[Pair, Sequence[Finding]] | None = None,
 ) -> tuple[Selection, dict[Pair, np.ndarray], Deconvolution]:
-    """Select a pair and fit all photons with it, and for a report, with its neighbours too.
+    """Select one variant's pair and fit all photons with it; for a report, its neighbours too.
 
     `groundwork` and `judged` hold what is known already, of the folds and of a pair's verdict.
     """
@@ -61,81 +87,115 @@ def decide(
         trials, search.folds, search.lattice, search.rule, failures, search.races
     )
     if judged and selection.pair in judged:
-        result = fitter.already_judged(selection.pair, judged[selection.pair])
+        result = fitter.already_judged(selection.pair, judged[selection.pair], assumptions)
     else:
         validation = CrossValidation(
-            selection, recipe.method, failures, search.seed, groundwork or {}
+            selection, recipe.method, failures, search.seed, groundwork or {}, assumptions.records
         )
-        result = fitter.result(selection.pair, validation)
+        result = fitter.result(selection.pair, validation, assumptions)
     mosaic = fitter.mosaic(selection.pair, len(search.gamma) > 1) if recipe.analysis.report else {}
-    rules = {rule: RuleChoice(*pair[:2]) for rule, pair in selection.rules.items()}
     if recipe.analysis.report and selection.pair.coupling:
         mosaic[selection.unguided] = fitter.preview(selection.unguided, selection.pair)
-    unraced = tuple(selection.unraced_rules)
-    result = replace(result, rule=selection.rule, rules=rules, unraced_rules=unraced)
-    return selection, mosaic, result
+    return selection, mosaic, _as_selected(result, selection)
 
 
 def conclude(
     folder: SweepFolder,
-    band: CalibratedBand,
+    configured: CalibratedBand,
     recipe: BandRecipe,
     failures: Mapping[Task, str] | None = None,
-    estimate: Callable[[Deconvolution], Uncertainty] | None = None,
+    estimate: Callable[[CalibratedBand, BandRecipe, Deconvolution], Uncertainty] | None = None,
     runner: Runner = here,
 ) -> Result:
     """With `estimate`, the fit gets new errors; without, the stored ones if they are its own."""
-    place = folder.path / band.name
-    trials = read_trials(folder.trials_path(band.name))
-    failed = {task: why for task, why in (failures or {}).items() if task.band == band.name}
+    name, all_trials = configured.name, read_trials(folder.trials_path(configured.name))
+    band, recipe, trials, assumptions = winner_among(
+        recipe,
+        all_trials,
+        lambda each: read_band(folder.observation_path(name, each)) if each else configured,
+    )
+    place, variant = folder.path / name, assumptions.variant
+    is_same_variant = variant == stored_variant(folder, name)
+    tell_notes(name, [note for note in band.notes if note not in configured.notes])
+    failed = {
+        task: why
+        for task, why in (failures or {}).items()
+        if (task.band, task.variant) == (name, variant)
+    }
     # New errors change nothing that the verdict rests on.
-    judged = stored_judgement(folder, band) if estimate else {}
-    known = partial(decide, groundwork=folder.groundwork(band.name), judged=judged)
-    with fit_progress(band.name):
+    judged = stored_findings(folder, name) if estimate and is_same_variant else {}
+    groundwork = folder.groundwork(name, variant)
+    known = partial(decide, assumptions=assumptions, groundwork=groundwork, judged=judged)
+    with fit_progress(name):
         selection, mosaic, result = runner(partial(known, band, recipe, trials, failed))
-    tell_notes(band.name, recipe.missed_corrections(band.calibration.finds_stars))
-    errors = folder.uncertainty_path(band.name)
-    result = replace(
-        result,
-        uncertainty=estimate(result) if estimate else read_uncertainty(errors, result),
-        path=folder.result_path(band.name),
-    )
-    if result.uncertainty:
-        verdict = once_errors_are_known(result.analysis["verdict"])
-        result = replace(result, analysis={**result.analysis, "verdict": verdict})
-    result = with_regions(band, result, recipe)
+    tell_notes(name, recipe.missed_corrections(band.calibration.finds_stars))
+
+    errors, uncertainty = folder.uncertainty_path(name), None
+    if estimate:
+        uncertainty = estimate(band, recipe, result)
+    elif is_same_variant:
+        uncertainty = read_uncertainty(errors, result)
+    if uncertainty:
+        fitter, findings = fitter_for(band, recipe), findings_of(result)
+        sharpened = fitter.already_judged(selection.pair, findings, assumptions, uncertainty)
+        result = _as_selected(sharpened, selection)
+    result = replace(result, path=folder.result_path(name))
+
     files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
-    files[folder.selection_path(band.name)] = json_bytes(selection_record(selection, result))
-    files |= marked_trials(folder.trials_path(band.name), trials, selection.dropped)
-    files |= figure_files(
-        place, {"cv_curve": cv_curve(band.name, selection)}, recipe.analysis.report
-    )
-    if estimate and result.uncertainty:
-        files[errors] = uncertainty_bytes(result, result.uncertainty)
+    record = selection_record(selection, assumptions, result)
+    files[folder.selection_path(name)] = json_bytes(record)
+    dropped = _dropped(all_trials, recipe, variant, selection)
+    files |= marked_trials(folder.trials_path(name), all_trials, dropped)
+    files |= figure_files(place, {"cv_curve": cv_curve(name, selection)}, recipe.analysis.report)
+    if estimate and uncertainty:
+        files[errors] = uncertainty_bytes(result, uncertainty)
     if recipe.analysis.report:
         files |= diagnostic_files(place, band, selection, result, mosaic)
     stale = [] if recipe.analysis.report else [folder.path / "report.html", *place.glob("*.pdf")]
     stale += place.glob("score_map.*") if recipe.analysis.report else ()
     with suppress(InputError):
-        if stored_pair(folder, band.name) != selection.pair:
-            stale += [path for name in OF_THE_PAIR for path in place.glob(f"{name}.*")]
+        if stored_pair(folder, name) != selection.pair or not is_same_variant:
+            stale += [path for stem in OF_THE_PAIR for path in place.glob(f"{stem}.*")]
+    if not is_same_variant:
+        # These know their pair but not their variant, so they go before the selection changes.
+        for path in (errors, folder.portrait_path(name)):
+            path.unlink(missing_ok=True)
     write_files(files)
     for path in set(stale) - files.keys():
         path.unlink(missing_ok=True)
     return public(result)
 
 
-def stored_judgement(folder: SweepFolder, band: CalibratedBand) -> dict[Pair, Judgement]:
+def _as_selected(result: Deconvolution, selection: Selection) -> Deconvolution:
+    rules = {rule: RuleChoice(*pair[:2]) for rule, pair in selection.rules.items()}
+    unraced = tuple(selection.unraced_rules)
+    return replace(result, rule=selection.rule, rules=rules, unraced_rules=unraced)
+
+
+def _dropped(
+    trials: Sequence[Trial], recipe: BandRecipe, chosen: str, selection: Selection
+) -> set[tuple[str, Pair]]:
+    """Return the pairs that a race has left unfinished, each with its variant."""
+    folds = recipe.search.folds
+    return {(chosen, pair) for pair in selection.dropped} | {
+        (variant, pair)
+        for variant, pairs in by_variant(trials, folds).items()
+        for pair, own in pairs.items()
+        if variant != chosen and len(own) < folds
+    }
+
+
+def stored_findings(folder: SweepFolder, band: str) -> dict[Pair, list[Finding]]:
     """Return the verdict of a finished band by its pair; nothing if the folder lacks it."""
-    judgement = read_judgement(folder.path / band.name, band)
-    return {stored_pair(folder, band.name): judgement} if judgement else {}
+    findings = read_findings(folder.path / band)
+    return {} if findings is None else {stored_pair(folder, band): findings}
 
 
 @contextmanager
 def revisiting(
     sweep: PathLike, wanted: Bands
 ) -> Iterator[tuple[SweepFolder, list[tuple[CalibratedBand, BandRecipe]]]]:
-    """Yield the locked folder and its stored bands; afterwards, renew the report and MLflow."""
+    """Yield the locked folder and its bands as configured; then renew the report and MLflow."""
     folder, manifest = open_sweep(sweep)
     with folder.locked():
         bands = [

@@ -11,13 +11,12 @@ from srtsearch.analysis.fitter import Fitter
 from srtsearch.config.loading import PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe, checked_pair
 from srtsearch.errors import InputError
-from srtsearch.loading.recipes import fitter_for, stored_recipe
+from srtsearch.loading.recipes import chosen_model, fitter_for, stored_recipe
 from srtsearch.report.images import before_and_after
 from srtsearch.report.scores import score_map
 from srtsearch.search.trial import complete_pairs, estimated_scores, first_folds, mean_scores
 from srtsearch.steps.result import Result, public
-from srtsearch.store.folder import open_sweep, stored_pair, stored_selection
-from srtsearch.store.observation import read_band
+from srtsearch.store.folder import open_sweep, stored_pair, stored_selection, stored_variant
 from srtsearch.store.trials import read_trials
 from srtsearch.tracking.store import run_page
 
@@ -37,7 +36,7 @@ class Sweep:
         self.path: Path = self._folder.path
         self.name, self.method = self.path.name, self._manifest.kind
         self.bands = list(self._manifest.bands)
-        self._fitters: dict[str, Fitter] = {}
+        self._fitters: dict[tuple[str, str], Fitter] = {}
 
     def __repr__(self) -> str:
         return f"Sweep({str(self.path)!r})"
@@ -61,11 +60,12 @@ class Sweep:
         return self._recipe(band).search.lattice.coupling
 
     def fit(self, band: str, mu: float, gamma: float, coupling: float = 0.0) -> Result:
-        """Fit the stored observation at any weights."""
-        if band not in self._fitters:
-            stored = read_band(self._folder.observation_path(self._known(band)))
-            self._fitters[band] = fitter_for(stored, self._recipe(band))
-        fitter = self._fitters[band]
+        """Fit the stored observation at any weights, under the chosen alternatives."""
+        # A running sweep may come to choose another variant.
+        key = self._known(band), stored_variant(self._folder, band)
+        if key not in self._fitters:
+            self._fitters[key] = fitter_for(*chosen_model(self._folder, band, self._recipe(band)))
+        fitter = self._fitters[key]
         if coupling and (fitter.band.observation.guide is None or not 0 < coupling <= 1):
             raise InputError("coupling: must be from 0 to 1, and 0 in a band that has no guide")
         pair = checked_pair(mu, gamma)._replace(coupling=coupling)
@@ -76,11 +76,13 @@ class Sweep:
         return before_and_after(result)
 
     def plot_scores(self, band: str, *others: "Sweep") -> Figure:
-        """The mean score of each complete or dropped pair, with other sweeps drawn on top."""
+        """The chosen variant's mean score at each pair, with other sweeps drawn on top."""
         lattice = self._recipe(band).search.lattice
         scores, selected, dropped = {}, {}, {}
         for sweep in (self, *others):
-            trials = read_trials(sweep._folder.trials_path(sweep._known(band)))
+            variant = stored_variant(sweep._folder, sweep._known(band))
+            trials = read_trials(sweep._folder.trials_path(band))
+            trials = [trial for trial in trials if trial.variant == variant]
             folds = sweep._recipe(band).search.folds
             pairs = complete_pairs(trials, folds)
             marked = first_folds((trial for trial in trials if trial.dropped), folds)

@@ -28,7 +28,6 @@ from srtsearch.loading.recipes import (
     manifest_bytes,
     output_folder,
     recipe_for,
-    with_regions,
 )
 from srtsearch.messages import tell_notes
 from srtsearch.report.console import fit_progress, warn_of_flags
@@ -70,9 +69,11 @@ def fit(
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
             fitted = fitter_for(each, recipe, backend).result(pair)
-        results[each.name] = public(with_regions(each, fitted, recipe))
+        results[each.name] = public(fitted)
         if settings.bands[each.name].guide:
             tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
+        if len(recipe.variants) > 1:
+            tell_notes(each.name, ["a single fit is as configured; `run` tries the alternatives"])
     if folder:
         notes = {each.name: each.notes for each in bands}
         files = {folder.manifest_path: manifest_bytes("fit", settings, notes, earlier)}

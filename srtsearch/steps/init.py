@@ -12,8 +12,9 @@ from srtsearch.config.loading import Overrides, PathLike, load_text
 from srtsearch.config.schema import Config
 from srtsearch.config.writing import Draft, Keys, data_name, new_config_path
 from srtsearch.errors import InputError
-from srtsearch.loading.band import calibrated_band
+from srtsearch.loading.band import calibrated, uncalibrated_band
 from srtsearch.loading.notes import announce, described
+from srtsearch.loading.proposals.alternatives import proposed_alternatives
 from srtsearch.loading.proposals.field import event_field, image_field
 from srtsearch.loading.proposals.psf import PsfProposer
 from srtsearch.loading.proposals.second_look import Tentative, as_written, tentative_settings
@@ -98,12 +99,14 @@ def _looked_at(
         on_trial.set(each.keys, each.value)
     config = load_text(on_trial.changed(overrides).text(), draft.path)
     cubes = {name: CubeReader(config).read(name, photons[name]) for name in config.bands}
-    bands = [calibrated_band(config, name, cubes[name]) for name in config.bands]
+    bands = [calibrated(uncalibrated_band(config, name, cubes[name], {})) for name in config.bands]
     for each in tentative:
         if any(map(each.shows_in, bands)):
             draft.set(each.keys, each.value, each.comment)
 
     config = load_text(draft.changed(overrides).text(), draft.path)
+    for key, value, comment in proposed_alternatives(config, bands, overrides):
+        draft.set(("search", "alternatives", key), [value], comment)
     return [
         described(*as_written(band, cubes[band.name], config.detectors_of(band.name)))
         for band in bands

@@ -9,11 +9,13 @@ from srtsearch.config.identity import band_identity
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
-from srtsearch.loading.band import load_bands
 from srtsearch.loading.guidance import check_guides, with_its_guide_file
 from srtsearch.loading.recipes import manifest_bytes, recipe_for, regions_of
+from srtsearch.loading.variants import VariantLoader
 from srtsearch.messages import tell_notes
+from srtsearch.readers.cubes import CubeReader
 from srtsearch.steps.sweep import is_finished
+from srtsearch.steps.variants import NewVariants
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest, set_aside
 from srtsearch.store.observation import band_bytes, read_band
@@ -27,11 +29,13 @@ class Opened:
     Attributes:
         files: What records this run in the sweep's folder.
         restarted: The bands whose search starts over, each with the revision that it had.
+        new_variants: By band, the variants that the folder lacks.
     """
 
     bands: list[tuple[CalibratedBand, BandRecipe]]
     files: Mapping[Path, bytes]
     restarted: Mapping[str, int]
+    new_variants: Mapping[str, NewVariants]
 
     def record_in(self, folder: SweepFolder) -> None:
         for band, revision in self.restarted.items():
@@ -58,24 +62,34 @@ def open_bands(folder: SweepFolder, config: Config, names: Sequence[str]) -> Ope
         elif stored:
             bands[name] = stored
 
-    files = {}
-    for band in load_bands(config, [name for name in names if name not in bands]):
-        bands[band.name] = with_its_guide_file(band, config)
-        files[folder.observation_path(band.name)] = band_bytes(bands[band.name])
+    files, new_variants, reader = {}, {}, CubeReader(config)
+    for name in names:
+        loader = VariantLoader(reader, config, name, recipes[name])
+        is_new = name not in bands
+        if is_new:
+            bands[name] = with_its_guide_file(loader.configured(), config)
+            files[folder.observation_path(name)] = band_bytes(bands[name])
+        lacking = {
+            variant: loader.read(variant)
+            for variant in filter(None, recipes[name].variants)
+            if is_new or not folder.observation_path(name, variant).exists()
+        }
+        if lacking:
+            new_variants[name] = NewVariants(loader, lacking)
     check_guides(config, bands)
     for name in names:
         regions_of(bands[name], recipes[name])
     notes = {name: bands[name].notes for name in names}
     kind = config.search.method
     files[folder.manifest_path] = manifest_bytes(kind, config, notes, earlier, restarted)
-    return Opened([(bands[name], recipes[name]) for name in names], files, restarted)
+    return Opened([(bands[name], recipes[name]) for name in names], files, restarted, new_variants)
 
 
 def _must_start_over(
     folder: SweepFolder, name: str, recipe: BandRecipe, stored: CalibratedBand | None
 ) -> bool:
     """Tell whether a band of an earlier revision wants trials that its model can no longer give."""
-    if is_finished(recipe.search, read_trials(folder.trials_path(name))):
+    if is_finished(recipe, read_trials(folder.trials_path(name))):
         if stored is None:
             raise InputError(
                 f"{folder.observation_path(name)}: missing, and this release would calibrate the "
@@ -83,7 +97,8 @@ def _must_start_over(
                 "another --name"
             )
         return False
-    if stored is None:
+    # Variants would be calibrated by this release, and their rival by the earlier one.
+    if stored is None or len(recipe.variants) > 1:
         return True
     has_groundwork = all(fold in folder.groundwork(name) for fold in range(recipe.search.folds))
     return stored.calibration.differs_by_fold and not has_groundwork

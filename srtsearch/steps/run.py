@@ -1,10 +1,8 @@
 """`run`: search, select and fit."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 from itertools import chain
 
-from srtsearch.analysis.band import CalibratedBand
 from srtsearch.cluster.address import cluster_address
 from srtsearch.config.loading import (
     Bands,
@@ -15,16 +13,15 @@ from srtsearch.config.loading import (
     load_config,
     with_options,
 )
-from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.loading.guidance import guided
 from srtsearch.loading.notes import announce, tell_of_given_mu
-from srtsearch.loading.recipes import output_folder
+from srtsearch.loading.recipes import chosen_model, output_folder
 from srtsearch.report.console import warn_of_flags
 from srtsearch.report.overview import summarise
 from srtsearch.steps.conclude import conclude
 from srtsearch.steps.result import Result
-from srtsearch.steps.resume import open_bands
+from srtsearch.steps.resume import Opened, open_bands
 from srtsearch.steps.sweep import check_sampler, sweep
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder
@@ -41,7 +38,7 @@ def run(
     method: str | None = None,
     overrides: Overrides = None,
 ) -> dict[str, Result]:
-    """Choose mu and gamma by cross-validation, and return each band's result by name.
+    """Choose mu, gamma and any alternatives by cross-validation, and return each band's result.
 
     Called again, it resumes or extends the sweep, and repeats no finished trial.
 
@@ -78,30 +75,29 @@ def run(
                 opened = open_bands(folder, settings, names)
         opened.record_in(folder)
         with tracking(folder.path, settings.tracking.uri):
-            results = _in_turn(folder, settings, opened.bands)
+            results = _in_turn(folder, settings, opened)
             summarise(folder, settings.analysis.report)
     warn_of_flags(results)
     return results
 
 
-def _in_turn(
-    folder: SweepFolder, config: Config, bands: Sequence[tuple[CalibratedBand, BandRecipe]]
-) -> dict[str, Result]:
+def _in_turn(folder: SweepFolder, config: Config, opened: Opened) -> dict[str, Result]:
     """Sweep and conclude the bands, guides first. A sweep keeps the guide that it began with."""
     results: dict[str, Result] = {}
-    by_name = {band.name: band for band, _ in bands}
+    bands, recipes = opened.bands, {band.name: recipe for band, recipe in opened.bands}
     while len(results) < len(bands):
         ready = []
         for band, recipe in bands:
             if band.name in results or (recipe.guide and recipe.guide not in results):
                 continue
             if recipe.guide and band.observation.guide is None:
-                band = guided(band, by_name[recipe.guide], results[recipe.guide])
+                guide, _ = chosen_model(folder, recipe.guide, recipes[recipe.guide])
+                band = guided(band, guide, results[recipe.guide])
                 write_files({folder.observation_path(band.name): band_bytes(band)})
             ready.append((announce(band), recipe))
             if not recipe.search.lattice.is_automatic:
                 tell_of_given_mu(config, band.name, recipe)
-        with sweep(folder, config, ready) as (failures, runner):
+        with sweep(folder, config, ready, opened.new_variants) as (failures, runner):
             for band, recipe in ready:
                 results[band.name] = conclude(folder, band, recipe, failures, runner=runner)
-    return {name: results[name] for name in by_name}
+    return {name: results[name] for name in recipes}

@@ -16,13 +16,14 @@ from srtsearch.config.values import Data
 from srtsearch.data.band import Band
 from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
+from srtsearch.loading.recipes import chosen_model
 from srtsearch.messages import log
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.images.maps import exposure_on_sky
 from srtsearch.readers.sky import wcs_header
 from srtsearch.report.diagnostics import variations
 from srtsearch.report.files import figure_files
-from srtsearch.steps.conclude import revisiting, stored_judgement
+from srtsearch.steps.conclude import revisiting, stored_findings
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import stored_pair
 from srtsearch.store.images import variations_bytes
@@ -57,7 +58,8 @@ def systematics(
             raise InputError(f"{name}: must be above 0 and below {top:g}, got {value:g}")
     table, files = [], dict[Path, bytes]()
     with revisiting(sweep, band) as (folder, bands):
-        for each, recipe in bands:
+        for configured, stored_recipe in bands:
+            each, recipe = chosen_model(folder, configured.name, stored_recipe)
             pair, place = stored_pair(folder, each.name), folder.path / each.name
             cases = [*vary.live_time_variations(each, livetime)]
             if not cases:
@@ -74,8 +76,8 @@ def systematics(
                     f"band {each.name}: has no sky coordinates to move the axis in; give --exposure"
                 )
             fitter = Fitter(each, recipe.method, recipe.analysis.axis_angle)
-            judgement = stored_judgement(folder, each).get(pair)
-            nominal = fitter.already_judged(pair, judgement) if judgement else fitter.result(pair)
+            findings = stored_findings(folder, each.name).get(pair)
+            nominal = fitter.result(pair) if findings is None else fitter.unjudged(pair, findings)
             rows = []
             for name, varied in cases:
                 other = replace(each, observation=varied)

@@ -42,7 +42,7 @@ def uncertainty(
     nulls: int = 999,
     address: str = UNSET,
 ) -> dict[str, Result]:
-    """Add errors and p-values to a sweep's results, and return them by band.
+    """Add errors and p-values to a sweep's results, sharpen their ranges, and return them by band.
 
     One p-value is against no nebula at all. Each shape in `analysis.regions` gets another, against
     the same image with that region smoothly filled in.
@@ -68,7 +68,7 @@ def uncertainty(
         with workers(cluster_address(address), compute, work, resamples) as (layout, _):
             for each, recipe in bands:
                 log.info("%s: %d resampled fits and %d nulls", each.name, resamples, nulls)
-                estimate = partial(_estimate, layout, each, recipe, resamples, nulls)
+                estimate = partial(_estimate, layout, resamples, nulls)
                 recipe = recipe.with_rule(rules[each.name])
                 results[each.name] = conclude(folder, each, recipe, estimate=estimate)
     warn_of_flags(results)
@@ -77,10 +77,10 @@ def uncertainty(
 
 def _estimate(
     layout: "Layout",
-    band: CalibratedBand,
-    recipe: BandRecipe,
     resamples: int,
     nulls: int,
+    band: CalibratedBand,
+    recipe: BandRecipe,
     result: Deconvolution,
 ) -> Uncertainty:
     from srtsearch.cluster.mapping import spread
@@ -94,7 +94,8 @@ def _estimate(
             "%s: %d resampled fits stopped short, so the errors may be off", band.name, short
         )
     test = NullTest(band.observation, band.calibration, seed)
-    errors = Uncertainty.of(draws, test.p_value(_simulated(test, nulls, layout)), nulls)
+    p_value = test.p_value(_simulated(test, nulls, layout))
+    errors = Uncertainty.of(draws, p_value, nulls, np.diff(band.phases)[:, 0])
     best = pair._replace(mu=result.rules["min"][0])
     return replace(errors, features=_features(layout, band, recipe, nulls, best))
 

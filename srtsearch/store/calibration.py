@@ -62,6 +62,7 @@ def calibration_labels(calibration: Calibration, arrays: dict[str, Any]) -> Labe
         "stars": found.fixed_sources if calibration.finds_stars else None,
         "widens": calibration.stage(Widths) is not None,
         "exposures": list(found.exposures),
+        "lowered": calibration.lowered,
     }
 
 
@@ -107,7 +108,7 @@ def _stages(labels: Labels, arrays: Any, observation: Observation) -> list[Stage
     if labels.get("widens") and (finds_stars or observation.sources):
         stages.append(Widths())
     if observation.free_backgrounds or exposures:
-        stages.append(Levels(exposures))
+        stages.append(Levels(exposures, tuple(labels.get("lowered", ()))))
     return stages
 
 

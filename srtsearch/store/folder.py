@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from srtsearch.errors import InputError
 from srtsearch.locks import held
-from srtsearch.search.trial import Pair
+from srtsearch.search.trial import CONFIGURED, Pair
 from srtsearch.store.atomic import json_bytes, writing
 from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.version import __version__
@@ -73,11 +73,18 @@ class SweepFolder:
     def trials_path(self, band: str) -> Path:
         return self.path / band / "trials.csv"
 
-    def observation_path(self, band: str) -> Path:
-        return self.path / band / "observation.npz"
+    def observation_path(self, band: str, variant: str = CONFIGURED) -> Path:
+        return self._of_variant(band, variant) / "observation.npz"
 
-    def groundwork(self, band: str) -> StoredGroundwork:
-        return StoredGroundwork(self.path / band / "groundwork")
+    def groundwork(self, band: str, variant: str = CONFIGURED) -> StoredGroundwork:
+        return StoredGroundwork(self._of_variant(band, variant) / "groundwork")
+
+    def _of_variant(self, band: str, variant: str) -> Path:
+        if variant == CONFIGURED:
+            return self.path / band
+        if not variant.isalnum():
+            raise InputError(f"{self.path}: names a variant outside its folder")
+        return self.path / band / "variants" / variant
 
     def selection_path(self, band: str) -> Path:
         return self.path / band / "selection.json"
@@ -145,6 +152,13 @@ def stored_selection(folder: SweepFolder, band: str) -> dict[str, Any]:
 
 def stored_pair(folder: SweepFolder, band: str) -> Pair:
     return Pair.of(stored_selection(folder, band))
+
+
+def stored_variant(folder: SweepFolder, band: str) -> str:
+    """Return the variant of a band's latest result; the configured one if it has no result."""
+    with suppress(InputError):
+        return str(stored_selection(folder, band).get("variant", CONFIGURED))
+    return CONFIGURED
 
 
 def earlier_manifest(folder: SweepFolder, kind: str) -> Manifest | None:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from srtsearch.analysis.assumptions import changes_in_words
 from srtsearch.analysis.band import CalibratedBand
+from srtsearch.analysis.quoted import quoted
 from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.systematics import Variation
 from srtsearch.data.band import Band
@@ -44,6 +46,8 @@ def result_bytes(band: CalibratedBand, result: Deconvolution, method: Method) ->
         primary.header[f"SRC_Y{suffix}"] = (y + 1, "point source, pixel counted from 1")
     if errors := result.uncertainty:
         primary.header["PVALUE"] = (errors.p_value, "against point sources and background alone")
+    for change in changes_in_words(result.analysis["alternatives"]):
+        primary.header.add_history(ascii_text(change.replace("±", "+/-")))
     for advice in result.flags.values():
         primary.header.add_comment(ascii_text(advice))
 
@@ -65,6 +69,7 @@ def result_bytes(band: CalibratedBand, result: Deconvolution, method: Method) ->
             else []
         ),
         _quality_image(result, field),
+        _range_table(result),
     )
 
 
@@ -145,7 +150,7 @@ def _source_table(result: Deconvolution) -> fits.BinTableHDU:
         )
         for key, unit in units.items()
     ]
-    ranges = np.reshape([each["flux_range"] or [np.nan] * 2 for each in sources], (-1, 2))
+    ranges = np.reshape([each["flux_range"] for each in sources], (-1, 2))
     for name, ends in zip(("FLUX_LOW", "FLUX_HIGH"), ranges.T, strict=True):
         table.append(fits.Column(name, "D", result.unit or None, array=ends))
     if result.uncertainty:
@@ -166,9 +171,8 @@ def _region_table(result: Deconvolution) -> fits.BinTableHDU:
     fluxes = {
         key: np.array([each[key] for each in regions], float) for key in ("flux", "error", "bias")
     }
-    names = [ascii_text(each["name"]) for each in regions]
     table = [
-        fits.Column("NAME", f"{max(map(len, names))}A", array=names),
+        _text_column("NAME", [each["name"] for each in regions]),
         fits.Column("PIXELS", "D", array=[each["pixels"] for each in regions]),
         *(
             fits.Column(key.upper(), "D", result.unit or None, array=values)
@@ -176,7 +180,32 @@ def _region_table(result: Deconvolution) -> fits.BinTableHDU:
         ),
         fits.Column("PVALUE", "D", array=np.array([each["p_value"] for each in regions], float)),
     ]
+    ranges = np.transpose([each["flux_range"] for each in regions])
+    for name, ends in zip(("FLUX_LOW", "FLUX_HIGH"), ranges, strict=True):
+        table.append(fits.Column(name, "D", result.unit or None, array=ends))
     return fits.BinTableHDU.from_columns(table, name="REGIONS")
+
+
+def _range_table(result: Deconvolution) -> fits.BinTableHDU:
+    rows = quoted(result.analysis)
+    numbers = (
+        fits.Column(name.upper(), "D", array=[getattr(each, name) for each in rows])
+        for name in ("value", "low", "high")
+    )
+    table = [
+        _text_column("NAME", [each.key for each in rows]),
+        *numbers,
+        _text_column("UNIT", [each.unit or result.unit for each in rows]),
+        _text_column("WIDENED_BY", [each.widened_by for each in rows]),
+    ]
+    hdu = fits.BinTableHDU.from_columns(table, name="RANGES")
+    hdu.header["CONFLEV"] = (0.9, "the chance that LOW to HIGH holds the truth")
+    return hdu
+
+
+def _text_column(name: str, texts: Sequence[str]) -> fits.Column:
+    texts = list(map(ascii_text, texts))
+    return fits.Column(name, f"{max(1, *map(len, texts))}A", array=texts)
 
 
 def _suffixes() -> Iterator[str]:

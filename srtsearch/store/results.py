@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from srtsearch.analysis.assumptions import Assumptions
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.result import Deconvolution, findings_of
-from srtsearch.data.band import Band
 from srtsearch.search.selection import Selection
 from srtsearch.solvers.method import Method
 from srtsearch.store.arrays import arrays_bytes, read_arrays
@@ -17,8 +17,6 @@ from srtsearch.store.atomic import json_bytes
 from srtsearch.store.findings import findings_text
 from srtsearch.store.images import result_bytes
 from srtsearch.verdict.finding import REGION_FILE, Finding
-from srtsearch.verdict.flux_ranges import FluxRange, is_masked
-from srtsearch.verdict.judge import Judgement
 
 
 def result_files(
@@ -34,25 +32,24 @@ def result_files(
     }
 
 
-def read_judgement(folder: Path, band: Band) -> Judgement | None:
+def read_findings(folder: Path) -> list[Finding] | None:
     """Return the verdict that analysis.json holds. Before format 3 it held too little of that."""
     try:
         analysis = json.loads((folder / "analysis.json").read_bytes())
-        ranges = {
-            index: FluxRange._make([*source["flux_range"], is_masked(band.observation, index)])
-            for index, source in enumerate(analysis["sources"])
-            if source["flux_range"]
-        }
-        return Judgement([Finding.of_record(each) for each in analysis["findings"]], ranges)
+        return [Finding.of_record(each) for each in analysis["findings"]]
     except (OSError, ValueError, LookupError, TypeError):
         return None
 
 
-def selection_record(selection: Selection, result: Deconvolution) -> dict[str, Any]:
+def selection_record(
+    selection: Selection, assumptions: Assumptions, result: Deconvolution
+) -> dict[str, Any]:
     curve = selection.curve
     return {
         "rule": selection.rule,
         **selection.pair.named,
+        "choices": assumptions.choices,
+        **({"variant": assumptions.variant} if assumptions.variant else {}),
         "score": curve.score,
         curve.score: float(curve.mean[curve.choice(selection.rule)]),
         "flags": list(result.flags),

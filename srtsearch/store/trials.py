@@ -14,6 +14,8 @@ from srtsearch.store.atomic import write_files, writing
 from srtsearch.text import decode, number
 
 COLUMNS = [field.name for field in fields(Trial)]
+# Only a sweep that has alternatives gets the last column.
+WITHOUT_VARIANT = len(COLUMNS) - 1
 _PARSERS: dict[Any, Any] = {
     float: number,
     int: int,
@@ -49,10 +51,13 @@ def read_trials(path: Path, skip: int = 0) -> list[Trial]:
     return trials
 
 
-def reopen_trials(path: Path) -> list[Trial]:
+def reopen_trials(path: Path, has_variants: bool = False) -> list[Trial]:
     """Read the trials, and leave the file in a state that rows can be appended to."""
     trials = read_trials(path)
-    whole = _table(trials, _columns(path) if path.exists() else len(COLUMNS))
+    columns = _columns(path) if path.exists() else WITHOUT_VARIANT
+    if has_variants or any(trial.variant for trial in trials):
+        columns = len(COLUMNS)
+    whole = _table(trials, columns)
     if not path.exists() or path.read_bytes() != whole:
         write_files({path: whole})
     return trials
@@ -64,19 +69,22 @@ def append_trial(path: Path, trial: Trial) -> None:
 
 
 def marked_trials(
-    path: Path, trials: Sequence[Trial], dropped: Collection[Pair]
+    path: Path, trials: Sequence[Trial], dropped: Collection[tuple[str, Pair]]
 ) -> dict[Path, bytes]:
-    """The file with these pairs, and no others, marked as dropped; nothing if it is so already."""
-    marked = [replace(trial, dropped=trial.pair in dropped) for trial in trials]
-    return {} if marked == list(trials) else {path: _table(marked, len(COLUMNS))}
+    """The file with only these variants' pairs marked as dropped; nothing if it is so already."""
+    marked = [replace(trial, dropped=(trial.variant, trial.pair) in dropped) for trial in trials]
+    if marked == list(trials):
+        return {}
+    columns = len(COLUMNS) if any(trial.variant for trial in trials) else WITHOUT_VARIANT
+    return {path: _table(marked, columns)}
 
 
 def _columns(path: Path) -> int:
-    """Format 2 lacks the last, and format 1 the last two. A file keeps its own."""
+    """Format 2 also lacks `dropped`, and format 1 `coupling` too. A file keeps its own."""
     with path.open("rb") as file:
         header = file.readline()
-    earlier = (len(COLUMNS) - 1, len(COLUMNS) - 2)
-    return next((count for count in earlier if header == _line(COLUMNS[:count])), len(COLUMNS))
+    counts = range(WITHOUT_VARIANT - 2, len(COLUMNS) + 1)
+    return next((count for count in counts if header == _line(COLUMNS[:count])), WITHOUT_VARIANT)
 
 
 def _table(trials: Sequence[Trial], columns: int) -> bytes:

@@ -1,14 +1,17 @@
 """The names, parameters, metrics and descriptions that MLflow's UI shows."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from srtsearch.search.trial import Pair, Trial
 from srtsearch.store.folder import Manifest
+from srtsearch.text import choices_text, value_text
 
 # Under MLflow's limit for a tag's value. The artifact sweep.json holds everything.
 LONGEST_TAG = 5000
+LONGEST_NAME = 240
 
 
 def run_name(sweep: str, band: str, selection: Mapping[str, Any] | None = None) -> str:
@@ -46,8 +49,28 @@ def trial_tags(trial: Trial) -> dict[str, str]:
     return {"kind": "trial", "worker": trial.worker, "device": trial.device}
 
 
-def trial_params(trial: Trial) -> dict[str, Any]:
-    return {**trial.pair.named, "fold": trial.fold}
+def trial_name(trial: Trial, recipe: Mapping[str, Any]) -> str:
+    changes = choices_text(_values(trial, recipe, changed_only=True))
+    return f"{trial.pair} fold={trial.fold} {changes}".strip()[:LONGEST_NAME]
+
+
+def trial_params(trial: Trial, recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """With alternatives, each of their keys is a parameter, so that the UI can group by it."""
+    params: dict[str, Any] = {**trial.pair.named, "fold": trial.fold}
+    if trial.variant or recipe.get("variants"):
+        params["variant"] = trial.variant or "configured"
+    for key, value in _values(trial, recipe).items():
+        # MLflow takes few signs in a name.
+        name = re.sub(r"[^\w. -]", "_", key.replace("*", "all"))[:LONGEST_NAME]
+        params[name] = value_text(value)[:LONGEST_TAG]
+    return params
+
+
+def _values(trial: Trial, recipe: Mapping[str, Any], changed_only: bool = False) -> dict[str, Any]:
+    """Return the values of a trial's variant; none if a later run has dropped that."""
+    places = recipe.get("variants", {}).get(trial.variant, {}).get("places", ())
+    listed = zip(recipe.get("values", {}).items(), places, strict=False)
+    return {key: values[place] for (key, values), place in listed if place or not changed_only}
 
 
 def trial_metrics(trial: Trial) -> dict[str, float]:
@@ -76,9 +99,11 @@ def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
 
 
 def result_tags(selection: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, str]:
+    choices = selection.get("choices")
     return {
         "selected": str(Pair.of(selection)),
         "rule": selection["rule"],
+        **({"choices": choices_text(choices)[:LONGEST_TAG]} if choices else {}),
         "flags": ", ".join(selection["flags"]) or "none",
         "srtsearch.input_sha256": json.dumps(sorted(inputs.values()))[:LONGEST_TAG],
         "mlflow.note.content": _description(selection)[:LONGEST_TAG],

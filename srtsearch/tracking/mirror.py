@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from mlflow.entities import Run
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
@@ -39,7 +40,7 @@ class Mirror:
             if parent is None or _is_deleted(self._client.get_run(parent.info.run_id)):
                 self._tell(f"band {band} was deleted there, and is not logged until you restore it")
                 continue
-            self._log_trials(parent, band)
+            self._log_trials(parent, manifest, band)
             if finished and any((self._folder.path / band).glob("*.png")):
                 self._log_results(parent, manifest, band)
 
@@ -59,10 +60,11 @@ class Mirror:
             self._writer.log(parent.info.run_id, params=labels.sweep_params(manifest, band))
         return parent
 
-    def _log_trials(self, sweep: Run, band: str) -> None:
+    def _log_trials(self, sweep: Run, manifest: Manifest, band: str) -> None:
         parent = sweep.info.run_id
         trials = read_trials(self._folder.trials_path(band), skip=self._rows_read.get(band, 0))
-        runs = {run.tags[TRIAL_KEY]: run for run in (_as_run(trial, parent) for trial in trials)}
+        recipe = manifest.bands[band].recipe
+        runs = {_key(trial): _as_run(trial, parent, recipe) for trial in trials}
         if band not in self._logged:
             # An earlier writer may have logged some, and may have died in the middle of one.
             children = {
@@ -98,7 +100,7 @@ class Mirror:
     def _tag_dropped(self, sweep: Run, band: str) -> None:
         """Only the end of a race tells, and a later run may finish such a pair after all."""
         parent, trials = sweep.info.run_id, read_trials(self._folder.trials_path(band))
-        dropped = {_as_run(trial, parent).tags[TRIAL_KEY] for trial in trials if trial.dropped}
+        dropped = {_key(trial) for trial in trials if trial.dropped}
         if not dropped and RACED not in sweep.data.tags:
             return
         self._client.set_tag(parent, RACED, "true")
@@ -137,15 +139,19 @@ def _is_deleted(run: Run) -> bool:
     return bool(run.info.lifecycle_stage == "deleted")
 
 
-def _as_run(trial: Trial, parent: str) -> FinishedRun:
+def _key(trial: Trial) -> str:
     key = f"{trial.mu!r}/{trial.gamma!r}/{trial.fold}"
     if trial.coupling:
         key += f"/{trial.coupling!r}"
+    return f"{key}/{trial.variant}" if trial.variant else key
+
+
+def _as_run(trial: Trial, parent: str, recipe: Mapping[str, Any]) -> FinishedRun:
     return FinishedRun(
-        name=f"{trial.pair} fold={trial.fold}",
+        name=labels.trial_name(trial, recipe),
         started=round((trial.ended - trial.seconds) * 1000),
         ended=round(trial.ended * 1000),
-        tags={TRIAL_KEY: key, PARENT_KEY: parent, **labels.trial_tags(trial)},
-        params=labels.trial_params(trial),
+        tags={TRIAL_KEY: _key(trial), PARENT_KEY: parent, **labels.trial_tags(trial)},
+        params=labels.trial_params(trial, recipe),
         metrics=labels.trial_metrics(trial),
     )

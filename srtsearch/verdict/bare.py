@@ -7,9 +7,10 @@ import numpy as np
 from srtsearch.data.observation import Observation
 from srtsearch.model.cells import Photons
 from srtsearch.search import folds
+from srtsearch.search.choice import CLEARLY
 from srtsearch.solvers.bare import fit_bare
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.selection import CLEARLY, CrossValidation
+from srtsearch.verdict.selection import CrossValidation
 
 # In deviance: a fit that gains less has found nothing, and one fold that gains more leaves no
 # doubt.

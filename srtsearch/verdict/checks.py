@@ -18,8 +18,6 @@ from srtsearch.verdict.suspects import can_undo_wander
 BALANCE_SHARE = 0.06
 # The share of the counts that a fit may lose.
 LOST_SHARE = 0.02
-# A flux's range is a finding if it leaves this share of the image open, and this share of the flux.
-OPEN, LOOSE = 0.75, 0.3
 # These could make a point look extended, just as an error of its PSF could.
 LIKE_A_WRONG_PSF = (Cause.STAR, Cause.PILE_UP, Cause.POINTING, Cause.BACKGROUND, Cause.GAP)
 
@@ -120,26 +118,6 @@ def counts_lost(examination: Examination) -> Iterator[Symptom]:
         cure,
         Cause.SMOOTHING,
     )
-
-
-def uncertain_flux(examination: Examination) -> Iterator[Symptom]:
-    fit = examination.fit
-    if not fit.has_nebula or examination.is_unresolved:
-        return
-    # What a source does not have would be the sharpest knot that the image can show.
-    knot_area = 4 * np.pi * (fit.observation.core_width**2 + 1)
-    for index, (low, high, is_masked) in examination.flux_ranges.items():
-        norm = (high - low) / 2 / np.sqrt(knot_area)
-        change = fit.share_of(norm, norm)
-        if change > OPEN and high - low > LOOSE * high:
-            why = "Only its wings are seen" if is_masked else "The nebula under it has the rest"
-            yield Symptom(
-                f"The data do not fix this source's flux: it is {fit.fluxes[index]:.4g} in the "
-                f"fit, but may be from {low:.4g} to {high:.4g}. {why}.",
-                Cure("Quote the range, and trust no feature of the nebula at the source."),
-                place=fit.point_place(fit.observation.sources[index]),
-                change=round(change, 3),
-            )
 
 
 def approximate_psf(examination: Examination) -> Iterator[Symptom]:

@@ -1,6 +1,6 @@
 """Trying the suspects' cures. A cause is named if its cure mends a misfit, or changes the image."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -42,15 +42,18 @@ class TriedCure(NamedTuple):
         return min(self.harm.value, Harm.DOUBTFUL_EMISSION.value), -(self.symptom.change or 0)
 
 
-def tried_cures(fit: Fit, evident: Iterable[Suspect]) -> list[TriedCure]:
+def tried_cures(
+    fit: Fit, evident: Iterable[Suspect], is_rejected: Callable[[Cure], bool]
+) -> list[TriedCure]:
     """Try the evident suspects, and then others for as long as any misfit is unexplained."""
     tried: list[TriedCure] = []
     misfits = misfits_of(fit)
     for suspect in evident:
-        outcomes, misfits = _tried(fit, suspect, misfits)
-        tried += outcomes
+        if not is_rejected(suspect.cure):
+            outcomes, misfits = _tried(fit, suspect, misfits)
+            tried += outcomes
     for propose in BEHIND_MISFITS:
-        if misfits and (another := propose(fit, misfits)):
+        if misfits and (another := propose(fit, misfits)) and not is_rejected(another.cure):
             outcomes, misfits = _tried(fit, another, misfits)
             tried += outcomes
     tried += [TriedCure(Harm.POOR_FIT, _unexplained(fit, each)) for each in misfits]

@@ -6,9 +6,8 @@ from functools import cached_property
 
 from srtsearch.verdict.bare import needs_nebula
 from srtsearch.verdict.cures import Harm, TriedCure, tried_cures
-from srtsearch.verdict.finding import Cause, Symptom
+from srtsearch.verdict.finding import Cause, Cure, Symptom
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.flux_ranges import FluxRange, flux_ranges
 from srtsearch.verdict.selection import CrossValidation
 from srtsearch.verdict.source_shape import misplaced_share
 from srtsearch.verdict.spots import Spot, spots_of
@@ -62,7 +61,9 @@ class Examination:
     def cures(self) -> list[TriedCure]:
         """The faults whose cures were tried and found to matter, the most harmful first."""
         fit, wander = self.fit, self.given.get("unsteady_image")
-        cures = tried_cures(fit, evident_suspects(fit, self.spots, self.overlooked, wander))
+        cures = tried_cures(
+            fit, evident_suspects(fit, self.spots, self.overlooked, wander), self._is_rejected
+        )
         if not self.is_unresolved:
             return cures
         # That the emission is like a single star is all that `unresolved_emission` says.
@@ -86,9 +87,13 @@ class Examination:
         """The share of the first source's counts that its PSF clearly puts in the wrong place."""
         return misplaced_share(self.fit)
 
-    @cached_property
-    def flux_ranges(self) -> dict[int, FluxRange]:
-        return flux_ranges(self.fit, self.spots)
+    def _is_rejected(self, cure: Cure) -> bool:
+        """Tell whether the held-out photons have rejected this cure already, as an alternative."""
+        return self.search is not None and any(
+            (each["key"].rpartition(".")[2], each["value"]) == (cure.key, cure.value)
+            for each in self.search.alternatives
+            if each["status"] == "rejected"
+        )
 
     @cached_property
     def _as_the_photons_have_it(self) -> Fit:

@@ -149,7 +149,7 @@ class Fit:
         method, own = method or self.method, self.cost
         problem = method.problem(observation, own.problem.backend, own.problem.optics)
         cost = Cost.of(problem, own.mu if mu is None else mu, own.gamma, own.problem.coupling)
-        return Fit(self.calibration, method, cost, _roughly(cost, None))
+        return Fit(self.calibration, method, cost, rough_solution(cost, None))
 
     def adjusted(self, observation: Observation, mu: float | None = None) -> "Fit":
         """Fit the same sources under the same smoothing, so that only what must change does."""
@@ -162,7 +162,7 @@ class Fit:
         own.split(start)[0][:] *= kept
         problem = Problem(observation, own.backend, own.optics, replace(smoothing, first_fit=None))
         cost = Cost(problem, self.cost.mu if mu is None else mu, self.cost.gamma)
-        return Fit(self.calibration, self.method, cost, _roughly(cost, start))
+        return Fit(self.calibration, self.method, cost, rough_solution(cost, start))
 
     def change_to(self, other: "Fit", places: Sequence[Place] = ()) -> float:
         """Return the distance between the nebulae over the larger; with places, only near those."""
@@ -213,6 +213,6 @@ class Fit:
         return self.again(self.observation, replace(self.method, solver="newton"))
 
 
-def _roughly(cost: Cost, start: np.ndarray | None) -> Solution:
+def rough_solution(cost: Cost, start: np.ndarray | None) -> Solution:
     tolerance = max(TOLERANCE * cost.problem.pixels, 1)
     return newton.solve(cost, start, tolerance, PASSES, rough=True)

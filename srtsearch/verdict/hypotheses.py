@@ -15,7 +15,6 @@ from srtsearch.calibration.catalogue import WIDEST_KNOT, knot_odds, lump_odds
 from srtsearch.calibration.evidence import Posterior, Term
 from srtsearch.calibration.field import Source
 from srtsearch.calibration.neighbourhood import (
-    FLUX,
     PSF_ERROR,
     SHAPE,
     WHILE_FITTING,
@@ -33,7 +32,7 @@ from srtsearch.calibration.psf_errors import (
     PsfError,
     error_modes,
 )
-from srtsearch.calibration.textures import TEXTURES, UNKNOWN
+from srtsearch.calibration.textures import TEXTURES
 from srtsearch.verdict.fit import Fit
 
 # The odds that a CCD piles photons up, and the standard error of the logarithm of the peak's loss.
@@ -57,7 +56,6 @@ class Hypothesis(NamedTuple):
 
     Attributes:
         chance: Its probability among all of the spot's hypotheses.
-        flux, flux_error: The point's flux, and its standard error.
         psf_errors: The amounts of the PSF's error modes.
         loss: The logarithm of the factor that the peak loses by pile-up.
         misplaced: The L2 norm of the counts that those two move.
@@ -65,8 +63,6 @@ class Hypothesis(NamedTuple):
 
     kind: Kind
     chance: float
-    flux: float
-    flux_error: float
     psf_errors: np.ndarray
     loss: float
     misplaced: float
@@ -122,7 +118,6 @@ def hypotheses_for(
     # From here on, each array has a row for each model: a case on a texture.
     models = [case for case in cases for _ in TEXTURES]
     factors = flux_factor(fitted, "point")
-    relative_errors = np.minimum(UNKNOWN * fitted.errors("point")[:, FLUX], 1)
     amounts = fitted.unknowns["point"][:, SHAPE] * mode_errors.repeat(len(TEXTURES), axis=0)
     plain = factors[:, None, None] * image
     changed = plain * np.exp(np.tensordot(amounts, modes, 1).clip(-9, 9))
@@ -133,13 +128,10 @@ def hypotheses_for(
     if pulses:
         odds += _pulsed_gain(fit, near, changed, moves) / 2
     chances = special.softmax(odds)
-    fluxes = source.flux * factors * [case.has_point for case in models]
     return [
         Hypothesis(
             kind=case.kind,
             chance=chances[row],
-            flux=fluxes[row],
-            flux_error=fluxes[row] * relative_errors[row],
             psf_errors=amounts[row, :MODES],
             loss=amounts[row, OF_PILE_UP],
             misplaced=float(np.linalg.norm(changed[row] - plain[row])),

@@ -6,8 +6,15 @@ from typing import NamedTuple
 from srtsearch.verdict import checks, selection
 from srtsearch.verdict.cures import Harm
 from srtsearch.verdict.examination import Examination
-from srtsearch.verdict.finding import CAUTION, NO_NEBULA, UNRELIABLE, Finding, Symptom
-from srtsearch.verdict.flux_ranges import FluxRange
+from srtsearch.verdict.finding import (
+    CAUTION,
+    NO_NEBULA,
+    UNRELIABLE,
+    WITHOUT_NEBULA,
+    Finding,
+    Symptom,
+)
+from srtsearch.verdict.ranges import Range, open_fluxes
 from srtsearch.verdict.selection import CrossValidation
 
 Run = Callable[[Examination], Iterable[Symptom]]
@@ -25,11 +32,8 @@ class Check(NamedTuple):
         return [Finding(**vars(each), name=self.name, gravity=self.gravity) for each in symptoms]
 
 
-class Judgement(NamedTuple):
-    """The findings, gravest first; and by source, the range of its flux."""
-
-    findings: list[Finding]
-    flux_ranges: dict[int, FluxRange]
+# It waits for the ranges, which `uncertainty` sharpens after the fit has been examined.
+UNCERTAIN_FLUX = Check("uncertain_flux", CAUTION, lambda _: ())
 
 
 def _of_the_input(name: str) -> Run:
@@ -59,7 +63,7 @@ CHECKS = (
     Check("livetime_unknown", CAUTION, _of_the_input("livetime_unknown")),
     Check("exposure_mismatch", CAUTION, checks.exposure_mismatch),
     Check("counts_lost", CAUTION, checks.counts_lost),
-    Check("uncertain_flux", CAUTION, checks.uncertain_flux),
+    UNCERTAIN_FLUX,
     Check("approximate_psf", CAUTION, checks.approximate_psf),
     Check("mu_at_upper_edge", CAUTION, _of_the_search(selection.mu_at_upper_edge)),
     Check("mu_at_lower_edge", CAUTION, _of_the_search(selection.mu_at_lower_edge)),
@@ -71,9 +75,20 @@ CHECKS = (
 )
 
 
-def judge(examination: Examination) -> Judgement:
+def judge(examination: Examination) -> list[Finding]:
+    """Return the findings, the gravest first."""
     findings = [finding for check in CHECKS for finding in check.findings(examination)]
-    return Judgement(sorted(findings, key=_rank), examination.flux_ranges)
+    return sorted(findings, key=_rank)
+
+
+def with_open_fluxes(findings: Iterable[Finding], nebula: Range, sources: Range) -> list[Finding]:
+    """Return the findings with the one that these ranges of the fluxes call for, if any."""
+    name, gravity, _ = UNCERTAIN_FLUX
+    kept = [each for each in findings if each.name != name]
+    if not any(each.name in WITHOUT_NEBULA for each in kept):
+        symptoms = open_fluxes(nebula, sources)
+        kept += [Finding(**vars(each), name=name, gravity=gravity) for each in symptoms]
+    return sorted(kept, key=_rank)
 
 
 def _rank(finding: Finding) -> tuple[int, float]:

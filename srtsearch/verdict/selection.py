@@ -1,18 +1,18 @@
 """The checks of a selection, by its scores. `judge.CHECKS` gives each its name and its gravity."""
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from srtsearch.search.choice import CLEARLY
 from srtsearch.search.groundwork import Groundwork
 from srtsearch.search.selection import Selection
 from srtsearch.search.trial import Task
 from srtsearch.solvers.method import Method
+from srtsearch.text import value_text
 from srtsearch.verdict.finding import Cure, Symptom
 
-# In paired standard errors.
-CLEARLY = 3
 # A rule is expected to smooth about a decade more than the data ask for, but not this much.
 OVERSMOOTHED = 30
 
@@ -24,6 +24,7 @@ class CrossValidation(NamedTuple):
         failures: The trials that kept failing, each with the reason.
         seed: The seed of the folds.
         groundwork: That of each fold for which it is at hand.
+        alternatives: How each value of `search.alternatives` has fared, as in analysis.json.
     """
 
     selection: Selection
@@ -31,6 +32,7 @@ class CrossValidation(NamedTuple):
     failures: Mapping[Task, str] = {}
     seed: int = 0
     groundwork: Mapping[int, Groundwork] = {}
+    alternatives: Sequence[Mapping[str, Any]] = ()
 
 
 def mu_at_upper_edge(search: CrossValidation) -> Iterator[Symptom]:
@@ -125,6 +127,12 @@ def undecided(search: CrossValidation) -> Iterator[Symptom]:
         yield Symptom(
             f"mu={missing[0].mu:.3g} lacks folds at the best gamma and could change the selection.",
             Cure(advice),
+        )
+    if untried := [each for each in search.alternatives if each["status"] == "untried"]:
+        yield Symptom(
+            f"{untried[0]['key']}: {value_text(untried[0]['value'])} has no score, so neither the "
+            "choice nor the ranges allow for it.",
+            Cure("Run the same command again; if its trials fail, take it out of the list."),
         )
 
 

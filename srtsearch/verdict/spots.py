@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from srtsearch.calibration.catalogue import candidates, is_apart, settled
 from srtsearch.calibration.field import Source
@@ -13,10 +13,6 @@ from srtsearch.instrument.psf import radii
 from srtsearch.verdict.fit import POINT_RADIUS, Fit
 from srtsearch.verdict.hypotheses import Hypothesis, Kind, hypotheses_for
 
-# A flux's range holds this much of its probability.
-LIKELY = 0.9
-# No hypothesis is a real nebula's shape, so for a range their chances are taken to this power.
-TEMPER = 0.3
 # So many of the brightest sources, and of the nebula's peaks, are examined.
 SOURCES, PEAKS = 6, 3
 # A peak that outshines its surroundings so many times is seldom the nebula's.
@@ -42,18 +38,6 @@ class Spot:
     def likeliest(self, kind: Kind) -> Hypothesis:
         alike = (each for each in self.hypotheses if each.kind is kind)
         return max(alike, key=lambda each: each.chance)
-
-    def flux_range(self, fitted: float) -> tuple[float, float]:
-        """Return the range of the point's flux over all hypotheses. It holds the `fitted` one."""
-        sigmas = special.ndtri((np.arange(40) + 0.5) / 40)
-        fluxes = np.array([each.flux + each.flux_error * sigmas for each in self.hypotheses])
-        # A point has most where there is no knot.
-        alone = self.likeliest(Kind.WRONG_PSF), self.likeliest(Kind.POINT)
-        fluxes = fluxes.clip(0, max(each.flux + 2 * each.flux_error for each in alone))
-        weights = np.repeat([each.chance**TEMPER for each in self.hypotheses], len(sigmas))
-        tails = (1 - LIKELY) / 2, (1 + LIKELY) / 2
-        low, high = np.quantile(fluxes.ravel(), tails, weights=weights, method="inverted_cdf")
-        return float(min(low, fitted)), float(max(high, fitted))
 
 
 def spots_of(fit: Fit) -> list[Spot]:

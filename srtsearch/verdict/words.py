@@ -1,6 +1,6 @@
 """Puts findings into words: each one's message, and the verdict on them all."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +29,12 @@ CAUSES = {
     Cause.POINTING: "the pointing",
     Cause.SMOOTHING: "too much smoothing",
 }
-FOR_ERRORS = "Run `srtsearch uncertainty` on the sweep for error bars."
+# What to do next with a good fit: a single one, a sweep's, and one that has its errors.
+AFTER_FIT = "Let `srtsearch run` choose the weights."
+AFTER_ERRORS = "Quote the ranges, and cite the method."
+AFTER_SWEEP = (
+    "Quote the ranges. `srtsearch uncertainty` sharpens them, and adds errors for each pixel."
+)
 CHOSEN_BY_EYE = (
     "A region that was drawn after looking at the image gets too small a p-value, as the eye has "
     "tried many. Draw it from another band or telescope, or multiply p by the number of places "
@@ -57,11 +62,10 @@ def flags(findings: Sequence[Finding], named: Namer) -> dict[str, str]:
 
 
 def verdict(
-    findings: Sequence[Finding], remarks: Sequence[str], swept: bool, named: Namer
+    findings: Sequence[Finding], remarks: Sequence[str], advice: str, named: Namer
 ) -> dict[str, Any]:
-    """Sum up the findings, of which the gravest comes first."""
+    """Sum up the findings, of which the gravest comes first. Without any, the `advice` holds."""
     status, summary = "good", "The fit is good."
-    advice = FOR_ERRORS if swept else "Let `srtsearch run` choose the weights."
     if findings:
         first = findings[0]
         count = "a reason" if len(findings) == 1 else f"{len(findings)} reasons"
@@ -86,8 +90,3 @@ def remarks(observation: Observation, has_pulse: bool) -> list[str]:
             "evenly is counted as background."
         )
     return said
-
-
-def once_errors_are_known(record: Mapping[str, Any]) -> dict[str, Any]:
-    done = {"next": "Quote the errors, which leave out the bias of smoothing, and cite the method."}
-    return {**record, **(done if record["next"] == FOR_ERRORS else {})}
