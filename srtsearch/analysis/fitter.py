@@ -97,8 +97,7 @@ class Fitter:
             return self._measured(self._fit(pair), findings)
 
     def _measured(self, fit: Fit, findings: Sequence[Finding]) -> Deconvolution:
-        has_nebula = not any(each.name in WITHOUT_NEBULA for each in findings)
-        return deconvolution_of(self.band, fit, self._axis_angle, has_nebula)
+        return deconvolution_of(self.band, fit, self._axis_angle, _has_nebula(findings))
 
     def _concluded(
         self,
@@ -109,6 +108,7 @@ class Fitter:
         uncertainty: Uncertainty | None,
     ) -> Deconvolution:
         band, result = self.band, self._measured(fit, findings)
+        fit = replace(fit, has_nebula=_has_nebula(findings))
         analysis = {
             **result.analysis,
             "regions": region_fluxes(result.nebula, self._regions, uncertainty),
@@ -192,3 +192,7 @@ class Fitter:
                 other = pair._replace(gamma=pair.gamma * factor)
                 images[other] = self.preview(other, pair)
         return images
+
+
+def _has_nebula(findings: Sequence[Finding]) -> bool:
+    return not any(each.name in WITHOUT_NEBULA for each in findings)

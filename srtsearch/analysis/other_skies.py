@@ -1,6 +1,7 @@
 """The other skies that a fit's photons would do with, from which its ranges are made."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 
@@ -11,10 +12,12 @@ from srtsearch.analysis.ranges import RangeBuilder, Ranges, Sky
 from srtsearch.analysis.resampling import Uncertainty, matched_sources
 from srtsearch.analysis.steady_light import traded_skies
 from srtsearch.calibration.levels import fit_levels
+from srtsearch.calibration.pulsed_psf import with_pulsed_psfs
 from srtsearch.data.band import Band
+from srtsearch.instrument.psf import Psf, radii
 from srtsearch.model.cost import Cost
 from srtsearch.verdict.fit import Fit, rough_solution
-from srtsearch.verdict.ranges import STEADY_LIGHT
+from srtsearch.verdict.ranges import BACKGROUND, NOISE, STEADY_LIGHT, WINGS
 
 # Enough to know the noise to a quarter of itself. `uncertainty` makes more.
 REFITS = 8
@@ -32,27 +35,65 @@ def ranges_of(
     sky = _sky(band, fit)
     builder = RangeBuilder(band, sky, analysis["axis_angle"], regions)
     if uncertainty and uncertainty.draws is not None and uncertainty.source_draws is not None:
-        builder.add_refits(list(map(Sky, uncertainty.draws, uncertainty.source_draws)))
+        refits = list(map(Sky, uncertainty.draws, uncertainty.source_draws))
     else:
-        builder.add_refits([_sky(band, each) for each in _refits(fit)])
+        refits = [_sky(band, each) for each in _refits(fit)]
+    builder.add_refits(refits, analysis["resolution_pixels"] or 0.0)
     for skies in traded_skies(fit, sky):
         builder.add_extremes(STEADY_LIGHT, skies)
+    if fit.calibration.lowered:
+        # The photons may prefer a lower background without its being as low as that.
+        builder.add_extremes(BACKGROUND, [_sky(band, _at_the_faintest_sky(fit))])
+    if missed := _missed_wings(fit):
+        builder.add_extremes(WINGS, [Sky(sky.nebula / (1 - missed), sky.fluxes / (1 - missed))])
+    if not fit.has_nebula:
+        builder.add_extremes(NOISE, [sky._replace(nebula=0 * sky.nebula)])
     for key, alike in groupby(allowed, lambda each: each.key):
         builder.add_extremes(key, (_sky(band, _fit_under(each, fit)) for each in alike))
     return builder.ranges(has_sizes=any(analysis["fwhm_pixels"].values()))
 
 
 def _refits(fit: Fit) -> Iterator[Fit]:
-    """Fit counts that are drawn from the model. Only a free background is found anew."""
+    """Fit counts that are drawn from the model. A pulsed PSF and a free background vary too."""
     observation = fit.observation
     expected = fit.cube * observation.mask[:, None]
     for index in range(REFITS):
         drawn = replace(observation, counts=np.random.default_rng(index).poisson(expected))
         if not drawn.counts.any():
             drawn = observation
+        # Even a pulse that was just clear enough may not show in a draw.
+        with suppress(FloatingPointError):
+            drawn = with_pulsed_psfs(drawn, fit.calibration.found.pulsed_psfs)
         if observation.free_backgrounds:
             drawn = fit_levels(drawn, (), fit.calibration.lowered).observation
         yield fit.adjusted(drawn)
+
+
+def _at_the_faintest_sky(fit: Fit) -> Fit:
+    return fit.adjusted(fit_levels(fit.observation, ()).observation)
+
+
+def _missed_wings(fit: Fit) -> float:
+    """Return the share of all light that a PSF from the pulse may lack, as it ends with the field.
+
+    Wings that fall as the cube of the distance hold as much beyond the field as in its outer half.
+    The mission's profile may have more still.
+    """
+    observation, shares = fit.observation, np.zeros(len(fit.observation.mask))
+    for index, pulsed in fit.calibration.found.pulsed_psfs.items():
+        if pulsed.extends:
+            continue
+        halfway = np.sqrt(observation.mask[index].sum() / np.pi) / 2
+        own = _share_beyond(observation.psf_at(index, observation.sources[0]), halfway)
+        shares[index] = own
+        if pulsed.mission:
+            usual = pulsed.mission.psf((1, 1), 2 * max(observation.shape))
+            shares[index] = max(own, _share_beyond(usual, halfway) - own)
+    return min(float(shares.mean()), 0.5)
+
+
+def _share_beyond(psf: Psf, radius: float) -> float:
+    return float(psf.image[radii(psf.image.shape, psf.centre) > radius].sum() / psf.image.sum())
 
 
 def _fit_under(allowed: Allowed, fit: Fit) -> Fit:

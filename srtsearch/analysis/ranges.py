@@ -1,6 +1,7 @@
 """The 90% ranges of the fluxes and sizes: each is measured again on other skies that would do.
 
-Every cause moves a measurement down and up by some amount. Those add in quadrature on each side.
+Every cause moves a measurement down and up by some amount. Those add in quadrature on each side,
+but the bias of smoothing shifts the whole range, and so is added as it is.
 """
 
 from collections import defaultdict
@@ -18,6 +19,8 @@ from srtsearch.verdict.ranges import NOISE, SMOOTHING, Range
 Z_90 = float(special.ndtri(0.95))
 # Refits of the model show a second smoothing. The first, of a sharper sky, did more.
 FIRST_SMOOTHING = 2.0
+# Where the minor and the major FWHM lie among the measurements.
+SIZES = slice(3, 5)
 
 
 class Sky(NamedTuple):
@@ -60,17 +63,24 @@ class RangeBuilder:
         moves = np.nan_to_num([self._measured(each) - self._values for each in skies])
         self._add(cause, moves.min(axis=0).clip(max=0), moves.max(axis=0).clip(min=0))
 
-    def add_refits(self, skies: Sequence[Sky]) -> None:
-        """Take the noise and the bias from fits to counts that were drawn from the model."""
+    def add_refits(self, skies: Sequence[Sky], resolution: float) -> None:
+        """Take the noise and the bias from fits to counts that were drawn from the model.
+
+        No refit shows what is lost below the `resolution`, which is a FWHM in pixels.
+        """
         moves = np.ma.masked_invalid([self._measured(each) - self._values for each in skies])
         error = special.stdtrit(len(skies) - 1, 0.95) * np.ma.filled(moves.std(axis=0, ddof=1), 0)
         correction = -FIRST_SMOOTHING * np.ma.filled(moves.mean(axis=0), 0)
+        down, sizes = correction.clip(max=0), np.nan_to_num(self._values[SIZES])
+        unblurred = np.sqrt((sizes**2 - resolution**2).clip(min=0))
+        down[SIZES] = np.minimum(down[SIZES], unblurred - sizes)
         self._add(NOISE, error, error)
-        self._add(SMOOTHING, correction.clip(max=0), correction.clip(min=0))
+        self._add(SMOOTHING, down, correction.clip(min=0))
 
     def ranges(self, has_sizes: bool) -> Ranges:
         causes, squares = list(self._squares), np.array(list(self._squares.values()))
-        down, up = np.sqrt(squares.sum(axis=0))
+        others = np.delete(squares, causes.index(SMOOTHING), axis=0).sum(axis=0)
+        down, up = np.sqrt(self._squares[SMOOTHING]) + np.sqrt(others)
         widest = np.sqrt(squares).sum(axis=1).argmax(axis=0)
         nebula, source, share, minor, major, *rest = (
             Range(float(value), float(max(value - less, 0)), float(value + more), causes[cause])

@@ -11,8 +11,9 @@ from astropy import units
 from srtsearch import limits
 from srtsearch.calibration.footprint import Footprint
 from srtsearch.calibration.star_image import clean_star
-from srtsearch.config.detectors import PsfConfig
+from srtsearch.config.detectors import Detector, PsfConfig
 from srtsearch.config.schema import Config
+from srtsearch.config.values import Data
 from srtsearch.data.band import Band
 from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
@@ -20,6 +21,7 @@ from srtsearch.instrument.psf import UNKNOWN_PSF, Psf
 from srtsearch.instrument.response import DenseResponse, Response
 from srtsearch.instrument.varying import convolution_by
 from srtsearch.readers.cubes import Cubes
+from srtsearch.readers.dithering import thinly_exposed
 from srtsearch.readers.images.maps import Maps, on_the_grid, read_maps
 from srtsearch.readers.labels import labels_of
 from srtsearch.readers.matrix import read_matrices
@@ -31,7 +33,12 @@ from srtsearch.readers.units import parse_unit
 
 # Dead pixels are looked for this far beyond the field too, where a line shows more clearly.
 BEYOND_FIELD = 64
-DEAD_KINDS = ("beyond the field's edge or in wide gaps", "in dead lines", "in dead spots")
+DEAD_KINDS = (
+    "where dithering thins the exposure",
+    "beyond the field's edge or in wide gaps",
+    "in dead lines",
+    "in dead spots",
+)
 
 
 class DeadPixels(NamedTuple):
@@ -64,7 +71,7 @@ def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixel
         dead = np.zeros(own.good.shape, bool)
         if "auto" in detector.masks:
             if detector_name not in known:
-                known[detector_name] = _dead_pixels(key, pointing, psf, own.good)
+                known[detector_name] = _dead_pixels(key, detector, pointing, psf, own.good)
             dead = known[detector_name].pixels
             notes += known[detector_name].notes
         own = replace(own, good=own.good & ~dead)
@@ -126,12 +133,21 @@ def _denoised(star: ImagePsf, keeps_centre: bool) -> ImagePsf:
     return replace(star, image=replace(star.image, values=values), centre=centre)
 
 
-def _dead_pixels(key: str, pointing: Pointing, psf: Psf, good: np.ndarray) -> DeadPixels:
+def _dead_pixels(
+    key: str, detector: Detector, pointing: Pointing, psf: Psf, good: np.ndarray
+) -> DeadPixels:
     placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
     box = placement.within(BEYOND_FIELD, good.shape)
     counts = np.nansum(pointing.native.values[:, *box], axis=0)
-    footprint = Footprint.of(counts, good[box], psf, placement.step)
-    for kind, pixels in zip(DEAD_KINDS, footprint, strict=True):
+    thin = np.zeros(counts.shape, bool)
+    # An exposure map has the dithering in it.
+    if not isinstance(detector.exposure, Data):
+        middle = np.array(
+            [(each.start + each.stop) / 2 for each in placement.within(0, good.shape)]
+        )
+        thin = (good & thinly_exposed(pointing.native, middle))[box]
+    footprint = Footprint.of(counts, good[box] & ~thin, psf, placement.step)
+    for kind, pixels in zip(DEAD_KINDS, (thin, *footprint), strict=True):
         before = placement.summed(1.0 * dead).sum()
         dead[box] |= pixels
         if added := round(placement.summed(1.0 * dead).sum() - before):

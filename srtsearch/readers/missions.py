@@ -20,6 +20,7 @@ class Mission:
         psf: The on-axis PSF in arcseconds, or its FWHM and half-power diameter.
         off_axis: From the arcminutes off axis to the profile there, and its length over its width.
         axis: The optical axis in its detector coordinates.
+        even_radius: The arcminutes from its aim point that stay on the detector as it dithers.
         gain, offset: Energy in keV is `offset + gain * PI`; None if that is not known.
         frames: Whether it is a CCD, whose dead time does not depend on the count rate.
         halves: Whether it has two rows of CCDs, which are read out in opposite directions.
@@ -34,6 +35,7 @@ class Mission:
     psf: Profile | tuple[float, float] | None = None
     off_axis: Callable[[float], tuple[Profile, float]] | None = None
     axis: tuple[float, float] | None = None
+    even_radius: float | None = None
     gain: float | None = None
     offset: float = 0.0
     frames: bool = False
@@ -51,8 +53,16 @@ class Mission:
 
 def _ixpe(unit: str, core: tuple[float, float], *king: float) -> Mission:
     psf = Profile((King.gaussian(*core), King(*king)))
+    # Half of the detector's side, less the amplitude of the dithering.
+    even = 12.9 / 2 - 1.6
     return Mission(
-        telescope="IXPE", instruments=(unit,), psf=psf, gain=0.04, band=(2, 8), pixel=2.6
+        telescope="IXPE",
+        instruments=(unit,),
+        psf=psf,
+        even_radius=even,
+        gain=0.04,
+        band=(2, 8),
+        pixel=5.2,
     )
 
 

@@ -128,7 +128,7 @@ def _ranges(analysis: Record) -> list[str]:
         causes.append("the sources' steady light that the nebula could hold")
     if any(each["status"] == "allowed" for each in analysis["alternatives"]):
         causes.append("the alternatives that were not rejected")
-    return [f"The 90% ranges add in quadrature {', '.join(causes[:-1])} and {causes[-1]}."]
+    return [f"The 90% ranges allow for {', '.join(causes[:-1])} and {causes[-1]}."]
 
 
 def _errors(analysis: Record) -> list[str]:

@@ -7,10 +7,17 @@ from srtsearch.verdict.finding import Cause, Cure, Symptom
 
 # What can widen a range, beside the keys of the alternatives.
 NOISE, SMOOTHING, STEADY_LIGHT = "photon noise", "the bias of smoothing", "a source's steady light"
+BACKGROUND, WINGS = "the background", "the PSF's wings beyond the field"
 # A flux is a caution if its range reaches farther from it than this share.
 OPEN = 0.2
 
+_EMPTY_SKY = (
+    "Empty sky would settle it: widen the field, or give the background as a number, a map or "
+    "{region: sky.reg}"
+)
 _CURES = {
+    BACKGROUND: f"{_EMPTY_SKY}.",
+    WINGS: "A wider field, or a PSF file, would settle it.",
     NOISE: "Only more photons would settle it: add observations, or widen the band.",
     SMOOTHING: "More photons, or a sharper telescope, would settle it.",
     STEADY_LIGHT: (
@@ -20,11 +27,7 @@ _CURES = {
 }
 # By the detector's key or the top-level one that has alternatives.
 _OF_A_KEY = {
-    "background": (
-        Cause.BACKGROUND,
-        "Empty sky would settle it: widen the field, or give the background as a number, a map "
-        "or {region: sky.reg}",
-    ),
+    "background": (Cause.BACKGROUND, _EMPTY_SKY),
     "psf": (Cause.PSF, "A PSF file made for this observation would settle it: give one"),
     "source": (
         Cause.STAR,

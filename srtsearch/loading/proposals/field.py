@@ -13,6 +13,7 @@ from srtsearch.config.values import Data
 from srtsearch.data.coordinates import ra_and_dec
 from srtsearch.errors import InputError
 from srtsearch.readers.cubes import CubeReader, Cubes
+from srtsearch.readers.dithering import thinly_exposed
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.events.grid import densest_spot, position_columns, position_range
 from srtsearch.readers.missions import mission_of
@@ -115,12 +116,9 @@ def _emission(cubes: Cubes, seed: np.ndarray | None) -> tuple[np.ndarray, np.nda
         if mission and mission.profile and pixel is not None
         else None
     )
-    return emission_box(
-        image,
-        seen.all(axis=0) if seen.all(axis=0).any() else seen.any(axis=0),
-        np.rint(seed).clip(0, np.subtract(image.shape, 1)),
-        psf,
-    )
+    seed = np.rint(seed).clip(0, np.subtract(image.shape, 1))
+    good = seen.all(axis=0) if seen.all(axis=0).any() else seen.any(axis=0)
+    return emission_box(image, good & ~thinly_exposed(cubes.first, seed), seed, psf)
 
 
 def _field(corners: Sequence[np.ndarray], step: int, wcs: WCS | None) -> Proposal:

@@ -12,6 +12,7 @@ from srtsearch.config.values import Coordinates
 from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
 from srtsearch.instrument.psf import Psf
+from srtsearch.readers.dithering import aim_point
 from srtsearch.readers.fits_file import Image, header_number, header_word
 from srtsearch.readers.grid import Grid
 from srtsearch.readers.missions import mission_of
@@ -19,7 +20,6 @@ from srtsearch.readers.pointing import Pointing
 from srtsearch.readers.sky import pixel_arcsec, pixel_of
 from srtsearch.readers.spectrum import Spectrum
 
-POINTING_KEYS = (("RA_PNT", "DEC_PNT"), ("RA_NOM", "DEC_NOM"))
 ROLL_KEYS = ("PA_PNT", "ROLL_PNT", "PA_NOM", "ROLL_NOM")
 
 
@@ -81,13 +81,7 @@ class Setting:
         mission = mission_of(header)
         if wcs and mission and mission.axis and header_word(header, "CTYPE1") == "DETX":
             return np.array(wcs.wcs_world2pix(*mission.axis, 0))[::-1], "the camera's calibration"
-        for keys in POINTING_KEYS if is_celestial(wcs) else ():
-            ra, dec = (header_number(header, key) for key in keys)
-            if ra is not None and dec is not None and abs(dec) <= 90:
-                index = np.array(pixel_of(Coordinates(ra=ra, dec=dec), wcs, "axis"))
-                if np.isfinite(index).all():
-                    return index, " and ".join(keys)
-        return None
+        return aim_point(self.image, of=self.pointing.native)
 
     @cached_property
     def roll(self) -> np.ndarray:
