@@ -29,6 +29,7 @@ class Assumptions:
     Attributes:
         variant: The name of the chosen one.
         records: One for each value of each key, as in analysis.json.
+        allowed: The variant that stands for each allowed value, in the order of the keys.
     """
 
     variant: str = CONFIGURED

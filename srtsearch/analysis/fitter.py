@@ -114,7 +114,7 @@ class Fitter:
             "regions": region_fluxes(result.nebula, self._regions, uncertainty),
             "alternatives": list(assumptions.records),
         }
-        ranges = ranges_of(band, fit, analysis, self._regions, assumptions.allowed, uncertainty)
+        ranges = ranges_of(band, fit, analysis, self._regions, assumptions, uncertainty)
         result = replace(result, analysis=analysis, uncertainty=uncertainty)
         return with_verdict(result, band, findings, ranges, advice)
 

@@ -1,13 +1,13 @@
 """The other skies that a fit's photons would do with, from which its ranges are made."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
-from srtsearch.analysis.assumptions import Allowed
+from srtsearch.analysis.assumptions import Allowed, Assumptions
 from srtsearch.analysis.ranges import RangeBuilder, Ranges, Sky
 from srtsearch.analysis.resampling import Uncertainty, matched_sources
 from srtsearch.analysis.steady_light import traded_skies
@@ -21,6 +21,9 @@ from srtsearch.verdict.ranges import BACKGROUND, NOISE, STEADY_LIGHT, WINGS
 
 # Enough to know the noise to a quarter of itself. `uncertainty` makes more.
 REFITS = 8
+# Wings that fall as the distance to the power 2.6, which is shallow for a mirror, hold so many
+# times as much beyond a radius as from half of it to there.
+WINGS_BEYOND = 2.0
 
 
 def ranges_of(
@@ -28,10 +31,10 @@ def ranges_of(
     fit: Fit,
     analysis: Mapping,
     regions: Mapping[str, np.ndarray],
-    allowed: Sequence[Allowed],
+    assumptions: Assumptions,
     uncertainty: Uncertainty | None,
 ) -> Ranges:
-    """`analysis` has the fit's measurements, and `allowed` is sorted by key."""
+    """`analysis` has the fit's measurements."""
     sky = _sky(band, fit)
     builder = RangeBuilder(band, sky, analysis["axis_angle"], regions)
     if uncertainty and uncertainty.draws is not None and uncertainty.source_draws is not None:
@@ -41,14 +44,13 @@ def ranges_of(
     builder.add_refits(refits, analysis["resolution_pixels"] or 0.0)
     for skies in traded_skies(fit, sky):
         builder.add_extremes(STEADY_LIGHT, skies)
-    if fit.calibration.lowered:
-        # The photons may prefer a lower background without its being as low as that.
-        builder.add_extremes(BACKGROUND, [_sky(band, _at_the_faintest_sky(fit))])
+    if other := _under_another_background(band, fit, assumptions):
+        builder.add_extremes(BACKGROUND, [other])
     if missed := _missed_wings(fit):
         builder.add_extremes(WINGS, [Sky(sky.nebula / (1 - missed), sky.fluxes / (1 - missed))])
     if not fit.has_nebula:
         builder.add_extremes(NOISE, [sky._replace(nebula=0 * sky.nebula)])
-    for key, alike in groupby(allowed, lambda each: each.key):
+    for key, alike in groupby(assumptions.allowed, lambda each: each.key):
         builder.add_extremes(key, (_sky(band, _fit_under(each, fit)) for each in alike))
     return builder.ranges(has_sizes=any(analysis["fwhm_pixels"].values()))
 
@@ -69,15 +71,26 @@ def _refits(fit: Fit) -> Iterator[Fit]:
         yield fit.adjusted(drawn)
 
 
-def _at_the_faintest_sky(fit: Fit) -> Fit:
-    return fit.adjusted(fit_levels(fit.observation, ()).observation)
+def _under_another_background(band: Band, fit: Fit, assumptions: Assumptions) -> Sky | None:
+    """Return the sky at the other end of a found background, which lies from `low` to `auto`.
+
+    The photons can reject an end without vouching for the other.
+    """
+    observation = fit.observation
+    statuses = {each["status"] for each in assumptions.records if each["value"] == "low"}
+    if not observation.free_backgrounds or "allowed" in statuses:
+        return None
+    lowered = () if fit.calibration.lowered else observation.free_backgrounds
+    other = fit_levels(observation, (), lowered).observation
+    if "rejected" in statuses:
+        other = replace(other, background=(other.background + observation.background) / 2)
+    return _sky(band, fit.adjusted(other))
 
 
 def _missed_wings(fit: Fit) -> float:
     """Return the share of all light that a PSF from the pulse may lack, as it ends with the field.
 
-    Wings that fall as the cube of the distance hold as much beyond the field as in its outer half.
-    The mission's profile may have more still.
+    That follows from the light in the field's outer half. The mission's profile may have more.
     """
     observation, shares = fit.observation, np.zeros(len(fit.observation.mask))
     for index, pulsed in fit.calibration.found.pulsed_psfs.items():
@@ -85,10 +98,10 @@ def _missed_wings(fit: Fit) -> float:
             continue
         halfway = np.sqrt(observation.mask[index].sum() / np.pi) / 2
         own = _share_beyond(observation.psf_at(index, observation.sources[0]), halfway)
-        shares[index] = own
+        shares[index] = WINGS_BEYOND * own
         if pulsed.mission:
             usual = pulsed.mission.psf((1, 1), 2 * max(observation.shape))
-            shares[index] = max(own, _share_beyond(usual, halfway) - own)
+            shares[index] = max(shares[index], _share_beyond(usual, halfway) - own)
     return min(float(shares.mean()), 0.5)
 
 

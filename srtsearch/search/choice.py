@@ -82,7 +82,7 @@ class Choice:
         return Difference.between(self.best[variant], self.best[other])
 
     @cached_property
-    def rejected(self) -> frozenset[str]:
+    def beaten(self) -> frozenset[str]:
         """The variants that another one beats clearly."""
         return frozenset(
             variant
@@ -92,12 +92,12 @@ class Choice:
 
     @cached_property
     def chosen(self) -> str:
-        """Of those that are not rejected, the one with the fewest changes.
+        """Of those that are not beaten, the one with the fewest changes.
 
         If other keys would do as well, the score says which are to blame. Among their values, the
         one that is listed first is taken.
         """
-        left = [each for each in self.best if each not in self.rejected] or list(self.best)
+        left = [each for each in self.best if each not in self.beaten] or list(self.best)
         if not left:
             return CONFIGURED
         changed = {each: self.variants.changed_keys(each) for each in left}
@@ -108,6 +108,12 @@ class Choice:
         alike = (each for each in left if changed[each] == changed[lowest])
         return min(alike, key=self.variants.places.__getitem__)
 
+    def is_rejected(self, variant: str) -> bool:
+        """A single change of the chosen variant is only rejected if that one itself beats it."""
+        if len(self.variants.changed_keys(variant, self.chosen)) > 1:
+            return variant in self.beaten
+        return self.difference(variant, self.chosen).is_clearly_worse
+
     def outcome(self, key: int, place: int) -> Outcome:
         """A value is allowed if any variant that has it is not rejected."""
         holders = [each for each in self.best if self.variants.places[each][key] == place]
@@ -116,11 +122,11 @@ class Choice:
         nearest = min(
             holders,
             key=lambda each: (
-                each in self.rejected and each != self.chosen,
+                self.is_rejected(each),
                 len(self.variants.changed_keys(each, self.chosen)),
             ),
         )
         if nearest == self.chosen:
             return Outcome("chosen", nearest)
-        status: Status = "rejected" if nearest in self.rejected else "allowed"
+        status: Status = "rejected" if self.is_rejected(nearest) else "allowed"
         return Outcome(status, nearest, self.difference(nearest, self.chosen))

@@ -72,7 +72,7 @@ class _Contest:
                 continue
             elif pair not in self.tried[each]:
                 wanted[each] = {pair: 1}
-            elif self._best_pair(each) != pair or each in self.choice.rejected:
+            elif self._best_pair(each) != pair or self.choice.is_rejected(each):
                 wanted[each] = self._walk(each)
         return _asked(wanted)
 
@@ -87,7 +87,7 @@ class _Contest:
                 continue
             if each == CONFIGURED:
                 wanted[each] = {self._best_pair(each): self.goal.folds}
-            elif each not in self.choice.rejected and self._may_become_clear(each):
+            elif not self.choice.is_rejected(each) and self._may_become_clear(each):
                 wanted[each] = {self._best_pair(each): len(trials) + 1}
         return wanted
 
