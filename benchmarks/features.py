@@ -159,7 +159,9 @@ def covered(options: argparse.Namespace, number: int) -> list[tuple[bool, bool]]
         radius = random.uniform(0.75, 2.25) * max(FWHM * scene.telescope.core, 2.5)
         shares[str(index)] = 1.0 * (ellipse(scene, centre, radius, radius, 0) < 1)
     hits = []
-    for each, share in zip(region_fluxes(result, shares), shares.values(), strict=True):
+    for each, share in zip(
+        region_fluxes(result.nebula, shares, result.uncertainty), shares.values(), strict=True
+    ):
         true, (low, high) = (scene.nebula * share).sum(), each["interval"]
         hits.append((low < true < high, abs(each["flux"] - true) < each["error"]))
     return hits

@@ -44,7 +44,7 @@ class Outcome:
     status: str
     first: Finding | None
     regions: str
-    # Of each true source with a range, whether that holds its flux.
+    # Of each true source, whether its range holds its flux.
     holds: list[bool]
 
     @property
@@ -119,8 +119,7 @@ def _outcome(given: Case, config: Config, best: np.ndarray | None) -> Outcome:
         source["flux_range"][0] <= point.flux <= source["flux_range"][1]
         for source in result.analysis["sources"]
         for point in scene.points
-        if source["flux_range"]
-        and np.hypot(*np.subtract((source["y"], source["x"]), point.position) - 1)
+        if np.hypot(*np.subtract((source["y"], source["x"]), point.position) - 1)
         < scene.telescope.core + 0.5
     ]
     status, first = result.analysis["verdict"]["status"], next(iter(findings), None)

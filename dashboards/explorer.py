@@ -97,6 +97,7 @@ def _(band, escape, mlflow_ui, mo, news, overlay, picture, sweep, text):
             )
             _line += f", coupling {_chosen['coupling']:.3g}" if "coupling" in _chosen else ""
             _line += f"; {len(_chosen['dropped'])} pairs dropped" if "dropped" in _chosen else ""
+            _line += "".join(f"; {_k}: {_v}" for _k, _v in _chosen.get("choices", {}).items())
         else:
             _line += "no selection yet"
         _row = [text(_line)]

@@ -20,9 +20,9 @@ from srtsearch.solvers import em
 # Scattered light depends on large scales only, which settle first. So a large field gets fewer
 # steps: as many as it takes to go over so many pixels.
 FEWEST_STEPS, MOST_STEPS, PIXEL_STEPS = 40, 200, 3e6
-# Emission that falls as the square of the distance leaves about so many of its last steps in the
-# faintest part of a field.
-STEPS_LEFT = 2.0
+# Emission that falls as the distance to the power 1.4, which is slowly, leaves so many
+# of its last steps in the faintest part of a field.
+STEPS_LEFT = 3.0
 
 
 class Leveled(NamedTuple):

@@ -70,7 +70,9 @@ def alternatives_of(config: Config, band: str) -> BandAlternatives:
 
 def _name(config: Config, band: str) -> str:
     """Name a variant by its model, so that it keeps its trials when the lists are edited."""
-    text = json.dumps(band_identity(config, band), sort_keys=True)
+    identity = band_identity(config, band)
+    model = {key: value for key, value in identity.items() if not key.startswith("search.")}
+    text = json.dumps(model, sort_keys=True)
     return f"v{hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
 

@@ -152,7 +152,20 @@ def as_json(given: Any) -> Any:
         return [as_json(each) for each in given]
     if isinstance(given, np.ndarray | fits.PrimaryHDU | fits.ImageHDU):
         return f"an array of shape {given.shape}"
-    return given if isinstance(given, str | int | float | None) else str(given)
+    if isinstance(given, str):
+        return _typed(given)
+    return given if isinstance(given, int | float | None) else str(given)
+
+
+def _typed(text: str) -> str | int | float:
+    """A YAML file's scalars are all text until their key's type is known."""
+    if word(text) in ("true", "false"):
+        return word(text) == "true"
+    try:
+        value = number(text)
+    except ValueError:
+        return text
+    return int(value) if text.strip().isdecimal() else value
 
 
 def number_or_data(given: Any, info: ValidationInfo) -> float | Data | str:

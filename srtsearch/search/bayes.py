@@ -11,7 +11,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.trial import TrialState, create_trial
 
 from srtsearch.search.closing import LINE_PAIRS
-from srtsearch.search.grid import OPENING_MU, Opening, Proposal
+from srtsearch.search.grid import USUAL_MU, Opening, Proposal
 from srtsearch.search.lattice import Lattice, log_axis
 from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
 from srtsearch.search.trial import CONFIGURED, Pair, Trial
@@ -45,9 +45,9 @@ class BayesOpening(Opening):
         self._variants, self._in_flight = variants or Variants(), 3
         self._resumed = [Proposal(pair) for pair in dict.fromkeys(started) if pair in lattice]
         if len(self._variants) > 1 and lattice.is_automatic:
-            # Beyond these, a variant's score would tell of nothing but its mu.
-            usual = tuple(mu for mu in lattice.mu if OPENING_MU[0] <= mu <= OPENING_MU[-1])
-            lattice = replace(lattice, mu=usual)
+            # Far from the usual values, a variant's score would tell of nothing but its mu.
+            lowest, highest = USUAL_MU
+            lattice = replace(lattice, mu=tuple(mu for mu in lattice.mu if lowest <= mu <= highest))
         self._lattice, available = lattice, len(lattice) * len(self._variants)
         self.planned = max(_pairs_to_explore(available, budget, races), len(self._resumed))
         self._proposed: list[Proposal] = []

@@ -4,16 +4,15 @@ As in `closing`, nothing here keeps any state, so neither timing nor a pause cha
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations
 
 from srtsearch.search.choice import LEAST_CLEAR, Choice
 from srtsearch.search.closing import Goal, Tried, wanted_folds
 from srtsearch.search.standings import STANDARD_ERRORS, Standings, Wanted
 from srtsearch.search.trial import CONFIGURED, Pair
-
-# One fold says too little of the scatter to end a near tie.
-FOLDS_OF_A_TIE = 2
 
 
 def wanted_by_variant(tried: Mapping[str, Tried], goal: Goal) -> dict[str, Wanted]:
@@ -41,13 +40,20 @@ class _Contest:
         return self.choice.chosen
 
     def unseen_neighbours(self, folds: int) -> dict[str, Wanted]:
-        """Try each single change of the leader at its weights, or at least near them."""
-        pair, stride = self._best_pair(self.leader), self.goal.lattice.stride
-        return {
-            each: {pair: folds}
-            for each in self.goal.variants.neighbours(self.leader)
-            if not any(self._steps(pair, other) <= stride for other in self.tried[each])
-        }
+        """Try each single change of the leader that has no weights like the leader's own.
+
+        The keys take turns, as a gain in one gives a leader whose neighbours are others.
+        """
+        variants, stride = self.goal.variants, self.goal.lattice.stride
+        pair, by_key = self._best_pair(self.leader), defaultdict(list)
+        for each in variants.neighbours(self.leader):
+            is_near = any(self._steps(pair, other) <= stride for other in self.tried[each])
+            if not (is_near or self.tried[each].keys() & self.tried[self.leader].keys()):
+                by_key[variants.changed_keys(each, self.leader)].append(each)
+        if not by_key:
+            return {}
+        least_known = min(by_key, key=lambda keys: (self._compared_in(keys), keys))
+        return {each: {pair: folds} for each in by_key[least_known]}
 
     def closing_in(self) -> dict[str, Wanted]:
         """Close in on the leader's weights, and on those of its neighbours on another scale."""
@@ -72,24 +78,26 @@ class _Contest:
                 continue
             elif pair not in self.tried[each]:
                 wanted[each] = {pair: 1}
-            elif self._best_pair(each) != pair or self.choice.is_rejected(each):
+            # A smaller gain on every fold would make no difference clear.
+            elif self._hope(each) * self.goal.folds > LEAST_CLEAR:
                 wanted[each] = self._walk(each)
         return _asked(wanted)
 
     def further_folds(self) -> dict[str, Wanted]:
-        """Race the leader's weights, and give each rival a fold for as long as it is in doubt.
+        """Give each rival a fold for as long as it is in doubt. Then race the leader's weights."""
+        wanted = {
+            each: {self._best_pair(each): len(trials) + 1}
+            for each, trials in self.choice.best.items()
+            if each != self.leader and len(trials) < self.goal.folds and self._is_in_doubt(each)
+        }
+        if len(self.choice.best[self.leader]) < self.goal.folds:
+            wanted[self.leader] = {self._best_pair(self.leader): self.goal.folds}
+        return wanted or _asked({self.leader: wanted_folds(self.tried[self.leader], self.goal)})
 
-        The configured variant gets all folds, so that no single one can overturn it.
-        """
-        wanted = _asked({self.leader: wanted_folds(self.tried[self.leader], self.goal)})
-        for each, trials in self.choice.best.items():
-            if each == self.leader or len(trials) == self.goal.folds:
-                continue
-            if each == CONFIGURED:
-                wanted[each] = {self._best_pair(each): self.goal.folds}
-            elif not self.choice.is_rejected(each) and self._may_become_clear(each):
-                wanted[each] = {self._best_pair(each): len(trials) + 1}
-        return wanted
+    def _compared_in(self, keys: tuple[int, ...]) -> int:
+        """Return how often two variants have been tried that differ in these keys alone."""
+        changed_keys = self.goal.variants.changed_keys
+        return sum(changed_keys(*two) == keys for two in combinations(self.choice.best, 2))
 
     def _walk(self, variant: str) -> Wanted:
         goal, coupling = self.goal, self._best_pair(variant).coupling
@@ -101,21 +109,46 @@ class _Contest:
         return Standings(own, goal.lattice, goal.folds, goal.room(own) > 0).first_folds()
 
     def _is_hopeless(self, variant: str) -> bool:
-        """Tell whether it would be clearly behind even if it gained as much as its last step."""
-        best, (lowest,) = self._best_pair(variant), self.choice.best[variant]
-        beside = [
-            (self._steps(pair, best), trials[0].deviance - lowest.deviance)
-            for pair, trials in self.tried[variant].items()
-            if trials and pair != best and pair[1:] == best[1:]
-        ]
-        last_step = min(beside, default=(0, 0.0))[1]
-        return self.choice.difference(variant, self.leader).excess - last_step > LEAST_CLEAR
+        """Tell whether it is clearly behind, even if it gains as much from mu as the leader did."""
+        own, leaders = self.tried[variant], self.tried[self.leader]
+        alike = [(own[pair], leaders[pair]) for pair in own if own[pair] and leaders.get(pair)]
+        excess = min(
+            trials[0].deviance - others[0].deviance
+            for trials, others in [
+                *alike,
+                (self.choice.best[variant], self.choice.best[self.leader]),
+            ]
+        )
+        return excess - self._hope(variant) > LEAST_CLEAR
 
-    def _may_become_clear(self, variant: str) -> bool:
-        """Tell whether all folds could plausibly show it to be better or worse than the leader."""
+    def _hope(self, variant: str) -> float:
+        """Return about how much deviance the first fold could still gain at a better mu.
+
+        That is the last stride's gain again, or far less once the lowest has a mu on each side.
+        With a single mu it is unknown, and taken to be just clear.
+        """
+        best, (lowest,) = self._best_pair(variant), self.choice.best[variant]
+        sides: dict[bool, list[tuple[int, float]]] = defaultdict(list)
+        for pair, trials in self.tried[variant].items():
+            if trials and pair != best and pair[1:] == best[1:]:
+                rise = trials[0].deviance - lowest.deviance
+                sides[pair > best].append((self._steps(pair, best), rise))
+        stride = self.goal.lattice.stride
+        rises = [rise * min(stride / steps, 1) for steps, rise in map(min, sides.values())]
+        if not rises:
+            return LEAST_CLEAR
+        # A parabola dips by at most an eighth of its larger rise. These curves are lopsided.
+        return max(rises) / 4 if len(rises) == 2 else max(rises)
+
+    def _is_in_doubt(self, variant: str) -> bool:
+        """Tell whether all folds could yet show it to be better or worse than the leader."""
+        is_rejected = self.choice.is_rejected(variant)
+        # One fold says nothing of the scatter. It ends no near tie, and overturns no setting.
+        if len(self.choice.best[variant]) == 1:
+            return variant == CONFIGURED or not is_rejected
+        if is_rejected:
+            return False
         excess, error, folds = self.choice.difference(variant, self.leader)
-        if len(self.choice.best[variant]) < FOLDS_OF_A_TIE:
-            return True
         factor = self.goal.folds / folds
         reach = abs(excess) * factor + STANDARD_ERRORS * error * math.sqrt(factor * (factor - 1))
         return reach > LEAST_CLEAR

@@ -10,6 +10,7 @@ from srtsearch.search.variants import Variants
 
 # Where mu has no range, a search opens with these values, and a race with the middle two.
 OPENING_MU = (0.1, 1.0, 10.0, 100.0)
+USUAL_MU = OPENING_MU[1:3]
 
 
 class Proposal(NamedTuple):
@@ -50,7 +51,7 @@ class GridOpening(Opening):
         self, lattice: Lattice, races: bool = False, variants: Variants | None = None
     ) -> None:
         if lattice.is_automatic:
-            lattice = replace(lattice, mu=OPENING_MU[1:3] if races else OPENING_MU)
+            lattice = replace(lattice, mu=USUAL_MU if races else OPENING_MU)
         grid: list[Proposal] = []
         row_start = None
         for mu in reversed(lattice.mu):

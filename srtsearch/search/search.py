@@ -90,7 +90,7 @@ class Search:
     def guesses(self) -> list[Pair]:
         """Return pairs that it may want later, likeliest first, for workers that would idle.
 
-        They are the configured variant's, which always gets all folds.
+        They are the configured variant's, which is the likeliest to get all folds.
         """
         goal, lattice = self._goal, self._goal.lattice
         asked = [pair for variant, pair in self._asked if variant == CONFIGURED]

@@ -99,11 +99,10 @@ def result_metrics(selection: Mapping[str, Any]) -> dict[str, float]:
 
 
 def result_tags(selection: Mapping[str, Any], inputs: Mapping[str, str]) -> dict[str, str]:
-    choices = selection.get("choices")
     return {
         "selected": str(Pair.of(selection)),
         "rule": selection["rule"],
-        **({"choices": choices_text(choices)[:LONGEST_TAG]} if choices else {}),
+        "choices": choices_text(selection.get("choices", {}))[:LONGEST_TAG] or "none",
         "flags": ", ".join(selection["flags"]) or "none",
         "srtsearch.input_sha256": json.dumps(sorted(inputs.values()))[:LONGEST_TAG],
         "mlflow.note.content": _description(selection)[:LONGEST_TAG],

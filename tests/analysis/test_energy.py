@@ -163,11 +163,9 @@ def test_a_region_outside_the_field_is_refused_and_errors_carry_correlations():
     with pytest.raises(srtsearch.InputError, match="holds no observed pixel"):
         region_shares(scenes.band(), parse_region("physical;circle(4000,4000,9)", "r"))
     # All four pixels move together, about a mean that lies 1 above the fit.
-    fit = type("Fit", (), {"nebula": np.zeros((2, 2))})
-    fit.uncertainty = type(
-        "Errors", (), {"features": {}, "draws": np.reshape([0, 1, 2], (3, 1, 1)) + fit.nebula}
-    )
-    (record,) = region_fluxes(fit, {"all": np.ones((2, 2))})
+    draws = np.reshape([0, 1, 2], (3, 1, 1)) + np.zeros((2, 2))
+    errors = type("Errors", (), {"features": {}, "draws": draws})
+    (record,) = region_fluxes(np.zeros((2, 2)), {"all": np.ones((2, 2))}, errors)
     assert (record["error"], record["bias"]) == (4, 4)
     assert np.mean(record["interval"]) == pytest.approx(-4)
 

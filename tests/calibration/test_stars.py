@@ -127,7 +127,7 @@ def test_a_blur_is_found_told_stored_and_found_again_in_each_fold(tmp_path):
     stale = replace(band, observation=replace(observation, blurs={0: 0.1}))
     assert scenes.fold(stale, 5).blurs == {0: pytest.approx(0.5, abs=0.07)}
     result = srtsearch.fit(given, 3, 0, out=None)["all"]
-    assert list(result.flags) == ["psf_mismatch"]
+    assert list(result.flags) == ["psf_mismatch", "uncertain_flux"]
     assert result.analysis["sources"][0]["blur"] == observation.blurs[0]
 
 

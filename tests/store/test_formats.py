@@ -78,7 +78,8 @@ def test_a_finished_sweep_keeps_its_trials_and_its_choice(in_this_process, tmp_p
         assert leaves(result.analysis["calibration"]) == pytest.approx(
             leaves(before["calibration"])
         )
-        assert result.analysis["verdict"] == before["verdict"]
+        # Only the ranges are new to the verdict.
+        assert result.flags.keys() - {"uncertain_flux"} == {f["name"] for f in before["findings"]}
         assert [each["x"] for each in result.analysis["sources"]] == [
             each["x"] for each in before["sources"]
         ]
