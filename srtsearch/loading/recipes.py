@@ -60,7 +60,7 @@ def manifest_bytes(
         restarts = earlier.bands[band].restarts if earlier and band in earlier.bands else 0
         records[band] = BandRecord(
             identity=band_identity(config, band, recipes[band].revision),
-            inputs=input_hashes(config, band),
+            inputs=_inputs(config, band),
             notes=list(notes[band]),
             recipe=recipes[band].model_dump(mode="json"),
             restarts=restarts + (band in restarted),
@@ -69,6 +69,14 @@ def manifest_bytes(
     smoothing = config.smoothing_at(min(recipe.revision for recipe in recipes.values()))
     settings = resolved(config) | {"smoothing": smoothing}
     return new_manifest(kind, settings, records, earlier).to_bytes()
+
+
+def _inputs(config: Config, band: str) -> dict[str, str]:
+    """Return the hashes of the band's files, and then of its alternatives'."""
+    hashes = input_hashes(config, band)
+    for variant in alternatives_of(config, band).configs.values():
+        hashes |= input_hashes(variant, band) | hashes
+    return hashes
 
 
 def stored_recipe(record: BandRecord) -> BandRecipe:

@@ -143,6 +143,8 @@ def conclude(
 
     files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
     record = selection_record(selection, assumptions, result)
+    if variant:
+        record["notes"] = band.notes
     files[folder.selection_path(name)] = json_bytes(record)
     dropped = _dropped(all_trials, recipe, variant, selection)
     files |= marked_trials(folder.trials_path(name), all_trials, dropped)

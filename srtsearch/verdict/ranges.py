@@ -70,7 +70,8 @@ def _symptom(whose: str, flux: Range) -> Symptom:
         f"{flux.high:.4g}, mostly through {cause_text(flux.cause)}."
     )
     if flux.cause in _CURES:
-        return Symptom(evidence, Cure(f"Quote the range. {_CURES[flux.cause]}"))
+        cause = Cause.BACKGROUND if flux.cause == BACKGROUND else None
+        return Symptom(evidence, Cure(f"Quote the range. {_CURES[flux.cause]}"), cause)
     named = (_OF_A_KEY[part] for part in flux.cause.split(".") if part in _OF_A_KEY)
     cause, remedy = next(named, (None, "To settle it, find its value by other means: set that"))
     cure = f"Quote the range. {remedy}, and take {flux.cause} out of search.alternatives."

@@ -44,7 +44,7 @@ def test_a_lone_nebulas_range_is_its_photon_noise():
 
 
 def test_a_dazzled_nebula_may_hold_the_pulsars_steady_light_but_not_its_pulse():
-    steady, pulsed = fitted(blob(2.5, 1e4), [1e5, 2e5]), fitted(blob(2.5, 1e4), [100, 3e5])
+    steady, pulsed = (fitted(blob(3, 1e4), each) for each in ([6e4, 2.4e5], [100, 3e5]))
     low, high = steady.analysis["ranges"]["nebula_flux"]
     assert low < 1e4 < high
     assert steady.analysis["widened_by"]["nebula_flux"] == STEADY_LIGHT

@@ -8,7 +8,7 @@ import yaml
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from population import Telescope
+from population import Telescope, sky_header
 from scipy import signal
 
 import srtsearch
@@ -81,6 +81,19 @@ def test_a_gap_in_an_event_list_is_masked(tmp_path):
     band = load_band(load_config({"field": field, "detectors": {"a": detector}}), "all")
     assert not band.observation.observed[28, 33]
     assert band.observation.observed.mean() > 0.85
+
+
+@pytest.mark.parametrize(("offset", "exposure"), [(0, 1), (0, np.ones((70, 70))), (0.2, 1)])
+def test_ixpes_dithered_edge_is_left_out_unless_it_is_mapped_or_wanted(offset, exposure):
+    header = sky_header((70, 70), 10.0)
+    header.update(TELESCOP="IXPE", DETNAM="DU1", RA_PNT=280.0, DEC_PNT=-10.0 + offset)
+    counts = fits.ImageHDU(np.random.default_rng(0).poisson(5, (70, 70)), header)
+    detector = {"counts": counts, "psf": "mission", "mask": "auto", "exposure": exposure}
+    band = load_band(load_config({"source": "none", "detectors": {"a": detector}}), "all")
+    is_hidden = np.hypot(*np.indices((70, 70)) - 34.5) * 10 > 4.85 * 60
+    is_hidden &= np.isscalar(exposure) and not offset
+    assert np.array_equal(~band.observation.observed, is_hidden)
+    assert any("dithering" in note for note in band.notes) == is_hidden.any()
 
 
 def test_masks_add_up_and_a_single_one_keeps_its_identity():

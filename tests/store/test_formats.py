@@ -122,6 +122,16 @@ def test_folds_that_would_be_calibrated_otherwise_start_over(
     assert not (stored.path / "all/uncertainty.npz").exists()
 
 
+def test_an_earlier_releases_trials_are_no_rival_to_new_variants(in_this_process, tmp_path, caplog):
+    stored, config = opened("format-3-plain", tmp_path), SWEEPS["format-3-plain"][0]
+    kept = (stored.path / "all/trials.csv").read_bytes()
+    overrides = NO_REPORT | {"search.alternatives": {"margin": [5]}}
+    srtsearch.run(config, out=tmp_path, name=stored.name, overrides=overrides)
+    assert "starts over" in caplog.text
+    assert (stored.path / "all/trials-revision-3.csv").read_bytes() == kept
+    assert len({each["variant"] for each in stored.trials("all")}) == 2
+
+
 def test_stored_folds_outlive_the_code_that_calibrated_them(
     in_this_process, tmp_path, monkeypatch, caplog
 ):

@@ -12,6 +12,7 @@ from srtsearch.calibration.target import locate_source
 from srtsearch.config.detectors import Detector
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
+from srtsearch.data.coordinates import ra_and_dec
 from srtsearch.data.position import Position
 
 # A variant costs about as much as the sweep itself. One is not worth that if it moves less than
@@ -46,10 +47,17 @@ def proposed_alternatives(
             proposed += [each._replace(key=f"detectors.{name}.{key}") for name, each in own.items()]
     brightest = max(bands, key=lambda band: band.observation.counts.sum())
     if "source" not in given and (peak := _unfitted_peak(brightest)):
-        y, x = (brightest.input_index(peak) + 1).round(2).tolist()
-        point = {"x": x, "y": y, "pulsed": False}
+        point = {**_as_written(peak, brightest, config), "pulsed": False}
         proposed.append(Alternative("source", ["all", point], "the brightest peak may be a point"))
     return proposed
+
+
+def _as_written(peak: Position, band: CalibratedBand, config: Config) -> dict[str, float]:
+    """For event lists `x` and `y` count the field's pixels, and so would move with the field."""
+    if config.reference_events() and (sky := ra_and_dec(band.wcs, peak)):
+        return {"ra": round(sky[0], 6), "dec": round(sky[1], 6)}
+    y, x = (band.input_index(peak) + 1).round(2).tolist()
+    return {"x": x, "y": y}
 
 
 def _sets(dotted: str, detector: str, key: str) -> bool:
