@@ -24,6 +24,9 @@ from threadpoolctl import threadpool_limits
 import srtsearch
 from srtsearch.analysis.measurements import frame_of, projections, within_field
 from srtsearch.config.loading import load_config
+from srtsearch.config.schema import Config
+from srtsearch.loading.assemble import assemble
+from srtsearch.readers.cubes import CubeReader
 from srtsearch.text import choices_text
 
 # A flux is far off by this share, and an image worse by this share of its error.
@@ -79,11 +82,12 @@ def outcome(options: argparse.Namespace, number: int) -> Outcome:
     (path := folder / "scene.yaml").unlink(missing_ok=True)
     settings = json.loads((folder / "settings.json").read_text())
     srtsearch.init(*folder.glob("*.fits"), output=path, overrides=settings)
-    circles = _circles(scene, np.random.default_rng([options.seed, number, 3]))
+    seen = _observed(load_config(path))
+    circles = _circles(scene, seen, np.random.default_rng([options.seed, number, 3]))
     shapes = "".join(f"circle({x + 1},{y + 1},{radius})\n" for y, x, radius in circles)
     (regions := folder / "circles.reg").write_text(f"image\n{shapes}")
     band, result = sweep_here(load_config(path, {"analysis.regions": regions}))
-    analysis, seen = result.analysis, band.observation.observed
+    analysis = result.analysis
 
     records = analysis["alternatives"]
     changes = {
@@ -108,7 +112,7 @@ def outcome(options: argparse.Namespace, number: int) -> Outcome:
         if ends and axes[axis].fwhm:
             others["sizes"].append(Claim(analysis["fwhm_pixels"][axis], *ends, axes[axis].fwhm))
     for region, circle in zip(analysis["regions"], circles, strict=True):
-        if truth := _flux_within(scene.nebula, *circle):
+        if truth := _flux_within(np.nan_to_num(within_field(band, scene.nebula)), *circle):
             others["regions"].append(Claim(region["flux"], *region["flux_range"], truth))
     truth = scene.nebula[seen].sum()
     return Outcome(
@@ -123,9 +127,15 @@ def outcome(options: argparse.Namespace, number: int) -> Outcome:
     )
 
 
-def _circles(scene: Scene, random: np.random.Generator) -> list[tuple[float, float, float]]:
+def _observed(config: Config) -> np.ndarray:
+    return assemble(config, "all", CubeReader(config).read("all"), {}).observation.observed
+
+
+def _circles(
+    scene: Scene, seen: np.ndarray, random: np.random.Generator
+) -> list[tuple[float, float, float]]:
     """At places that are drawn as the nebula's photons are."""
-    chances = (scene.nebula + 1e-300).clip(min=0).ravel()
+    chances = ((scene.nebula.clip(min=0) + 1e-12) * seen).ravel()
     drawn = random.choice(chances.size, CIRCLES, p=chances / chances.sum())
     places = np.transpose(np.unravel_index(drawn, scene.nebula.shape))
     return [(y, x, RADIUS * min(scene.nebula.shape)) for y, x in places.tolist()]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ WINGS_BEYOND = 2.0
 def ranges_of(
     band: Band,
     fit: Fit,
-    analysis: Mapping,
+    analysis: Mapping[str, Any],
     regions: Mapping[str, np.ndarray],
     assumptions: Assumptions,
     uncertainty: Uncertainty | None,

@@ -1,7 +1,8 @@
 """The 90% ranges of the fluxes and sizes: each is measured again on other skies that would do.
 
-Every cause moves a measurement down and up by some amount. Those add in quadrature on each side,
-but the bias of smoothing shifts the whole range, and so is added as it is.
+Every cause moves a measurement down and up by some amount. Those amounts add, because they go
+together: a background, a source and the smoothing all tend to take the nebula's light. Only
+photon noise is independent of the rest, and is added in quadrature.
 """
 
 from collections import defaultdict
@@ -55,7 +56,8 @@ class RangeBuilder:
         self._band, self._frame, self._angle = band, frame_of(band), axis_angle
         self._regions, self._sources = regions, len(sky.fluxes)
         self._values = self._measured(sky)
-        # By cause, the squares of its moves down and up, `[2, measurement]`.
+        # By cause, the squares of its moves down and up, `[2, measurement]`. The moves of several
+        # sources are independent, and so add in quadrature.
         self._squares: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((2, len(self._values))))
 
     def add_extremes(self, cause: str, skies: Iterable[Sky]) -> None:
@@ -78,10 +80,9 @@ class RangeBuilder:
         self._add(SMOOTHING, down, correction.clip(min=0))
 
     def ranges(self, has_sizes: bool) -> Ranges:
-        causes, squares = list(self._squares), np.array(list(self._squares.values()))
-        others = np.delete(squares, causes.index(SMOOTHING), axis=0).sum(axis=0)
-        down, up = np.sqrt(self._squares[SMOOTHING]) + np.sqrt(others)
-        widest = np.sqrt(squares).sum(axis=1).argmax(axis=0)
+        causes, moves = list(self._squares), np.sqrt(list(self._squares.values()))
+        noise, widest = moves[causes.index(NOISE)], moves.sum(axis=1).argmax(axis=0)
+        down, up = np.hypot(noise, moves.sum(axis=0) - noise)
         nebula, source, share, minor, major, *rest = (
             Range(float(value), float(max(value - less, 0)), float(value + more), causes[cause])
             for value, less, more, cause in zip(self._values, down, up, widest, strict=True)

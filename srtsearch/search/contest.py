@@ -100,25 +100,21 @@ class _Contest:
         return sum(changed_keys(*two) == keys for two in combinations(self.choice.best, 2))
 
     def _walk(self, variant: str) -> Wanted:
+        """Return the next step towards its best weights, as long as it has a single fold."""
+        if len(self.choice.best[variant]) > 1:
+            return {}
         goal, coupling = self.goal, self._best_pair(variant).coupling
         own = {
             pair: each for pair, each in self.tried[variant].items() if pair.coupling == coupling
         }
-        if len(self.choice.best[variant]) > 1:
-            return {}
         return Standings(own, goal.lattice, goal.folds, goal.room(own) > 0).first_folds()
 
     def _is_hopeless(self, variant: str) -> bool:
         """Tell whether it is clearly behind, even if it gains as much from mu as the leader did."""
         own, leaders = self.tried[variant], self.tried[self.leader]
         alike = [(own[pair], leaders[pair]) for pair in own if own[pair] and leaders.get(pair)]
-        excess = min(
-            trials[0].deviance - others[0].deviance
-            for trials, others in [
-                *alike,
-                (self.choice.best[variant], self.choice.best[self.leader]),
-            ]
-        )
+        alike.append((self.choice.best[variant], self.choice.best[self.leader]))
+        excess = min(trials[0].deviance - others[0].deviance for trials, others in alike)
         return excess - self._hope(variant) > LEAST_CLEAR
 
     def _hope(self, variant: str) -> float:
