@@ -34,7 +34,7 @@ SEARCHES = {
 
 
 class Space(NamedTuple):
-    """The PSF's other widths, over the true one; and whether a streak that is not there is tried."""
+    """The PSF's other widths over the true one, and whether an absent streak is tried."""
 
     widths: tuple[float, ...]
     has_streak: bool = False

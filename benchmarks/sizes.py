@@ -4,11 +4,13 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -88,17 +90,16 @@ def timed(*arguments: object, code: Path | None = None, cores: int = 2) -> float
 
 def whole_process(config: Path, out: Path, *options: str) -> tuple[float, float]:
     """Seconds and peak gigabytes of `srtsearch run` and all its children, into a new folder."""
-    command = [
-        sys.executable,
-        "-m",
-        "srtsearch",
-        "run",
-        config,
-        f"--out={out}",
-        *options,
-    ]
+    return with_memory("run", config, f"--out={out}", *options)
+
+
+def with_memory(*arguments: object, code: Path | None = None) -> tuple[float, float]:
+    """The same of any command, of this checkout or of another one's `code`."""
+    command = [sys.executable, "-P", "-m", "srtsearch", *map(str, arguments)]
+    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    environment = os.environ | ({"PYTHONPATH": str(code)} if code else {})
     began, peak = time.perf_counter(), 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+    with psutil.Popen(command, env=environment, **quiet) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
@@ -116,26 +117,24 @@ def in_turns(*commands: Callable[[int], object]) -> np.ndarray:
 
 
 def sharp_rows(data: Path, release: Path, scratch: Path) -> Rows:
-    files, crab = [*(data / "chandra-sgra").glob("*.gz")], data / "crab-sim/crab-sim.yaml"
-
-    def of_the_crab(folder: Path, code: Path | None) -> float:
-        raced = ("--set=preset=sharp", "--set=search.racing=true")
-        return timed("run", crab, *raced, f"--out={folder}", code=code)
-
-    def of_sgr_a(folder: Path, code: Path | None) -> float:
-        init = timed("init", *files, f"--output={folder}.yaml", code=code)
-        return init + timed("run", f"{folder}.yaml", f"--out={folder}", code=code)
-
-    works = {
-        "Raced sharp sweep of the Crab's three bands": of_the_crab,
-        "`init` and `run` on Sgr A*": of_sgr_a,
+    crab = data / "crab-sim"
+    cases = {
+        "the Crab's soft band": [crab / "soft-hxi1.fits", crab / "psf-hxi1.fits"],
+        "the Crab's three bands": [*crab.glob("*-hxi?.fits")],
+        "Sgr A*": [*(data / "chandra-sgra").glob("*.gz")],
     }
-    for name, work in works.items():
-        now, then = in_turns(
-            lambda turn, work=work: work(scratch / f"{work.__name__}-now{turn}", None),
-            lambda turn, work=work: work(scratch / f"{work.__name__}-then{turn}", release),
-        )
-        yield [name, f"{now:.1f} s", f"the release: {then:.1f} s", f"{now / then:.2f}x time", ""]
+
+    def init_and_run(files: list[Path], code: Path | None, _: int) -> tuple[float, float]:
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        init = with_memory("init", *files, f"--output={folder / 'c.yaml'}", code=code)
+        run = with_memory("run", folder / "c.yaml", f"--out={folder}", code=code)
+        return init[0] + run[0], max(init[1], run[1])
+
+    for name, files in cases.items():
+        now, then = in_turns(*(partial(init_and_run, files, code) for code in (None, release)))
+        cells = ["{:.1f} s, {:.2f} GB".format(*each) for each in (now, then)]
+        ratios = "{:.2f}x time, {:.2f}x memory".format(*now / then)
+        yield [f"`init` and `run` on {name}", cells[0], f"the release: {cells[1]}", ratios, ""]
 
 
 def uncertainty_rows(release: Path, scratch: Path) -> Rows:
