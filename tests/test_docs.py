@@ -44,9 +44,13 @@ def tutorial(tmp_path_factory):
 
 def test_the_tutorial_ends_in_a_good_image(tutorial):
     truth = fits.getdata(tutorial / "data/medium-truth.fits")[10:-10, 10:-10]
-    nebula, header = fits.getdata(tutorial / "runs/crab-grid/all/result.fits", header=True)
+    result = tutorial / "runs/crab-grid/all/result.fits"
+    nebula, header = fits.getdata(result, header=True)
     assert relative_distance(nebula, truth) < 0.15
-    assert not header["FLAGS"]
+    assert header["FLAGS"] == "uncertain_flux"
+    flux = fits.getdata(result, "RANGES")[0]
+    assert flux["LOW"] < truth.sum() < flux["HIGH"]
+    assert "wings" in flux["WIDENED_BY"]
     assert (header["TELESCOP"], header["INSTRUME"]) == ("HITOMI", "HXI1, HXI2")
     assert "OFF live time +2%" in (tutorial / "runs/crab-grid/report.html").read_text()
 

@@ -173,7 +173,9 @@ def test_a_starless_field_has_no_source(sky, level):
 @pytest.mark.long
 def test_reference_errors_without_a_calibration(data, name, most):
     _, error, _, flags = crab_case((data, name))
-    assert (error <= most, flags) == (True, "")
+    assert error <= most
+    # So small a field holds neither empty sky nor the end of the PSF's wings.
+    assert flags == "uncertain_flux"
 
 
 def test_ctb_109_has_a_pulse_and_a_psf(data):
