@@ -126,6 +126,11 @@ def _ranges(analysis: Record) -> list[str]:
     causes = ["photon noise", "the bias of smoothing"]
     if analysis["sources"]:
         causes.append("the sources' steady light that the nebula could hold")
+    detectors = analysis["calibration"]["detectors"].values()
+    if any(each["background_found"] for each in detectors):
+        causes.append("the level of the fitted background")
+    if any(each["psf"] == "pulsed" for each in detectors):
+        causes.append("the PSF's wings beyond the field")
     if any(each["status"] == "allowed" for each in analysis["alternatives"]):
         causes.append("the alternatives that were not rejected")
     return [f"The 90% ranges allow for {', '.join(causes[:-1])} and {causes[-1]}."]
