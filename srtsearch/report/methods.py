@@ -126,7 +126,7 @@ def _ranges(analysis: Record) -> list[str]:
     causes = ["photon noise", "the bias of smoothing"]
     if analysis["sources"]:
         causes.append("the sources' steady light that the nebula could hold")
-    detectors = analysis["calibration"]["detectors"].values()
+    detectors = analysis["calibration"].get("detectors", {}).values()
     if any(each["background_found"] for each in detectors):
         causes.append("the level of the fitted background")
     if any(each["psf"] == "pulsed" for each in detectors):
