@@ -7,7 +7,17 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from numpy.random import Generator
-from population import FWHM, PHASES, Scene, draw, event_settings, event_table, sky_header
+from population import (
+    FWHM,
+    HARDSHIPS,
+    PHASES,
+    Scene,
+    draw,
+    event_settings,
+    event_table,
+    photons_of,
+    sky_header,
+)
 from scipy import ndimage
 
 # One scene in so many has a fault.
@@ -20,7 +30,8 @@ class Case:
     """A scene as its user has it.
 
     Attributes:
-        counts, psf: What the files hold.
+        counts: Those of the field.
+        psf: What its file holds; None if the user has none.
         seen: The pixels that the detector recorded in full.
         settings: What the user sets beside `init`'s own choices.
         events: The columns of an event list, if the user has that in place of the counts.
@@ -29,33 +40,61 @@ class Case:
     scene: Scene
     fault: str
     counts: np.ndarray
-    psf: np.ndarray
+    psf: np.ndarray | None
     seen: np.ndarray
     settings: dict = field(default_factory=dict)
     events: dict | None = None
 
+    @property
+    def all_counts(self) -> np.ndarray:
+        """With the sky around the field, if the user has that."""
+        if self.scene.listed is None:
+            return self.counts
+        counts = self.scene.listed.copy()
+        counts[:, *map(slice, self._corner, self._corner + self.seen.shape)] = self.counts
+        return counts
+
+    @property
+    def overrides(self) -> dict:
+        if self.events is None and self.scene.listed is None:
+            return self.settings
+        return event_settings(self.counts.shape, self._corner) | self.settings
+
+    @property
+    def _corner(self) -> np.ndarray:
+        listed = self.scene.listed
+        return np.zeros(2, int) if listed is None else np.array(listed.shape[1:]) // 4
+
     def write(self, folder: Path) -> list[Path]:
         """The files to give to `init`."""
         folder.mkdir(parents=True, exist_ok=True)
-        photons = folder / ("events.fits" if self.events else "counts.fits")
-        counts = self.counts if len(self.counts) > 1 else self.counts[0]
-        header = sky_header(counts.shape, self.scene.telescope.pixel)
-        if self.events:
-            event_table(self.events, header).writeto(photons, overwrite=True)
+        counts, pixel = self.all_counts, self.scene.telescope.pixel
+        header = sky_header(counts.shape, pixel)
+        if self.events or self.scene.listed is not None:
+            files = [folder / "events.fits"]
+            event_table(self.events or photons_of(counts), header).writeto(files[0], overwrite=True)
         else:
-            fits.writeto(photons, counts.astype(np.int32), header, overwrite=True)
-        header = sky_header(self.psf.shape, self.scene.telescope.pixel)
-        fits.writeto(folder / "psf.fits", self.psf, header, overwrite=True)
-        return [photons, folder / "psf.fits"]
+            files, image = [folder / "counts.fits"], counts if len(counts) > 1 else counts[0]
+            fits.writeto(files[0], image.astype(np.int32), header, overwrite=True)
+        if self.psf is not None:
+            files.append(folder / "psf.fits")
+            fits.writeto(files[1], self.psf, sky_header(self.psf.shape, pixel), overwrite=True)
+        return files
 
 
-def case(seed: int, number: int, data: Path | None = None) -> Case:
-    """The faults take turns, in an order that is drawn anew each round."""
+def case(seed: int, number: int, data: Path | None = None, kind: bool = False) -> Case:
+    """The faults take turns, in an order that is drawn anew each round.
+
+    So do the hardships, unless the scene is to be `kind`.
+    """
     rounds, turn = divmod(number // EVERY, len(FAULTS))
     fault = list(FAULTS)[np.random.default_rng([seed, rounds, 1]).permutation(len(FAULTS))[turn]]
     fault = "" if number % EVERY else fault
-    scene = draw(seed, number, data, needs={"pile-up": "target", "star": "stars"}.get(fault))
-    sound = Case(scene, fault, scene.counts, scene.telescope.psf, np.ones(scene.nebula.shape, bool))
+    needs = {"pile-up": "target", "star": "stars"}.get(fault)
+    hardship = "" if kind else HARDSHIPS[number % len(HARDSHIPS)]
+    scene = draw(seed, number, data, needs=needs, hardship=hardship)
+    psf = None if hardship == "no psf" else scene.telescope.psf
+    sound = Case(scene, fault, scene.counts, psf, np.ones(scene.nebula.shape, bool))
     return FAULTS[fault](sound, np.random.default_rng([seed, number, 2])) if fault else sound
 
 
@@ -91,6 +130,16 @@ def gaps(sound: Case, random: Generator) -> Case:
     return replace(sound, counts=random.binomial(sound.counts, share), seen=share == 1)
 
 
+def hot_pixels(sound: Case, random: Generator) -> Case:
+    """Up to three, each with 30 to 3,000 counts more and at least five times its own."""
+    counts, seen = sound.counts.copy(), sound.seen.copy()
+    for y, x in random.integers(0, seen.shape, (random.integers(1, 4), 2)):
+        extra = max(30 * 100 ** random.random(), 4 * sound.scene.rate[y, x])
+        counts[:, y, x] += random.poisson(extra / len(counts), len(counts))
+        seen[y, x] = False
+    return replace(sound, counts=counts, seen=seen)
+
+
 def pile_up(sound: Case, random: Generator) -> Case:
     """Photons are lost as the rate in their 3 x 3 pixels rises: 25 to 90% at the peak."""
     rate = ndimage.uniform_filter(sound.scene.rate, 3)
@@ -111,9 +160,10 @@ def wrong_background(sound: Case, random: Generator) -> Case:
 
 def wander(sound: Case, random: Generator) -> Case:
     """For 5 to 30% of the time, the pointing drifts away by up to 1.5 to 6 FWHMs."""
-    phases, height, width = sound.counts.shape
-    cells = np.repeat(np.arange(sound.counts.size), sound.counts.ravel())
-    phase, y, x = np.unravel_index(random.permutation(cells), sound.counts.shape)
+    counts = sound.all_counts
+    phases, height, width = counts.shape
+    cells = np.repeat(np.arange(counts.size), counts.ravel())
+    phase, y, x = np.unravel_index(random.permutation(cells), counts.shape)
     times, lasts = np.sort(random.random(len(cells))), random.uniform(0.05, 0.3)
     begins = random.choice([0, random.uniform(0, 1 - lasts), 1 - lasts])
     progress = (times - begins) / lasts
@@ -130,7 +180,7 @@ def wander(sound: Case, random: Generator) -> Case:
     events["TIME"] = SECONDS * times
     if phases > 1:
         events["PULSE_PHASE"] = (phase + random.random(len(cells))) / PHASES
-    return replace(sound, events=events, settings=event_settings(sound.counts.shape))
+    return replace(sound, events=events)
 
 
 # By the cause that a verdict should name.
@@ -141,4 +191,5 @@ FAULTS: dict[str, Callable[[Case, Generator], Case]] = {
     "star": missed_star,
     "background": wrong_background,
     "pointing": wander,
+    "hot pixel": hot_pixels,
 }

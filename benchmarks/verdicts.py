@@ -85,7 +85,7 @@ def story(options: argparse.Namespace, number: int) -> Story:
     folder = options.out.resolve() / given.scene.name
     path, files = folder / "scene.yaml", given.write(folder)
     path.unlink(missing_ok=True)
-    srtsearch.init(*files, output=path, overrides=given.settings)
+    srtsearch.init(*files, output=path, overrides=given.overrides)
     best = sweep_here(_calibrated(given))[1].nebula if given.scene.nebula.any() else None
     before, after = _outcome(given, load_config(path), best), None
     if before.status not in CALLED_GOOD and (edits := _followed(given, before, path)):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from srtsearch.calibration.calibration import Calibration
+from srtsearch.calibration.levels import Level
 from srtsearch.calibration.refine import Refinement
 from srtsearch.data.band import Band
 from srtsearch.verdict import words
@@ -60,6 +61,7 @@ def streak_record(band: CalibratedBand, detector: int) -> dict[str, float] | Non
 def _detector_record(band: CalibratedBand, index: int) -> dict[str, Any]:
     observation, found = band.observation, band.calibration.found
     instrument, change = band.calibration.instruments[index], found.refinements.get(index)
+    level = found.backgrounds.get(index)
     background = observation.plain_background[index].sum() / observation.coverage[index].sum()
     return {
         "psf": instrument.psf,
@@ -69,9 +71,19 @@ def _detector_record(band: CalibratedBand, index: int) -> dict[str, Any]:
         "background": float(background),
         "streak": streak_record(band, index),
         "background_found": index in observation.free_backgrounds,
+        "background_level": level and _level_record(level, index in observation.background_maps),
         "exposure": found.exposures.get(index, instrument.exposure),
         "exposure_found": index in found.exposures,
         "gaps_sought": instrument.gaps_sought,
+    }
+
+
+def _level_record(level: Level, is_of_map: bool) -> dict[str, Any]:
+    return {
+        "kind": "scale" if is_of_map else "per pixel",
+        "value": level.value,
+        "range": [level.low, level.high],
+        "sky": "around the field" if level.is_outside else "in the field",
     }
 
 

@@ -45,8 +45,8 @@ def ranges_of(
     builder.add_refits(refits, analysis["resolution_pixels"] or 0.0)
     for skies in traded_skies(fit, sky):
         builder.add_extremes(STEADY_LIGHT, skies)
-    if other := _under_another_background(band, fit, assumptions):
-        builder.add_extremes(BACKGROUND, [other])
+    if others := [_sky(band, each) for each in _under_other_backgrounds(fit, assumptions)]:
+        builder.add_extremes(BACKGROUND, others)
     if missed := _missed_wings(fit):
         builder.add_extremes(WINGS, [Sky(sky.nebula / (1 - missed), sky.fluxes / (1 - missed))])
     if not fit.has_nebula:
@@ -72,20 +72,24 @@ def _refits(fit: Fit) -> Iterator[Fit]:
         yield fit.adjusted(drawn)
 
 
-def _under_another_background(band: Band, fit: Fit, assumptions: Assumptions) -> Sky | None:
-    """Return the sky at the other end of a found background, which lies from `low` to `auto`.
+def _under_other_backgrounds(fit: Fit, assumptions: Assumptions) -> Iterator[Fit]:
+    """Yield the fits at the ends of the found backgrounds, unless an alternative stands for one.
 
-    The photons can reject an end without vouching for the other.
+    The photons can reject the low end without vouching for the level that was found.
     """
     observation = fit.observation
+    if not observation.free_backgrounds:
+        return
     statuses = {each["status"] for each in assumptions.records if each["value"] == "low"}
-    if not observation.free_backgrounds or "allowed" in statuses:
-        return None
-    lowered = () if fit.calibration.lowered else observation.free_backgrounds
-    other = fit_levels(observation, (), lowered).observation
-    if "rejected" in statuses:
-        other = replace(other, background=(other.background + observation.background) / 2)
-    return _sky(band, fit.adjusted(other))
+    levels = fit_levels(observation, ()).backgrounds
+    ends = [{index: each.high for index, each in levels.items()}]
+    if "allowed" not in statuses:
+        way = 0.5 if "rejected" in statuses else 1
+        ends.append({i: e.value - way * (e.value - e.low) for i, e in levels.items()})
+    for end in ends:
+        other = observation.with_backgrounds(end)
+        if not np.allclose(other.background, observation.background, rtol=1e-2, atol=0):
+            yield fit.adjusted(other)
 
 
 def _missed_wings(fit: Fit) -> float:

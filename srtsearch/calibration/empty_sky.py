@@ -12,6 +12,9 @@ EMPTIEST, NOISE = 0.08, 2.5
 PHOTONS, CELLS = 400, 12
 # The faintest sky is compared with the rest of this share of the field.
 FAINT = 0.4
+# Emission that falls as the distance to this power, which is slowly, leaves so many of its last
+# steps in the faintest part of a field.
+TAIL_POWER, STEPS_LEFT = 1.4, 3.0
 
 
 class EmptySky(NamedTuple):
@@ -34,7 +37,7 @@ def empty_sky(
     level = smoothed(counts, good, width) / covered
     accounted = 0.0 if known is None else smoothed(known, good, width) / covered
     floor = np.quantile((level - accounted)[good], EMPTIEST)
-    noise = np.sqrt(np.maximum(floor + accounted, 0) / (4 * np.pi * width**2))
+    noise = np.sqrt(np.maximum(floor + accounted, 0) / (4 * np.pi * width**2 * covered))
     pixels = good & (level - accounted <= floor + NOISE * noise)
     rest = counts if known is None else counts - known
     return EmptySky(pixels, max(float(rest[pixels].sum() / exposure[pixels].sum()), 0.0))

@@ -7,8 +7,9 @@ from scipy import ndimage, special
 
 from srtsearch.calibration.dead_lines import SIGMAS, dead_lines
 from srtsearch.data.observation import Observation
+from srtsearch.data.surroundings import Surroundings
 from srtsearch.instrument.outline import convex_hull
-from srtsearch.instrument.psf import Psf, radii
+from srtsearch.instrument.psf import UNKNOWN_PSF, Psf, radii
 
 # The PSF is taken to be sharper by this factor, so that its errors never mask real sky.
 SHARPER = 0.8
@@ -65,6 +66,23 @@ class Footprint(NamedTuple):
         return self.edge | self.lines | self.spots
 
 
+def surely_recorded(surroundings: Surroundings) -> np.ndarray:
+    """Return their area without any cell that may be dead.
+
+    Sky that is wrongly left out costs only photons here, so every void goes, however it ends.
+    """
+    counts, area = surroundings.counts, surroundings.area
+    whole = area > 0.9 * area.max()
+    if not counts[whole].any():
+        return 0 * area
+    voids = _voids(counts * whole, whole).labels
+    outside = (voids > 0) | ~convex_hull(counts > 0)[0]
+    good = whole & ~ndimage.binary_dilation(outside, np.ones((3, 3)))
+    if (counts * good).any():
+        good &= ~dead_lines(counts * good, good, _kernel(UNKNOWN_PSF, 1))
+    return np.asarray(area * good)
+
+
 def _kernel(psf: Psf, step: float) -> np.ndarray:
     """Return the PSF on the counts' pixels, a little sharper than it is given."""
     side = 2 * REACH + 1
@@ -83,10 +101,7 @@ def _dead_voids(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.
     The sky may be just as empty, but it cannot end so sharply.
     """
     lit, dead = counts > 0, np.zeros(good.shape, bool)
-    side = max(max(good.shape) // 16, 7)
-    level = _boxes(counts, side) / np.maximum(_boxes(good, side), 1e-9)
-    box = max(int(np.sqrt(VOID_COUNTS / np.quantile(level[lit], FAINT))) // 2 * 2 + 1, 3)
-    voids = _empty_areas(lit, good, box)
+    voids, box, level = _voids(counts, good)
     if not voids.any():
         return dead
     depth, nearest = ndimage.distance_transform_edt(voids == 0, return_indices=True)
@@ -123,11 +138,22 @@ def _dead_voids(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.
     return dead
 
 
-def _empty_areas(lit: np.ndarray, good: np.ndarray, box: int) -> np.ndarray:
-    """Number the areas that are made of empty boxes. Small ones come by chance, and get 0."""
+class _Voids(NamedTuple):
+    """The numbered areas of empty boxes, the side of such a box, and the smoothed counts."""
+
+    labels: np.ndarray
+    box: int
+    level: np.ndarray
+
+
+def _voids(counts: np.ndarray, good: np.ndarray) -> _Voids:
+    """Find the areas that are made of empty boxes. Small ones come by chance, and get 0."""
+    lit, side = counts > 0, max(max(good.shape) // 16, 7)
+    level = _boxes(counts, side) / np.maximum(_boxes(good, side), 1e-9)
+    box = max(int(np.sqrt(VOID_COUNTS / np.quantile(level[lit], FAINT))) // 2 * 2 + 1, 3)
     is_middle = (_boxes(good, box) > 0.8) & ~ndimage.maximum_filter(lit, box)
     labels = ndimage.label(ndimage.maximum_filter(is_middle, box))[0]
-    return np.where(np.bincount(labels.ravel())[labels] > 4 * box**2, labels, 0)
+    return _Voids(np.where(np.bincount(labels.ravel())[labels] > 4 * box**2, labels, 0), box, level)
 
 
 def _rim(counts: np.ndarray, depth: np.ndarray, sky: float) -> float:

@@ -1,8 +1,8 @@
-"""Flat backgrounds and the detectors' relative exposure, from the photons.
+"""The levels of the backgrounds, and the detectors' relative exposure, from the photons.
 
-A flat background differs from a flat nebula only in that the nebula cannot be negative. So the
-empty sky is taken to hold no nebula, and the background is what the light that the PSF scatters
-there does not explain. That light is found by EM steps on the counts of all phases together.
+A flat background differs from a flat nebula only in that the nebula cannot be negative. So any
+empty sky bounds it from above: the field's faintest part, less the light that the PSF scatters
+there, and the sky around the field. The tighter bound is taken.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srtsearch.calibration.empty_sky import empty_sky, fall_of_faint_sky
+from srtsearch.calibration.empty_sky import STEPS_LEFT, empty_sky, fall_of_faint_sky
+from srtsearch.calibration.outer_sky import outer_sky
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import filled
 from srtsearch.model.problem import Problem
@@ -20,28 +21,41 @@ from srtsearch.solvers import em
 # Scattered light depends on large scales only, which settle first. So a large field gets fewer
 # steps: as many as it takes to go over so many pixels.
 FEWEST_STEPS, MOST_STEPS, PIXEL_STEPS = 40, 200, 3e6
-# Emission that falls as the distance to the power 1.4, which is slowly, leaves so many
-# of its last steps in the faintest part of a field.
-STEPS_LEFT = 3.0
+
+
+class Level(NamedTuple):
+    """A background's counts per pixel, or the factor on its map.
+
+    Attributes:
+        low, high: How far from its `value` it may lie, for want of sky that is known to be empty.
+        is_outside: Whether the sky around the field has shown it.
+        sky: The pixels that have; if it is outside, the `Cells`. A stored sweep lacks them.
+    """
+
+    value: float
+    low: float
+    high: float
+    is_outside: bool = False
+    sky: np.ndarray | None = None
 
 
 class Leveled(NamedTuple):
     """The observation with the fitted levels; and by detector, those levels."""
 
     observation: Observation
-    backgrounds: dict[int, float]
+    backgrounds: dict[int, Level]
     exposures: dict[int, float]
 
 
 class _MeasuredSky(NamedTuple):
-    """Each detector's empty pixels `[c, y, x]`, with their summed count rate and coverage `[c]`."""
+    """Each detector's empty pixels `[c, y, x]`, with their summed rate and background's shape."""
 
     pixels: np.ndarray
     rate: np.ndarray
     area: np.ndarray
 
     def background(self, scattered: np.ndarray) -> np.ndarray:
-        """Return the rate per pixel `[c]` that this light `[c, y, x]` leaves unexplained."""
+        """Return the level `[c]` that this light `[c, y, x]` leaves unexplained."""
         explained = (scattered * self.pixels).sum(axis=(1, 2))
         return np.asarray(((self.rate - explained) / self.area).clip(min=0))
 
@@ -51,10 +65,37 @@ def fit_levels(
 ) -> Leveled:
     """Fit the observation's free backgrounds, and the exposures of these detectors.
 
-    A background that is `lowered` lacks what the nebula may still hold in the faintest part.
+    A background that is `lowered` is taken at its low end.
     """
-    free, free_exposures = list(observation.free_backgrounds), list(free_exposures)
-    counts, coverage = observation.counts.sum(axis=1), observation.coverage
+    levels, exposures = _within_field(observation, list(free_exposures))
+    levels = {index: _with_outer_sky(observation, index, each) for index, each in levels.items()}
+    leveled = observation.with_backgrounds({i: each.value for i, each in levels.items()})
+    if free_exposures and any(each.is_outside for each in levels.values()):
+        exposures = _within_field(replace(leveled, free_backgrounds=()), list(free_exposures))[1]
+    if lowered:
+        levels |= {index: levels[index]._replace(value=levels[index].low) for index in lowered}
+        leveled = leveled.with_backgrounds({index: levels[index].value for index in lowered})
+    if free_exposures:
+        leveled = replace(leveled, response=leveled.response.scaled(exposures[:, None, None]))
+    return Leveled(leveled, levels, {index: float(exposures[index]) for index in free_exposures})
+
+
+def _with_outer_sky(observation: Observation, detector: int, within: Level) -> Level:
+    outer = outer_sky(observation, detector, within.value)
+    # Surroundings that are brighter than the field's faintest part are not empty.
+    if outer is None or outer.low > within.value:
+        return within
+    if outer.high < within.value:
+        return Level(outer.level, outer.low, outer.high, True, outer.cells)
+    return within._replace(low=max(within.low, outer.low))
+
+
+def _within_field(
+    observation: Observation, free_exposures: list[int]
+) -> tuple[dict[int, Level], np.ndarray]:
+    """Find the scattered light and the exposures by EM steps, on all phases together."""
+    free = list(observation.free_backgrounds)
+    counts, shapes = observation.counts.sum(axis=1), observation.background_shapes
     live = observation.weight.sum(axis=1)[:, None, None]
     known = observation.background.copy()
     known[free] = 0 if observation.streak is None else observation.streak[free]
@@ -80,7 +121,7 @@ def fit_levels(
         signal = problem.expected(unknowns).cube()[:, 0] / live
         if sky and turn:
             backgrounds[free] = sky.background(gain * signal)[free]
-        rate = gain * signal + known + backgrounds[:, None, None] * coverage
+        rate = gain * signal + known + backgrounds[:, None, None] * shapes
         ratio = counts / np.maximum(rate, 1e-6 * rate.mean())
         growth = back_projected(gain * ratio) / np.maximum(exposures @ sensitivities, 1e-100)
         unknowns *= growth.clip(min=0)
@@ -90,40 +131,32 @@ def fit_levels(
             wanted[free_exposures] / np.delete(wanted, free_exposures).mean()
         )
 
-    if lowered:
-        problem.split(unknowns)[0][:] = 0
-        accounted = (
-            known * live + exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
+    if not sky:
+        return {}, exposures
+    problem.split(unknowns)[0][:] = 0
+    sources = exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
+    levels = {}
+    for index in free:
+        step = fall_of_faint_sky(
+            counts[index], (shapes * live)[index], (known * live + sources)[index]
         )
-        for index in lowered:
-            step = fall_of_faint_sky(counts[index], (coverage * live)[index], accounted[index])
-            backgrounds[index] = max(backgrounds[index] - STEPS_LEFT * step, 0)
-
-    response = observation.response
-    if free_exposures:
-        response = response.scaled(exposures[:, None, None])
-    background = known + backgrounds[:, None, None] * coverage
-    return Leveled(
-        replace(observation, response=response, background=background),
-        {index: float(backgrounds[index]) for index in free},
-        {index: float(exposures[index]) for index in free_exposures},
-    )
+        level = float(backgrounds[index])
+        levels[index] = Level(level, max(level - STEPS_LEFT * step, 0), level, sky=sky.pixels[index])
+    return levels, exposures
 
 
 def _measured_sky(observation: Observation, known: np.ndarray) -> _MeasuredSky:
     """One half of the photons chooses the place and the other measures, or noise would bias it."""
-    counts, coverage = observation.counts.sum(axis=1), observation.coverage
+    counts, shapes = observation.counts.sum(axis=1), observation.background_shapes
     choosing = np.random.RandomState(0).binomial(counts, 0.5)
-    if np.array_equal(observation.mask.all(axis=0), observation.observed):
-        shared = empty_sky(choosing.sum(axis=0), coverage.mean(axis=0)).pixels
+    if np.array_equal((shapes > 0).all(axis=0), observation.observed):
+        shared = empty_sky(choosing.sum(axis=0), shapes.mean(axis=0)).pixels
         pixels = np.broadcast_to(shared, counts.shape)
     else:
-        pixels = np.array(
-            [empty_sky(*each).pixels for each in zip(choosing, coverage, strict=True)]
-        )
+        pixels = np.array([empty_sky(*each).pixels for each in zip(choosing, shapes, strict=True)])
     rates = 2 * (counts - choosing) / observation.weight.sum(axis=1)[:, None, None] - known
     return _MeasuredSky(
-        pixels, (rates * pixels).sum(axis=(1, 2)), (coverage * pixels).sum(axis=(1, 2))
+        pixels, (rates * pixels).sum(axis=(1, 2)), (shapes * pixels).sum(axis=(1, 2))
     )
 
 

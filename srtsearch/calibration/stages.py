@@ -8,7 +8,7 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.calibration.catalogue import find_stars
-from srtsearch.calibration.levels import fit_levels
+from srtsearch.calibration.levels import Level, fit_levels
 from srtsearch.calibration.pulse import Focus, LightCurve
 from srtsearch.calibration.pulsed_psf import PulsedPsf, with_pulsed_psfs
 from srtsearch.calibration.refine import Refinement, refinement_on_target, wings_to_mend
@@ -31,7 +31,7 @@ class Found:
         has_stars: Whether the observation has its stars already, as its present PSFs show them.
         refinements: How each PSF was shifted and blurred.
         pulsed_psfs: How each PSF is measured from the pulsar, be it wholly or in its wings.
-        backgrounds: The flat backgrounds, per pixel.
+        backgrounds: The levels of the free backgrounds.
         exposures: The exposures, relative to the first detector's.
     """
 
@@ -40,7 +40,7 @@ class Found:
     has_stars: bool = False
     refinements: Mapping[int, Refinement] = field(default_factory=dict)
     pulsed_psfs: Mapping[int, PulsedPsf] = field(default_factory=dict)
-    backgrounds: Mapping[int, float] = field(default_factory=dict)
+    backgrounds: Mapping[int, Level] = field(default_factory=dict)
     exposures: Mapping[int, float] = field(default_factory=dict)
 
     def curve(self, observation: Observation) -> LightCurve:
@@ -221,7 +221,7 @@ class Levels(Stage):
     """Fits the observation's free backgrounds, and the exposures of some detectors.
 
     Attributes:
-        lowered: The detectors whose faintest sky is taken to hold some of the nebula still.
+        lowered: The detectors whose empty sky is taken to hold some of the nebula still.
     """
 
     exposures: tuple[int, ...] = ()

@@ -23,6 +23,7 @@ from srtsearch.config.values import (
     Data,
     File,
     Files,
+    Interval,
     Number,
     NumberOrFile,
     NumberPair,
@@ -180,6 +181,37 @@ class EmptySky(Section):
     region: File
 
 
+def _scale(given: Any) -> Any:
+    if word(given) in ("auto", "exposure"):
+        return word(given)
+    return (_RANGE if isinstance(given, list | tuple) else _POSITIVE).validate_python(given)
+
+
+_RANGE: TypeAdapter[tuple[float, float]] = TypeAdapter(Interval)
+_POSITIVE: TypeAdapter[float] = TypeAdapter(Positive)
+Scale = Annotated[
+    float | tuple[float, float] | Literal["auto", "exposure"],
+    PlainValidator(_scale),
+    PlainSerializer(dumped),
+]
+
+
+class ScaledBackground(Section):
+    """A map or a blank-sky list. By default a map is taken as it is, and a list by exposure."""
+
+    file: File | None = None
+    events: File | None = None
+    scale: Scale | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.file) == bool(self.events):
+            raise ValueError("give one of file, events and region")
+        if self.file and (self.scale == "exposure" or isinstance(self.scale, tuple)):
+            raise ValueError("a map's scale is a number or auto")
+        return self
+
+
 def _live_time(given: Any) -> Any:
     if isinstance(given, Mapping):
         return MeanLiveTime.model_validate(given)
@@ -188,7 +220,8 @@ def _live_time(given: Any) -> Any:
 
 def _background(given: Any, info: ValidationInfo) -> Any:
     if isinstance(given, Mapping):
-        return EmptySky.model_validate(given, context=info.context)
+        kind = EmptySky if "region" in given else ScaledBackground
+        return kind.model_validate(given, context=info.context)
     return "low" if word(given) == "low" else number_or_data(given, info)
 
 
@@ -199,7 +232,7 @@ LiveTime = Annotated[
     PlainSerializer(dumped),
 ]
 Background = Annotated[
-    float | Data | EmptySky | Literal["auto", "low"],
+    float | Data | EmptySky | ScaledBackground | Literal["auto", "low"],
     PlainValidator(_background),
     PlainSerializer(dumped),
 ]
@@ -245,7 +278,15 @@ class Detector(Section):
 
     @property
     def finds_background(self) -> bool:
+        if isinstance(self.background, ScaledBackground):
+            return self.background.scale == "auto"
         return self.background in ("auto", "low")
+
+    @property
+    def background_map(self) -> Data | None:
+        if isinstance(self.background, ScaledBackground):
+            return self.background.file
+        return self.background if isinstance(self.background, Data) else None
 
     def overridden(self, other: "Detector") -> "Detector":
         changes = {key: getattr(other, key) for key in other.model_fields_set}

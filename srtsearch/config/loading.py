@@ -123,7 +123,8 @@ def with_value(settings: Any, path: Sequence[str], value: Any, key: str) -> Any:
     parent = key.removesuffix(".".join(path)).removesuffix(".")
     if settings is not None and parent.endswith(".psf"):
         settings = long_psf(settings)
-    if isinstance(settings, str | os.PathLike) and parent == "events.ephemeris":
+    is_name = isinstance(settings, str | os.PathLike)
+    if is_name and (parent == "events.ephemeris" or key.endswith(".background.scale")):
         settings = {"file": settings}
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(f"cannot set {key}: {parent} is {describe(settings)}; set it as a whole")

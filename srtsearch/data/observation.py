@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.data.position import Position, SkyPosition
+from srtsearch.data.surroundings import Surroundings
 from srtsearch.instrument.psf import Box, Psf, Tap, blurred_taps
 from srtsearch.instrument.response import ConvolutionResponse, Response
 from srtsearch.instrument.varying import convolution_by
@@ -28,7 +29,9 @@ class Observation:
         sources: Where each point source lies.
         steady: The indices of the sources whose flux is the same in every phase.
         measured_images: The first source `[y, x]`, by each detector whose PSF is measured from it.
-        free_backgrounds: The detectors whose flat background was found from these photons.
+        free_backgrounds: The detectors whose background's level was found from these photons.
+        background_maps: By detector, the shape of such a background, unless that is flat.
+        surroundings: By detector, the sky beyond the field that may show a flat one.
         guide: The nebula of another image on this sky, in (0, 1], for the smoothing to follow.
         blurs: By source, the sigma in pixels by which it is wider than its PSF.
         streak: The part of `background` that is the CCDs' readout streak.
@@ -46,6 +49,8 @@ class Observation:
     guide: np.ndarray | None = None
     blurs: Mapping[int, float] = field(default_factory=dict)
     streak: np.ndarray | None = None
+    background_maps: Mapping[int, np.ndarray] = field(default_factory=dict)
+    surroundings: Mapping[int, Surroundings] = field(default_factory=dict)
 
     @property
     def origin(self) -> tuple[int, int]:
@@ -92,6 +97,32 @@ class Observation:
         if self.streak is None:
             return self.background
         return (self.background - self.streak).clip(min=0)
+
+    @property
+    def background_shapes(self) -> np.ndarray:
+        """What a free background's level multiplies, `[c, y, x]`."""
+        shapes = self.coverage * 1.0
+        for index, shape in self.background_maps.items():
+            shapes[index] = shape * self.mask[index]
+        return shapes
+
+    def with_backgrounds(self, levels: Mapping[int, float]) -> "Observation":
+        """Return it with these detectors' free backgrounds at other levels."""
+        background, shapes = self.background.copy(), self.background_shapes
+        for index, level in levels.items():
+            background[index] = level * shapes[index]
+            if self.streak is not None:
+                background[index] += self.streak[index]
+        return replace(self, background=background)
+
+    def with_all_backgrounds_free(self) -> "Observation":
+        """Return it with the level of each background yet to be found. A map keeps its shape."""
+        maps, coverage = dict(self.background_maps), self.coverage
+        for index, given in enumerate(self.plain_background):
+            per_pixel = given[self.mask[index]] / coverage[index][self.mask[index]]
+            if index not in self.free_backgrounds and not np.allclose(per_pixel, per_pixel[0], atol=0):
+                maps[index] = given
+        return replace(self, free_backgrounds=tuple(range(len(self.mask))), background_maps=maps)
 
     @cached_property
     def leading(self) -> list[int]:

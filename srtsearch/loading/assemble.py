@@ -9,9 +9,9 @@ import numpy as np
 from astropy import units
 
 from srtsearch import limits
-from srtsearch.calibration.footprint import Footprint
+from srtsearch.calibration.footprint import Footprint, surely_recorded
 from srtsearch.calibration.star_image import clean_star
-from srtsearch.config.detectors import Detector, PsfConfig
+from srtsearch.config.detectors import Detector, PsfConfig, ScaledBackground
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
 from srtsearch.data.band import Band
@@ -22,6 +22,7 @@ from srtsearch.instrument.response import DenseResponse, Response
 from srtsearch.instrument.varying import convolution_by
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.dithering import thinly_exposed
+from srtsearch.readers.images.map_files import MapReader
 from srtsearch.readers.images.maps import Maps, on_the_grid, read_maps
 from srtsearch.readers.labels import labels_of
 from srtsearch.readers.matrix import read_matrices
@@ -29,6 +30,7 @@ from srtsearch.readers.pointing import Pointing
 from srtsearch.readers.psfs.image import ImagePsf
 from srtsearch.readers.psfs.reading import make_psf, read_psf_images
 from srtsearch.readers.psfs.setting import Setting
+from srtsearch.readers.surroundings import read_surroundings
 from srtsearch.readers.units import parse_unit
 
 # Dead pixels are looked for this far beyond the field too, where a line shows more clearly.
@@ -61,13 +63,15 @@ def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixel
         )
     energy = config.bands[name].energy
     psfs, maps, dead_pixels = [], [], []
-    for detector_name, pointing in cubes.pointings.items():
+    background_maps, surroundings = {}, {}
+    for index, (detector_name, pointing) in enumerate(cubes.pointings.items()):
         detector, key = cubes.detectors[detector_name], f"detectors.{detector_name}"
         psf = UNKNOWN_PSF
         if detector.psf:
             where = pointing, cubes.grid, cubes.first, max(sky), detector.axis
             psf = _psf(detector.psf, Setting(f"{key}.psf", *where, notes), sky)
-        own = read_maps(key, detector, pointing, sky, energy, notes)
+        reader = MapReader(pointing.native, energy, pointing.spectrum, notes)
+        own = read_maps(key, detector, pointing, sky, reader)
         dead = np.zeros(own.good.shape, bool)
         if "auto" in detector.masks:
             if detector_name not in known:
@@ -77,7 +81,13 @@ def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixel
         own = replace(own, good=own.good & ~dead)
         dead_pixels.append(round(pointing.placement.summed(1.0 * dead).sum()))
         psfs.append(psf)
-        maps.append(on_the_grid(key, own, detector, pointing, sky, notes))
+        maps.append(on_the_grid(key, own, detector, pointing, sky, reader))
+        if detector.finds_background and isinstance(detector.background, ScaledBackground):
+            background_maps[index] = maps[-1].background
+        elif detector.finds_background:
+            around = read_surroundings(detector, pointing, own, cubes.images[detector_name], reader)
+            if (area := surely_recorded(around)).any():
+                surroundings[index] = replace(around, area=area)
     maps = _in_one_unit(maps, notes)
     counts, coverage, background, exposure = (
         np.array([getattr(each, part) for each in maps])
@@ -100,6 +110,8 @@ def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixel
         background,
         coverage > 0,
         free_backgrounds=free,
+        background_maps=background_maps,
+        surroundings=surroundings,
     )
     unit = _unit(maps, notes)
     return Band(

@@ -12,9 +12,13 @@ from srtsearch.calibration.star_psf import FEWEST
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.data.band import Band
+from srtsearch.data.surroundings import Cells
 from srtsearch.loading.symptoms import with_symptoms
 from srtsearch.messages import log, tell_notes
 from srtsearch.readers.cubes import Cubes
+
+# A note says that there is no empty sky if the background may be lower by this share.
+STILL_FALLING = 0.2
 
 
 def announce(band: CalibratedBand) -> CalibratedBand:
@@ -67,13 +71,29 @@ def _psf_and_level_notes(band: CalibratedBand) -> Iterator[str]:
             on, off = (_ranges_text(band.phases[profile == state]) for state in (1, 0))
             yield f"{key}.psf: from the pulsar, ON {on} minus OFF {off}{few}"
         if index in found.backgrounds:
-            level = found.backgrounds[index]
-            origin = "the faintest part of the field"
-            if index in band.calibration.lowered:
-                origin += ", less the nebula that may be left there"
-            yield f"{key}.background: {level:.4g} per pixel, from {origin}"
+            yield f"{key}.background: {_level_text(band, index)}"
         if index in found.exposures:
             yield f"{key}.exposure: {found.exposures[index]:.4g}, from its counts"
+
+
+def _level_text(band: CalibratedBand, detector: int) -> str:
+    level = band.calibration.found.backgrounds[detector]
+    text = f"{level.value:.4g} per pixel"
+    if detector in band.observation.background_maps:
+        text = f"{level.value:.4g} times its map"
+    origin = "the faintest part of the field"
+    if level.is_outside and level.sky is not None:
+        cells = Cells(band.observation.shape)
+        away = np.hypot(*(cells.centres[:, level.sky].T - np.divide(cells.field_shape, 2)).T)
+        origin = f"the sky outside the field, {away.min():.0f} to {away.max():.0f} pixels from its middle"
+    if detector in band.calibration.lowered:
+        return f"{text}, from {origin}, less the nebula that may be left there"
+    if not level.is_outside and level.low < (1 - STILL_FALLING) * level.value:
+        origin += (
+            f"; the sky still falls there, and no empty sky shows around it, so it may be as low "
+            f"as {level.low:.2g}"
+        )
+    return f"{text}, from {origin}"
 
 
 def _source_notes(band: CalibratedBand) -> Iterator[str]:

@@ -22,19 +22,20 @@ def aim_point(image: Image, of: Image | None = None) -> tuple[np.ndarray, str] |
     return None
 
 
-def thinly_exposed(image: Image, target: np.ndarray) -> np.ndarray:
+def thinly_exposed(
+    image: Image, target: np.ndarray, places: np.ndarray | None = None
+) -> np.ndarray:
     """Return the pixels `[y, x]` that dithering takes off the detector for part of the time.
 
-    There are none if that is unknown, or if the index `target` is itself among them.
+    There are none if that is unknown, or if the index `target` is itself among them. `places`
+    are other indices `[2, y, x]` to be judged in place of the image's own.
     """
     mission, pixel = mission_of(image.header), pixel_arcsec(image.wcs)
-    shape = image.values.shape[-2:]
+    shape = image.values.shape[-2:] if places is None else places.shape[1:]
     if not (mission and mission.even_radius and pixel is not None and (aim := aim_point(image))):
         return np.zeros(shape, bool)
     reach = 60 * mission.even_radius
     if np.hypot(*(target - aim[0]) * pixel) > reach:
         return np.zeros(shape, bool)
-    y, x = (
-        (np.arange(side) - at) * size for side, at, size in zip(shape, aim[0], pixel, strict=True)
-    )
-    return np.asarray(np.hypot(y[:, None], x) > reach)
+    places = np.indices(shape) if places is None else places
+    return np.asarray(np.hypot(*((places.T - aim[0]) * pixel).T) > reach)

@@ -59,6 +59,11 @@ class Placement:
         high = (self.corner + np.multiply(self.shape, int(self.step)) + reach).clip(0, shape)
         return slice(low[0], high[0]), slice(low[1], high[1])
 
+    def places(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Return the grid's indices y and x of the image's pixels in this box."""
+        y, x = ((own - first + 0.5) / self.step - 0.5 for own, first in zip(np.ogrid[box], self.corner, strict=True))
+        return y, x
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TurnedPlacement(Placement):
@@ -98,6 +103,9 @@ class TurnedPlacement(Placement):
 
     def within(self, reach: int, shape: Numbers) -> Box:
         return slice(0, shape[0]), slice(0, shape[1])
+
+    def places(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        return self.centres[0][box], self.centres[1][box]
 
     @cached_property
     def _spots(self) -> np.ndarray:

@@ -24,6 +24,7 @@ class Pointing:
         wander: For events, how far their image fails to stand still.
         spectrum: That of its photons in this band, as far as it is known.
         seconds: For events, the good time that was used; 0 if it is unknown.
+        around: For events, their counts in the `Cells` in and around the field.
     """
 
     native: Image
@@ -34,3 +35,4 @@ class Pointing:
     wander: Wander | None = None
     spectrum: Spectrum | None = None
     seconds: float = 0.0
+    around: np.ndarray | None = None

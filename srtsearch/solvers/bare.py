@@ -36,7 +36,7 @@ def fit_amounts(
 def fit_bare(observation: Observation) -> Expected:
     """The most likely expected counts.
 
-    A flat background is fitted too where none was given, or where it was found from the photons.
+    A background's level is fitted too where none was given, or where it was found from the photons.
     """
     counts, weight, places = observation.counts, observation.weight, observation.flux_places
     parts = [
@@ -48,7 +48,7 @@ def fit_bare(observation: Observation) -> Expected:
     free = {*observation.free_backgrounds, *np.flatnonzero(~known.any(axis=(1, 2))).tolist()}
     for place, detector in enumerate(sorted(free), used):
         flat = np.zeros(known.shape)
-        flat[detector], known[detector] = observation.coverage[detector], 0
+        flat[detector], known[detector] = observation.background_shapes[detector], 0
         parts.append((whole, flat, np.full(counts.shape[1], place)))
 
     amounts = np.zeros(0)

@@ -6,6 +6,7 @@ Each format has added keys. Where one is missing, its default is what the earlie
 from typing import Any
 
 from srtsearch.calibration.calibration import Calibration, Instrument
+from srtsearch.calibration.levels import Level
 from srtsearch.calibration.pulse import Focus
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.refine import Ellipse, Refinement
@@ -77,7 +78,7 @@ def read_calibration(labels: Labels, arrays: Any, observation: Observation) -> C
         pulsed_psfs={
             int(i): _pulsed_psf(each, arrays) for i, each in labels["pulsed_psfs"].items()
         },
-        backgrounds={i: d["background"] for i, d in detectors.items() if d["background_found"]},
+        backgrounds={i: _level(d) for i, d in detectors.items() if d["background_found"]},
         exposures={i: d["exposure"] for i, d in detectors.items() if d["exposure_found"]},
     )
     return Calibration(
@@ -144,6 +145,13 @@ def _pulsed_psf(keys: Labels, arrays: Any) -> PulsedPsf:
         offset=tuple(keys.get("offset", (0.0, 0.0))),
         mission=profile if terms else None,
     )
+
+
+def _level(detector: Labels) -> Level:
+    if not (keys := detector.get("background_level")):
+        return Level(*[detector["background"]] * 3)
+    low, high = keys["range"]
+    return Level(keys["value"], low, high, is_outside=keys["sky"] == "around the field")
 
 
 def _refinement(keys: Labels) -> Refinement:

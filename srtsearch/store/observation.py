@@ -17,6 +17,7 @@ from astropy.wcs import WCS
 from srtsearch.analysis.band import CalibratedBand, calibration_record
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
+from srtsearch.data.surroundings import Surroundings
 from srtsearch.errors import InputError
 from srtsearch.instrument.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.instrument.varying import convolution_by
@@ -46,6 +47,9 @@ def band_bytes(band: CalibratedBand) -> bytes:
     # Compressing the unused bytes would take seconds.
     arrays["counts"] = observation.counts.astype(np.min_scalar_type(observation.counts.max()))
     arrays |= {f"measured{index}": image for index, image in observation.measured_images.items()}
+    arrays |= {f"map{index}": image for index, image in observation.background_maps.items()}
+    for index, each in observation.surroundings.items():
+        arrays[f"surroundings{index}"] = np.array([each.counts, each.area, each.exposure])
     optional = {"guide": observation.guide, "streak": observation.streak}
     arrays |= {name: image for name, image in optional.items() if image is not None}
     labels |= calibration_labels(band.calibration, arrays)
@@ -92,19 +96,23 @@ def read_band(path: Path) -> CalibratedBand:
 
 
 def _observation(labels: dict[str, Any], arrays: Any) -> Observation:
-    measured = (key for key in arrays if key.startswith("measured"))
+    def by_detector(name: str) -> dict[int, np.ndarray]:
+        return {int(key.removeprefix(name)): arrays[key] for key in arrays if key.startswith(name)}
+
     observation = Observation(
         counts=arrays["counts"].astype(np.int64),
         response=_response(arrays),
         weight=arrays["weight"],
         background=arrays["background"],
         mask=arrays["mask"],
-        measured_images={int(key.removeprefix("measured")): arrays[key] for key in measured},
+        measured_images=by_detector("measured"),
         steady=tuple(labels["steady"]),
         free_backgrounds=tuple(labels.get("free_backgrounds", ())),
         guide=arrays.get("guide"),
         blurs={int(index): blur for index, blur in labels.get("blurs", {}).items()},
         streak=arrays.get("streak"),
+        background_maps=by_detector("map"),
+        surroundings={i: Surroundings(*each) for i, each in by_detector("surroundings").items()},
     )
     # The file has the sources on the sky's grid.
     top, left = observation.origin

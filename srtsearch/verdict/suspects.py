@@ -306,8 +306,10 @@ def _has_given_background(fit: Fit) -> bool:
 
 
 def _free_background(fit: Fit, claim: str, chance: float = 0.0) -> Suspect:
-    free = replace(fit.observation, free_backgrounds=tuple(range(len(fit.observation.mask))))
+    free = fit.observation.with_all_backgrounds_free()
     cure = Cure("Check the background, or set background: auto.", "background", "auto")
+    if len(free.background_maps) == len(free.mask):
+        cure = Cure("Check the background's map, or fit its scale.", "background.scale", "auto")
     return Suspect(
         Cause.BACKGROUND, claim, cure, lambda: fit.again(fit_levels(free, ())[0]), chance
     )

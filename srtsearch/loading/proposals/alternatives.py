@@ -1,7 +1,6 @@
 """The alternatives that `init` writes to its own guesses, for the held-out photons to judge."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from srtsearch.analysis.band import CalibratedBand
@@ -62,7 +61,7 @@ def _as_written(peak: Position, band: CalibratedBand, config: Config) -> dict[st
 
 def _sets(dotted: str, detector: str, key: str) -> bool:
     """Tell whether a key of the user's sets this key of this detector, or a part of it."""
-    keys, own = dotted.split("."), ["detectors", detector, key]
+    keys, own = dotted.split("."), ["detectors", detector, key.partition(".")[0]]
     keys = keys[2:] if keys[0] == "bands" else keys
     return keys[:3] == own[: len(keys)]
 
@@ -86,19 +85,21 @@ def _backgrounds(
 ) -> Iterator[tuple[str, Alternative]]:
     """Only lower ones: the score would take a higher background, and be wrong to."""
     observation, live = band.observation, band.observation.weight.sum(axis=1)
+    found = band.calibration.found.backgrounds
+    others = {"background": {index: level.low for index, level in found.items()}}
     maps = [i for i, each in enumerate(detectors.values()) if isinstance(each.background, Data)]
-    found = list(observation.free_backgrounds)
-    freed = replace(observation, free_backgrounds=(*found, *maps))
-    if not freed.free_backgrounds:
-        return
-    other = fit_levels(freed, (), lowered=found).observation
-    moved = (observation.background - other.background).sum(axis=(1, 2)) * live
+    if maps:
+        observation = observation.with_all_backgrounds_free()
+        levels = fit_levels(observation, ()).backgrounds
+        others["background.scale"] = {index: levels[index].value for index in maps}
     signal = observation.counts.sum() - observation.background.sum(axis=(1, 2)) @ live
     low = Alternative("background", "low", "the faintest sky still falls, so it may hold nebula")
-    flat = Alternative("background", "auto", "the map is brighter than the faintest sky")
-    for indices, alternative in ((found, low), (maps, flat)):
-        if moved[indices].sum() > WORTH_A_VARIANT * abs(signal):
-            yield from ((band.detectors[index], alternative) for index in indices)
+    scaled = Alternative("background.scale", "auto", "the map is brighter than the faintest sky")
+    for alternative in (low, scaled):
+        lower = others.get(alternative.key, {})
+        moved = observation.background - observation.with_backgrounds(lower).background
+        if moved.sum(axis=(1, 2)) @ live > WORTH_A_VARIANT * abs(signal):
+            yield from ((band.detectors[index], alternative) for index in lower)
 
 
 def _unfitted_peak(band: CalibratedBand) -> Position | None:

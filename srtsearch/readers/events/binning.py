@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from srtsearch.config.events import Ephemeris, EventsConfig
+from srtsearch.data.surroundings import Cells
 from srtsearch.errors import InputError
 from srtsearch.readers.events.energy import EnergyScale, energy_scale, no_scale
 from srtsearch.readers.events.file import DAY, PHASE_COLUMNS, EventFile
@@ -42,6 +43,7 @@ class Binned:
         load: What the live time is found from.
         wander: How far the image fails to stand still.
         spectrum: Of the band's photons in the field, if their energies are known.
+        around: The band's photons in the `Cells` in and around the field.
     """
 
     cube: Image
@@ -51,6 +53,7 @@ class Binned:
     load: Load
     wander: Wander
     spectrum: Spectrum | None
+    around: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,7 @@ class Block:
     """Some rows. `pixel` is a flat index on the grid and `plane` a phase bin, both -1 if none.
 
     `timely` rows are whole and in good time; `chosen` ones also in the field and the band.
+    `places` has the index `[2, n]` of those in the band and in any phase, wherever they lie.
     """
 
     columns: Mapping[str, np.ndarray]
@@ -67,6 +71,7 @@ class Block:
     whole: np.ndarray
     timely: np.ndarray
     chosen: np.ndarray
+    places: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +126,8 @@ class Binner:
         )
         clock = [name for name in ("TIME",) if events.find(name)]
         timeline = Timeline(events.rows, (height, width))
+        coarse = Cells((height, width))
+        around = np.zeros(coarse.shape)
         scale, spectrum = self._scale, np.zeros((2, len(EDGES) - 1))
         extra = [*repeats.columns, *quality, *prior, *clock, *([scale.column] if scale else [])]
         for block in self._blocks(times, extra, originals):
@@ -133,6 +140,7 @@ class Binner:
             repeats.note(block.columns)
             cells = (block.plane * image.size + block.pixel)[block.chosen & (block.plane >= 0)]
             cube += np.bincount(cells, minlength=cube.size)
+            around += coarse.summed(*block.places)
             image += np.bincount(block.pixel + 1, minlength=image.size + 1)[1:]
             recorded += np.bincount(block.plane[block.timely] + 1, minlength=recorded.size)
             tally["null"] += int((~block.whole).sum())
@@ -173,7 +181,7 @@ class Binner:
         wander = timeline.wander(events.frame_seconds)
         photons = Spectrum.of(spectrum[1] / spectrum[0].clip(min=1), spectrum[0])
         good_seconds = seconds * times.has_good_time
-        return Binned(counts, observed, coverage, good_seconds, load, wander, photons)
+        return Binned(counts, observed, coverage, good_seconds, load, wander, photons, around)
 
     def arrivals(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times and the turns of the band's first photons in the pixels that `near` marks."""
@@ -215,18 +223,22 @@ class Binner:
             x, y = (
                 np.floor(index + 0.5) for index in project(*(columns[name] for name in position))
             )
-            chosen = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-            pixel = np.where(chosen, y * width + x, -1).astype(int)
+            in_field = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+            pixel = np.where(in_field, y * width + x, -1).astype(int)
+            in_band = np.ones(len(x), bool)
             if scale and self.energy:
                 kev = scale.kev(columns[scale.column])
-                chosen &= (kev >= self.energy[0]) & (kev < self.energy[1])
+                in_band = (kev >= self.energy[0]) & (kev < self.energy[1])
+            chosen = in_field & in_band
             times.note(columns, chosen & whole)
             timely = whole & times.accepts(columns)
             turns = columns[phase] if phase else np.zeros(len(x))
             if spin:
                 turns = spin.turns(columns["TIME"] + events.stamp_offset)
             plane = phase_bins(np.nan_to_num(turns), self.phases)
-            yield Block(columns, pixel, turns, plane, whole, timely, chosen & timely)
+            counted = timely & in_band & (plane >= 0)
+            places = np.array([y[counted], x[counted]])
+            yield Block(columns, pixel, turns, plane, whole, timely, chosen & timely, places)
 
     def _live_seconds(self, block: Block) -> np.ndarray:
         """PRIOR is the live time that led up to each event, which may span several phases."""

@@ -12,6 +12,7 @@ from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from srtsearch.config.events import FieldConfig
 from srtsearch.data.coordinates import place_text
+from srtsearch.data.surroundings import Cells
 from srtsearch.errors import InputError
 from srtsearch.readers.events.file import EventFile
 from srtsearch.readers.fits_file import frame_name
@@ -68,7 +69,8 @@ class EventGrid:
             dx, dy = shared.wcs.crpix - own.wcs.crpix
             return lambda x, y: self._index(x + dx, y + dy)
         middle, frame = shared.pixel_to_world(*self.centre - 1), wcs_to_celestial_frame(own)
-        radius = np.hypot(*self.size) * self.step * proj_plane_pixel_scales(shared).max()
+        pixels = max(self.size) + Cells(self.size).reach
+        radius = 2**0.5 * pixels * self.step * proj_plane_pixel_scales(shared).max()
         target, reach = middle.transform_to(frame).spherical.lat.deg, radius
         if columns[0] == "X":
             target, reach = (

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srtsearch import limits
-from srtsearch.config.detectors import Detector, EmptySky
+from srtsearch.config.detectors import Detector, EmptySky, ScaledBackground
 from srtsearch.config.values import Data
 from srtsearch.data.coordinates import is_celestial
 from srtsearch.errors import InputError
 from srtsearch.instrument.psf import cut, filled
+from srtsearch.readers.blank_sky import blank_sky
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.grid import Grid, corners, mapping
 from srtsearch.readers.images.map_files import MapReader
@@ -51,19 +52,15 @@ class OwnMaps:
 
 
 def read_maps(
-    key: str,
-    detector: Detector,
-    pointing: Pointing,
-    sky: tuple[int, int],
-    energy: tuple[float, float] | None,
-    notes: list[str],
+    key: str, detector: Detector, pointing: Pointing, sky: tuple[int, int], reader: MapReader
 ) -> OwnMaps:
-    native = pointing.native
-    reader = MapReader(native, energy, pointing.spectrum, notes)
+    native, notes = pointing.native, reader.notes
     exposure, whole_sky, unit = _exposure(detector.exposure, pointing, sky, reader)
     background, own = detector.background, np.zeros(exposure.shape)
-    if isinstance(background, Data):
-        own = on_pixels_of(native, reader.background(background), "total", notes)
+    if file := detector.background_map:
+        own = on_pixels_of(native, reader.background(file), "total", notes)
+        if isinstance(background, ScaledBackground) and isinstance(background.scale, float):
+            own = own * background.scale
     good = np.ones(exposure.shape, bool) if pointing.observed is None else pointing.observed.copy()
     for mask in detector.masks:
         if isinstance(mask, Data):
@@ -85,7 +82,7 @@ def on_the_grid(
     detector: Detector,
     pointing: Pointing,
     sky: tuple[int, int],
-    notes: list[str],
+    reader: MapReader,
 ) -> Maps:
     """Bin the good pixels' counts and maps onto the band's grid."""
     placement, good, background = pointing.placement, maps.good, detector.background
@@ -95,13 +92,18 @@ def on_the_grid(
             f"{key}: no pixel is left in the field; non-zero is good in a mask, and exposure must "
             "be above 0"
         )
-    level = background if isinstance(background, float) else 0.0
-    if isinstance(background, EmptySky):
-        level = _level(key, background.region, pointing, good, notes)
+    if isinstance(background, float):
+        counts = background * coverage
+    elif isinstance(background, EmptySky):
+        counts = _level(key, background.region, pointing, good, reader.notes) * coverage
+    elif isinstance(background, ScaledBackground) and background.events:
+        counts = blank_sky(key, background, pointing, good, reader.energy, reader.notes)
+    else:
+        counts = placement.summed(np.where(good, maps.background, 0))
     return Maps(
         counts=placement.photons(np.where(good, pointing.native.values, 0)),
         coverage=coverage,
-        background=placement.summed(np.where(good, maps.background, 0)) + level * coverage,
+        background=counts,
         exposure=_on_sky(maps.exposure, pointing, sky)
         if maps.whole_sky is None
         else maps.whole_sky,
