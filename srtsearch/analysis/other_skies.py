@@ -13,7 +13,7 @@ from srtsearch.analysis.ranges import RangeBuilder, Ranges, Sky
 from srtsearch.analysis.resampling import Uncertainty, matched_sources
 from srtsearch.analysis.steady_light import traded_skies
 from srtsearch.calibration.levels import fit_levels
-from srtsearch.calibration.pulsed_psf import with_pulsed_psfs
+from srtsearch.calibration.pulsed_psf import share_beyond_field, with_pulsed_psfs
 from srtsearch.data.band import Band
 from srtsearch.instrument.psf import Psf, radii
 from srtsearch.model.cost import Cost
@@ -47,8 +47,9 @@ def ranges_of(
         builder.add_extremes(STEADY_LIGHT, skies)
     if others := [_sky(band, each) for each in _under_other_backgrounds(fit, assumptions)]:
         builder.add_extremes(BACKGROUND, others)
-    if missed := _missed_wings(fit):
-        builder.add_extremes(WINGS, [Sky(sky.nebula / (1 - missed), sky.fluxes / (1 - missed))])
+    if fit.calibration.found.pulsed_psfs:
+        scaled = (Sky(sky.nebula * each, sky.fluxes * each) for each in _under_other_wings(fit))
+        builder.add_extremes(WINGS, scaled)
     if not fit.has_nebula:
         builder.add_extremes(NOISE, [sky._replace(nebula=0 * sky.nebula)])
     for key, alike in groupby(assumptions.allowed, lambda each: each.key):
@@ -92,22 +93,24 @@ def _under_other_backgrounds(fit: Fit, assumptions: Assumptions) -> Iterator[Fit
             yield fit.adjusted(other)
 
 
-def _missed_wings(fit: Fit) -> float:
-    """Return the share of all light that a PSF from the pulse may lack, as it ends with the field.
+def _under_other_wings(fit: Fit) -> tuple[float, float]:
+    """Return the least and the most that the fluxes may be, over their values.
 
-    That follows from the light in the field's outer half. The mission's profile may have more.
+    No pulse shows the light beyond the field. There may be none, or twice as much as the PSF has.
+    A PSF that ends with the field may lack what follows from its outer half.
     """
-    observation, shares = fit.observation, np.zeros(len(fit.observation.mask))
+    observation = fit.observation
+    beyond, missed = np.zeros((2, len(observation.mask)))
     for index, pulsed in fit.calibration.found.pulsed_psfs.items():
         if pulsed.extends:
             continue
-        halfway = np.sqrt(observation.mask[index].sum() / np.pi) / 2
-        own = _share_beyond(observation.psf_at(index, observation.sources[0]), halfway)
-        shares[index] = WINGS_BEYOND * own
-        if pulsed.mission:
-            usual = pulsed.mission.psf((1, 1), 2 * max(observation.shape))
-            shares[index] = max(shares[index], _share_beyond(usual, halfway) - own)
-    return min(float(shares.mean()), 0.5)
+        source = observation.sources[0]
+        psf = observation.psf_at(index, source)
+        beyond[index] = missed[index] = share_beyond_field(psf, source, observation.shape)
+        if pulsed.beyond is None:
+            halfway = np.sqrt(observation.mask[index].sum() / np.pi) / 2
+            missed[index] = WINGS_BEYOND * _share_beyond(psf, halfway)
+    return 1 - float(beyond.mean()), 1 / (1 - min(float(missed.mean()), 0.5))
 
 
 def _share_beyond(psf: Psf, radius: float) -> float:

@@ -128,9 +128,11 @@ class Calibration:
             observation = stage.undo(observation)
         if self.finds_stars:
             observation = observation.with_first_sources(self.found.fixed_sources)
-        # Whether a refined PSF needs the pulsar's wings is decided again.
+        # Whether a refined PSF needs the pulsar's wings is decided again, and how far any reach.
         wholly_pulsed = {
-            index: each for index, each in self.found.pulsed_psfs.items() if not each.template
+            index: each if each.beyond is None else replace(each, beyond=1.0)
+            for index, each in self.found.pulsed_psfs.items()
+            if not each.template
         }
         return observation, Found(
             self.found.focus, len(observation.sources), pulsed_psfs=wholly_pulsed

@@ -54,10 +54,17 @@ class _MeasuredSky(NamedTuple):
     rate: np.ndarray
     area: np.ndarray
 
-    def background(self, scattered: np.ndarray) -> np.ndarray:
-        """Return the level `[c]` that this light `[c, y, x]` leaves unexplained."""
-        explained = (scattered * self.pixels).sum(axis=(1, 2))
-        return np.asarray(((self.rate - explained) / self.area).clip(min=0))
+    def unexplained(self, scattered: np.ndarray) -> np.ndarray:
+        """Return the summed rate `[c]` that this light `[c, y, x]` leaves. It may be negative."""
+        return np.asarray(self.rate - (scattered * self.pixels).sum(axis=(1, 2)))
+
+
+class _Inside(NamedTuple):
+    """What the field alone shows. `unexplained` are the empty sky's counts `[c]` beyond all light."""
+
+    levels: dict[int, Level]
+    exposures: np.ndarray
+    unexplained: np.ndarray
 
 
 def fit_levels(
@@ -67,17 +74,31 @@ def fit_levels(
 
     A background that is `lowered` is taken at its low end.
     """
-    levels, exposures = _within_field(observation, list(free_exposures))
+    levels, exposures, _ = _within_field(observation, list(free_exposures))
     levels = {index: _with_outer_sky(observation, index, each) for index, each in levels.items()}
     leveled = observation.with_backgrounds({i: each.value for i, each in levels.items()})
     if free_exposures and any(each.is_outside for each in levels.values()):
-        exposures = _within_field(replace(leveled, free_backgrounds=()), list(free_exposures))[1]
+        fixed = replace(leveled, free_backgrounds=())
+        exposures = _within_field(fixed, list(free_exposures)).exposures
     if lowered:
         levels |= {index: levels[index]._replace(value=levels[index].low) for index in lowered}
         leveled = leveled.with_backgrounds({index: levels[index].value for index in lowered})
     if free_exposures:
         leveled = replace(leveled, response=leveled.response.scaled(exposures[:, None, None]))
     return Leveled(leveled, levels, {index: float(exposures[index]) for index in free_exposures})
+
+
+def room_in_empty_sky(observation: Observation) -> float:
+    """Return how many more photons the PSFs could scatter into the empty sky, within its noise.
+
+    That is negative if they put more there than was seen, even without any background.
+    """
+    others = list(range(1, len(observation.mask)))
+    inside = _within_field(observation.with_all_backgrounds_free(), others)
+    counts = observation.counts.sum(axis=1)
+    seen = sum(counts[index][level.sky].sum() for index, level in inside.levels.items())
+    # Half of the photons have measured it.
+    return float(inside.unexplained.sum() + np.sqrt(2 * seen))
 
 
 def _with_outer_sky(observation: Observation, detector: int, within: Level) -> Level:
@@ -90,9 +111,7 @@ def _with_outer_sky(observation: Observation, detector: int, within: Level) -> L
     return within._replace(low=max(within.low, outer.low))
 
 
-def _within_field(
-    observation: Observation, free_exposures: list[int]
-) -> tuple[dict[int, Level], np.ndarray]:
+def _within_field(observation: Observation, free_exposures: list[int]) -> _Inside:
     """Find the scattered light and the exposures by EM steps, on all phases together."""
     free = list(observation.free_backgrounds)
     counts, shapes = observation.counts.sum(axis=1), observation.background_shapes
@@ -120,7 +139,7 @@ def _within_field(
         gain = exposures[:, None, None]
         signal = problem.expected(unknowns).cube()[:, 0] / live
         if sky and turn:
-            backgrounds[free] = sky.background(gain * signal)[free]
+            backgrounds[free] = (sky.unexplained(gain * signal) / sky.area)[free].clip(min=0)
         rate = gain * signal + known + backgrounds[:, None, None] * shapes
         ratio = counts / np.maximum(rate, 1e-6 * rate.mean())
         growth = back_projected(gain * ratio) / np.maximum(exposures @ sensitivities, 1e-100)
@@ -132,7 +151,7 @@ def _within_field(
         )
 
     if not sky:
-        return {}, exposures
+        return _Inside({}, exposures, np.zeros(len(counts)))
     problem.split(unknowns)[0][:] = 0
     sources = exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
     levels = {}
@@ -141,8 +160,10 @@ def _within_field(
             counts[index], (shapes * live)[index], (known * live + sources)[index]
         )
         level = float(backgrounds[index])
-        levels[index] = Level(level, max(level - STEPS_LEFT * step, 0), level, sky=sky.pixels[index])
-    return levels, exposures
+        levels[index] = Level(
+            level, max(level - STEPS_LEFT * step, 0), level, sky=sky.pixels[index]
+        )
+    return _Inside(levels, exposures, sky.unexplained(gain * signal) * live.ravel())
 
 
 def _measured_sky(observation: Observation, known: np.ndarray) -> _MeasuredSky:

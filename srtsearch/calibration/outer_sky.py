@@ -85,7 +85,9 @@ def _scattered(observation: Observation, detector: int, level: float, cells: Cel
     return cut(spread, half - cells.field[0].start, cells.shape).clip(min=0) / cells.step**2
 
 
-def _rings(counts: np.ndarray, known: np.ndarray, area: np.ndarray, cells: Cells) -> Iterator[_Ring]:
+def _rings(
+    counts: np.ndarray, known: np.ndarray, area: np.ndarray, cells: Cells
+) -> Iterator[_Ring]:
     """Yield the rings around the field's middle, without the sectors that are unlike the rest."""
     y, x = (cells.centres.T - np.subtract(cells.field_shape, 1) / 2).T / cells.step
     radius, used = np.hypot(y, x), area > 0

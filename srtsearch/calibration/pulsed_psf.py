@@ -6,15 +6,16 @@ from itertools import product
 
 import numpy as np
 
-from srtsearch.calibration.denoise import denoise, radial_profile
+from srtsearch.calibration.denoise import denoise, radial_profile, steadied
 from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.faint_psf import fit_faint_psf
 from srtsearch.calibration.point_images import BareImage
 from srtsearch.calibration.pulse import STRONG, Focus, LightCurve, pulsed_image
+from srtsearch.calibration.wings import Wings
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.instrument.profile import Profile
-from srtsearch.instrument.psf import Psf, mixed, radii, shift_and_blur
+from srtsearch.instrument.psf import Psf, mixed, radii, shift_and_blur, summed
 
 # A free radial profile has about so many degrees of freedom. It is only worth its noise if it
 # moves this share of the source.
@@ -33,7 +34,9 @@ class PulsedPsf:
         template: What is known of the PSF already.
         extends: Whether the template is trusted beyond the field, where the pulsar shows nothing.
         offset: Where this detector sees the source, `(y, x)` from its position.
-        mission: The profile that a faint pulse starts from, in pixels.
+        mission: The usual profile in pixels, from which a faint pulse and the wings start.
+        beyond: The share that is kept of the wings beyond the field. None if the PSF is not
+            continued there, as a raw one and that of a sweep before format 4 are not.
     """
 
     on: tuple[int, ...] = ()
@@ -45,6 +48,7 @@ class PulsedPsf:
     extends: bool = False
     offset: tuple[float, float] = (0.0, 0.0)
     mission: Profile | None = None
+    beyond: float | None = 1.0
 
     def profile(self, counts: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Return 1 for the ON phases, 0 for the OFF phases, and NaN for the others."""
@@ -112,17 +116,20 @@ class PulsedPsf:
             formula, place = self._formula(observation, detector)
             known = formula.moved(np.subtract(place, source))
             if not self.shows_other_profile(observation, detector, known, is_guess=True):
-                return _within_field(known, source, shape), None
+                return _with_share_beyond(known, self.beyond or 0, source, shape), None
         image, variance = self.difference(observation, detector)
+        good, centre, wings = observation.mask[detector], source.moved(self.offset), None
+        if self.beyond is not None and variance[good].any():
+            wings = Wings.fitted(image, steadied(variance, good), good, centre, self.mission)
         if self.denoise:
             template = known.placed(np.array(source), shape) if known else None
-            centre = source.moved(self.offset)
-            image = denoise(image, variance, observation.mask[detector], centre, template)
+            image = denoise(image, variance, good, centre, template)
         image = image.clip(min=0)
         if not image.any():
             raise FloatingPointError("the ON image is nowhere brighter than the OFF image")
-        image /= image.sum()
-        return self._as_psf(image, source), image
+        if wings:
+            image = wings.blended(image, centre)
+        return self._as_psf(observation, image, wings), image / image.sum()
 
     def _image(self, observation: Observation, detector: int) -> BareImage:
         profile = self.profile(observation.counts, observation.weight)
@@ -135,16 +142,21 @@ class PulsedPsf:
         )
         return fit_faint_psf(observation.alone(detector), pulsed, start, self.mission)
 
-    def _as_psf(self, image: np.ndarray, source: Position) -> Psf:
-        """Centre the source's image on a pixel, and continue it with a template that `extends`."""
+    def _as_psf(self, observation: Observation, image: np.ndarray, wings: Wings | None) -> Psf:
+        """Centre the source's image on a pixel, and continue it with the template or the wings."""
+        source = observation.sources[0]
         centre = int(source.y + 0.5), int(source.x + 0.5)
         shifted = shift_and_blur(image, np.subtract(centre, source))
         psf, template = Psf(shifted / shifted.sum(), centre), self.template
-        if not (self.extends and template):
+        if self.extends and template:
+            inside = Psf(np.ones(image.shape), centre).around(template.centre, template.image.shape)
+            beyond = Psf(template.image * (1 - inside), template.centre)
+            return mixed([psf, beyond], [template.placed(np.array(source), image.shape).sum(), 1])
+        if not wings:
             return psf
-        inside = Psf(np.ones(image.shape), centre).around(template.centre, template.image.shape)
-        beyond = Psf(template.image * (1 - inside), template.centre)
-        return mixed([psf, beyond], [template.placed(np.array(source), image.shape).sum(), 1])
+        reach = max(observation.response.efficiency.shape)
+        whole = wings.around(Psf(psf.image * image.sum(), centre), reach)
+        return _with_share_beyond(whole, self.beyond or 0, source, image.shape)
 
 
 def with_pulsed_psfs(observation: Observation, settings: Mapping[int, PulsedPsf]) -> Observation:
@@ -159,8 +171,20 @@ def with_pulsed_psfs(observation: Observation, settings: Mapping[int, PulsedPsf]
     return replace(observation.with_psfs(psfs), measured_images=images) if psfs else observation
 
 
+def share_beyond_field(psf: Psf, source: Position, shape: tuple[int, ...]) -> float:
+    """Return the share of a PSF's light that lies farther out than any edge of the field."""
+    return float(1 - _within_field(psf, source, shape).image.sum())
+
+
+def _with_share_beyond(psf: Psf, share: float, source: Position, shape: tuple[int, ...]) -> Psf:
+    """Keep only this share of that light, and normalise the rest."""
+    if share == 1:
+        return psf
+    within = _within_field(psf, source, shape)
+    kept = summed([within, psf], [1 - share, share]) if share else within
+    return Psf(kept.image / ((1 - share) * within.image.sum() + share), kept.centre)
+
+
 def _within_field(psf: Psf, source: Position, shape: tuple[int, ...]) -> Psf:
-    """Cut a formula where any PSF from the pulsar ends: wings beyond the field would be a guess."""
-    reach = np.maximum(source, np.subtract(shape, 1) - source).astype(int)
-    image = psf.around(reach, 2 * reach + 1)
-    return Psf(image / image.sum(), (int(reach[0]), int(reach[1])))
+    reach = np.ceil(np.maximum(source, np.subtract(shape, 1) - source) - 0.5).astype(int)
+    return Psf(psf.around(reach, 2 * reach + 1), (int(reach[0]), int(reach[1])))

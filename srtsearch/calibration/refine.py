@@ -18,6 +18,8 @@ from srtsearch.solvers.bare import fit_amounts
 
 # A steady source counts as bare if its blurred PSF misplaces less than this share of it.
 BARE_SHARE = 0.04
+# A PSF's file says nothing of the light beyond the field if it covers less than this share of it.
+CROPPED = 0.5
 
 
 class Ellipse(NamedTuple):
@@ -105,11 +107,13 @@ def wings_to_mend(
         return {}
     mended = {}
     for index, change in refinements.items():
+        psf = observation.psf_at(index, source := observation.sources[0])
+        is_cropped = (psf.around(source.pixel, observation.shape) > 0).mean() < CROPPED
         pulsed = PulsedPsf(
             focus=curve.focus,
             faint=detector_curve(observation, index, curve).sigmas < STRONG,
-            template=(psf := observation.psf_at(index, observation.sources[0])),
-            extends=index not in formulas,
+            template=psf,
+            extends=not (is_cropped or index in formulas),
             offset=(change.y, change.x),
         )
         if pulsed.shows_other_profile(observation, index, psf):

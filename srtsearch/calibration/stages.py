@@ -8,9 +8,9 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.calibration.catalogue import find_stars
-from srtsearch.calibration.levels import Level, fit_levels
+from srtsearch.calibration.levels import Level, fit_levels, room_in_empty_sky
 from srtsearch.calibration.pulse import Focus, LightCurve
-from srtsearch.calibration.pulsed_psf import PulsedPsf, with_pulsed_psfs
+from srtsearch.calibration.pulsed_psf import PulsedPsf, share_beyond_field, with_pulsed_psfs
 from srtsearch.calibration.refine import Refinement, refinement_on_target, wings_to_mend
 from srtsearch.calibration.star_psf import refinements_from_stars
 from srtsearch.calibration.streak import Streak, with_streaks
@@ -18,6 +18,7 @@ from srtsearch.calibration.target import locate_pulsar, locate_source
 from srtsearch.calibration.widths import find_blurs, pulsar_blur
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
+from srtsearch.instrument.profile import NEGLECTED
 from srtsearch.instrument.psf import Psf
 
 
@@ -177,6 +178,31 @@ class RefineOnTarget(Stage):
 
 
 @dataclass(frozen=True, eq=False)
+class FarWings(Stage):
+    """Weakens the wings that were continued beyond the field, if its empty sky is too dark for them.
+
+    They carry the nebula's light across the field, so its faintest part bounds them from above.
+    """
+
+    def apply(self, observation: Observation, found: Found) -> Calibrated:
+        continued = {
+            index: each
+            for index, each in found.pulsed_psfs.items()
+            if each.beyond and not each.extends and _has_far_wings(observation, index)
+        }
+        if not continued or (with_all := room_in_empty_sky(observation)) >= 0:
+            return observation, found
+
+        def keeping(share: float) -> dict[int, PulsedPsf]:
+            return {index: replace(each, beyond=share) for index, each in continued.items()}
+
+        with_none = max(room_in_empty_sky(with_pulsed_psfs(observation, keeping(0))), 0)
+        weaker = keeping(with_none / (with_none - with_all))
+        found = replace(found, pulsed_psfs={**found.pulsed_psfs, **weaker}, has_stars=False)
+        return with_pulsed_psfs(observation, weaker), found
+
+
+@dataclass(frozen=True, eq=False)
 class Stars(Stage):
     """Finds the field's other point sources."""
 
@@ -232,6 +258,12 @@ class Levels(Stage):
         return observation, replace(found, backgrounds=backgrounds, exposures=exposures)
 
 
+def _has_far_wings(observation: Observation, detector: int) -> bool:
+    source = observation.sources[0]
+    psf = observation.psf_at(detector, source)
+    return share_beyond_field(psf, source, observation.shape) > NEGLECTED
+
+
 def _refined(
     observation: Observation,
     found: Found,
@@ -252,6 +284,7 @@ ORDER = (
     RefineFromStars,
     Target,
     RefineOnTarget,
+    FarWings,
     Stars,
     Widths,
     Levels,

@@ -120,7 +120,9 @@ class Observation:
         maps, coverage = dict(self.background_maps), self.coverage
         for index, given in enumerate(self.plain_background):
             per_pixel = given[self.mask[index]] / coverage[index][self.mask[index]]
-            if index not in self.free_backgrounds and not np.allclose(per_pixel, per_pixel[0], atol=0):
+            if index not in self.free_backgrounds and not np.allclose(
+                per_pixel, per_pixel[0], atol=0
+            ):
                 maps[index] = given
         return replace(self, free_backgrounds=tuple(range(len(self.mask))), background_maps=maps)
 

@@ -14,6 +14,7 @@ from srtsearch.calibration.pulse import (
 )
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.stages import (
+    FarWings,
     Found,
     Levels,
     Pulsar,
@@ -50,7 +51,11 @@ def calibration_for(
     # The first detector sets the scale.
     exposures = tuple(i for i, each in enumerate(detectors) if i and each.exposure == "auto")
 
-    stages: list[Stage] = [PulsedPsfs(), *_refinements(config, cubes, observation, curve)]
+    stages: list[Stage] = [
+        PulsedPsfs(),
+        FarWings(),
+        *_refinements(config, cubes, observation, curve),
+    ]
     if config.named_sources is None and not observation.sources:
         stages += [Pulsar(), Target(must_be_star=config.finds_stars)]
     if streaks := _streaks(cubes, observation):
@@ -156,6 +161,7 @@ def _pulsed_psfs(
             faint=psf.denoised and own.sigmas < CLEAR,
             offset=(float(y), float(x)),
             mission=_mission_profile(cubes.images[name]),
+            beyond=1.0 if psf.denoised else None,
         )
         aperture = curve.focus.weights(observation.shape) if curve.focus else 1
         difference = settings[index].difference(observation, index)[0] * observation.coverage[index]

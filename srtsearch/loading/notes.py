@@ -7,6 +7,7 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.analysis.band import CalibratedBand, streak_record
+from srtsearch.calibration.pulsed_psf import PulsedPsf, share_beyond_field
 from srtsearch.calibration.refine import Refinement
 from srtsearch.calibration.star_psf import FEWEST
 from srtsearch.config.recipe import BandRecipe
@@ -70,10 +71,20 @@ def _psf_and_level_notes(band: CalibratedBand) -> Iterator[str]:
             profile = pulsed.profile(observation.counts, observation.weight)
             on, off = (_ranges_text(band.phases[profile == state]) for state in (1, 0))
             yield f"{key}.psf: from the pulsar, ON {on} minus OFF {off}{few}"
+        if pulsed and pulsed.beyond is not None and not pulsed.extends:
+            yield f"{key}.psf: {_wings_text(band, index, pulsed)}"
         if index in found.backgrounds:
             yield f"{key}.background: {_level_text(band, index)}"
         if index in found.exposures:
             yield f"{key}.exposure: {found.exposures[index]:.4g}, from its counts"
+
+
+def _wings_text(band: CalibratedBand, detector: int, pulsed: PulsedPsf) -> str:
+    observation, source = band.observation, band.observation.sources[0]
+    share = share_beyond_field(observation.psf_at(detector, source), source, observation.shape)
+    origin = "the mission's" if pulsed.mission else "its own"
+    text = f"its wings are continued by {origin} profile, with {share:.1%} of the light beyond the field"
+    return text if pulsed.beyond == 1 else f"{text}, which is all that the faintest sky allows"
 
 
 def _level_text(band: CalibratedBand, detector: int) -> str:

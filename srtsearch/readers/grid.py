@@ -61,7 +61,10 @@ class Placement:
 
     def places(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Return the grid's indices y and x of the image's pixels in this box."""
-        y, x = ((own - first + 0.5) / self.step - 0.5 for own, first in zip(np.ogrid[box], self.corner, strict=True))
+        y, x = (
+            (own - first + 0.5) / self.step - 0.5
+            for own, first in zip(np.ogrid[box], self.corner, strict=True)
+        )
         return y, x
 
 

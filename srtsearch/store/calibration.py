@@ -11,6 +11,7 @@ from srtsearch.calibration.pulse import Focus
 from srtsearch.calibration.pulsed_psf import PulsedPsf
 from srtsearch.calibration.refine import Ellipse, Refinement
 from srtsearch.calibration.stages import (
+    FarWings,
     Found,
     Levels,
     Pulsar,
@@ -91,7 +92,7 @@ def read_calibration(labels: Labels, arrays: Any, observation: Observation) -> C
 
 
 def _stages(labels: Labels, arrays: Any, observation: Observation) -> list[Stage]:
-    stages: list[Stage] = [PulsedPsfs()]
+    stages: list[Stage] = [PulsedPsfs(), FarWings()]
     finds_stars = labels.get("stars") is not None
     given = _given_psfs(labels, arrays, observation)
     from_stars = {index: given.pop(index) for index in labels.get("from_stars", ())}
@@ -144,6 +145,7 @@ def _pulsed_psf(keys: Labels, arrays: Any) -> PulsedPsf:
         extends=keys.get("extends", False),
         offset=tuple(keys.get("offset", (0.0, 0.0))),
         mission=profile if terms else None,
+        beyond=keys.get("beyond"),
     )
 
 
