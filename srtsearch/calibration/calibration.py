@@ -39,6 +39,10 @@ class Instrument(NamedTuple):
     exposure: float | None
     gaps_sought: bool
 
+    @property
+    def is_formula(self) -> bool:
+        return self.psf in ("mission", "formula")
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -120,7 +124,7 @@ class Calibration:
         return [
             index
             for index, instrument in enumerate(self.instruments)
-            if instrument.psf in ("mission", "formula") and index not in self.found.pulsed_psfs
+            if instrument.is_formula and index not in self.found.pulsed_psfs
         ]
 
     def _undone(self, observation: Observation) -> tuple[Observation, Found]:

@@ -44,10 +44,11 @@ def find_stars(observation: Observation, most: int, is_misblurred: bool = False)
     unexamined = field.good
     while unexamined.any() and len(stars) < most:
         floor, before = field.floor(light), light.copy()
-        for peak in candidates(field, light):
+        for rank, peak in enumerate(candidates(field, light)):
             is_wanted = unexamined[peak.pixel] and len(stars) < most
             if is_wanted and is_apart(peak, [*known, *stars], field.core):
-                star = _star_at(Neighbourhood(field, peak, light, floor), peak, wider)
+                near = Neighbourhood(field, peak, light, floor)
+                star = _star_at(near, peak, wider, is_target=not (rank or known or stars))
                 if star and is_apart(star.position, [*known, *stars], field.core):
                     stars.append(star)
                     light += field.light([star])
@@ -131,15 +132,15 @@ def knot_odds(
     return -KNOT_POWER * np.log1p(contrast / KNOT_CONTRAST)
 
 
-def _star_at(near: Neighbourhood, peak: Position, wider: float) -> Source | None:
-    source, first = settled(near, peak, MOVES)
+def _star_at(near: Neighbourhood, peak: Position, wider: float, is_target: bool) -> Source | None:
+    source, first = settled(near, near.field.centroid(peak), MOVES)
     # Even on a sky that is known, a star must overcome the odds against it. Most peaks end here.
     if _gain(first) < max(2 * lump_odds(near.field)[SMOOTHEST].item(), HOPELESS):
         return None
-    return source if _log_odds(near, source, first, wider) > 0 else None
+    return source if _log_odds(near, source, first, wider, is_target) > 0 else None
 
 
-def _log_odds(near: Neighbourhood, source: Source, first: Posterior, wider: float) -> float:
+def _log_odds(near: Neighbourhood, source: Source, first: Posterior, wider: float, is_target: bool) -> float:
     """Weigh a star against the nebula's lumps alone, or a knot among them, by their evidence.
 
     So the lumpier the nebula is here, the more a star must show.
@@ -152,9 +153,22 @@ def _log_odds(near: Neighbourhood, source: Source, first: Posterior, wider: floa
 
     as_stars = evidence + special.log_softmax(-((widths / wider) ** 2) / 2)[:, None]
     as_knots = evidence + knot_odds(near, blobs, np.full(len(widths), source.flux), widths)
-    return float(
-        special.logsumexp(as_stars) - special.logsumexp([*lumps, *as_knots[widths > 0].flat])
-    )
+    as_nebula = special.logsumexp([*lumps, *as_knots[widths > 0].flat])
+    odds = special.logsumexp(as_stars) - as_nebula
+    if odds > 0 or not is_target:
+        return float(odds)
+    # A field's clearest peak often has a compact nebula, which does not mean that it has no star.
+    return float(special.logsumexp(_as_star_in_knot(near, source, first)) - as_nebula)
+
+
+def _as_star_in_knot(near: Neighbourhood, source: Source, first: Posterior) -> np.ndarray:
+    """Return the evidence of both together, less the odds that they lie at one place."""
+    widths = WIDTHS[(WIDTHS > 1) & (WIDEST_KNOT * near.field.core > WIDTHS)]
+    flux = source.flux / 2
+    knots = [near.blob(flux * near.point(source.position), width) for width in widths]
+    both = near.fit(first, point=[near.movable(source.position, flux)] * len(widths), blob=knots)
+    odds = knot_odds(near, both, np.full(len(widths), flux), widths)
+    return both.evidence.reshape(odds.shape) + odds - lump_odds(near.field)[SMOOTHEST]
 
 
 def _gain(fitted: Posterior) -> float:

@@ -21,6 +21,8 @@ WINGS = 2.0
 EXTENDED, OTHER_PEAKS, CLEAR = 2.5, 4, 10.0
 # The core, in pixels, with which peaks are sought while the PSF is unknown.
 NARROW = 1.5
+# In pixels: a FWHM that images seldom give their PSF.
+RESOLVED = 6.0
 
 
 def emission_box(
@@ -58,10 +60,11 @@ def emission_box(
     return np.maximum(low - spare, seen.min(axis=0)), np.minimum(high + spare, seen.max(axis=0))
 
 
-def source_width(image: np.ndarray) -> float | None:
+def source_width(image: np.ndarray, resolved: float = RESOLVED) -> float | None:
     """Return the FWHM in pixels of the clearest peak that can be a point, if there is one.
 
-    No source is sharper than the PSF, so a peak far wider than another is extended.
+    No source is sharper than the PSF, so a peak far wider than another is extended. One that the
+    pixels resolve well may be so too, unless a second is about as wide.
     """
     good = np.isfinite(image)
     image = np.nan_to_num(image)
@@ -77,7 +80,9 @@ def source_width(image: np.ndarray) -> float | None:
     points = [
         each for each in widths if each < min(EXTENDED * sharpest, min(max(image.shape), 129) / 6)
     ]
-    return max(points[0], 1.0) if points else None
+    if not points or (len(points) == 1 and points[0] > resolved):
+        return None
+    return max(points[0], 1.0)
 
 
 def _clearest_peaks(image: np.ndarray, good: np.ndarray) -> list[Position]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from srtsearch.calibration.empty_sky import empty_sky
 from srtsearch.calibration.textures import REACH
@@ -45,6 +46,15 @@ class Field:
 
     def is_seen_around(self, position: Position) -> bool:
         return bool(self.flat[box_around(position, REACH * self.core / 2, self.good.shape)].any())
+
+    def centroid(self, peak: Position) -> Position:
+        """Return the middle of a peak's top. No fit leaves a pixel that holds the whole PSF."""
+        box = box_around(peak, 1, self.good.shape)
+        brightness = self.counts[box] / np.where(self.good[box], self.flat[box], np.inf)
+        top = (brightness - np.median(brightness)).clip(min=0)
+        if not top.any():
+            return peak
+        return Position.of(np.add(ndimage.center_of_mass(top), (box[0].start, box[1].start)))
 
     def light(self, sources: Sequence[Source]) -> np.ndarray:
         """Return the counts of these sources."""

@@ -7,14 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from srtsearch import limits
-from srtsearch.calibration.catalogue import find_stars
+from srtsearch.calibration.catalogue import APART, find_stars
 from srtsearch.calibration.levels import Level, fit_levels, room_in_empty_sky
 from srtsearch.calibration.pulse import Focus, LightCurve
 from srtsearch.calibration.pulsed_psf import PulsedPsf, share_beyond_field, with_pulsed_psfs
 from srtsearch.calibration.refine import Refinement, refinement_on_target, wings_to_mend
 from srtsearch.calibration.star_psf import refinements_from_stars
 from srtsearch.calibration.streak import Streak, with_streaks
-from srtsearch.calibration.target import locate_pulsar, locate_source
+from srtsearch.calibration.target import locate_pulsar, locate_source, unresolved_peak
 from srtsearch.calibration.widths import find_blurs, pulsar_blur
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
@@ -133,9 +133,11 @@ class Target(Stage):
 
     Attributes:
         must_be_star: Whether it is the brightest of the stars, and there is none without them.
+        has_formula: Whether a PSF is a mere formula, under which a bright point may fail as a star.
     """
 
     must_be_star: bool = False
+    has_formula: bool = False
 
     def apply(self, observation: Observation, found: Found) -> Calibrated:
         is_changed = any(each.is_made for each in found.refinements.values())
@@ -146,6 +148,9 @@ class Target(Stage):
             position = locate_source(observation, curve)
             return replace(observation, sources=(position,)), replace(found, fixed_sources=1)
         stars = find_stars(observation, limits.SOURCES)
+        peak = unresolved_peak(observation) if self.has_formula else None
+        if peak and all(peak.distance_to(each) > APART * observation.core_width for each in stars):
+            return replace(observation, sources=(peak,)), replace(found, fixed_sources=1)
         observation = replace(observation, sources=tuple(stars[:1])).with_stars(stars[1:])
         return observation, replace(found, fixed_sources=len(stars[:1]), has_stars=True)
 

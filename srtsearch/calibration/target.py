@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import ndimage, optimize
 
+from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.field import Field
 from srtsearch.calibration.neighbourhood import WHILE_FITTING, Neighbourhood, Patch
-from srtsearch.calibration.peaks import strongest_peak
+from srtsearch.calibration.peaks import find_peaks, strongest_peak
 from srtsearch.calibration.point_images import BareImage, LoneImage, SteadyImage
+from srtsearch.calibration.psf_errors import OF_A_FORMULA
 from srtsearch.calibration.pulse import STRONG, LightCurve, pulsed_image
 from srtsearch.calibration.shape_fit import ShapeFit, fit_pulsar, fit_shape
 from srtsearch.calibration.shapes import OFFSET, BlurredPoint
@@ -15,6 +17,8 @@ from srtsearch.data.position import Position
 
 # A pulsar's image is smoothed as little as still gives its peak so many sigmas.
 CLEAR_PEAK = 30
+# From so many sigmas, a peak's width is its own and not the noise's.
+CLEAR_POINT = 10
 
 
 def fit_target(
@@ -71,6 +75,34 @@ def locate_source(observation: Observation, curve: LightCurve) -> Position:
     start = strongest_peak(image, observation.coverage.mean(axis=0), observation.core_width, near)
     offset = fit_target(observation, curve, start, OFFSET).values[OFFSET]
     return start.moved(offset).within(observation.shape).rounded()
+
+
+def unresolved_peak(observation: Observation) -> Position | None:
+    """Return the field's brightest place, if it is no wider than a PSF's formula may be wrong.
+
+    The test for a star trusts the PSF's shape, and so fails such a point. Its width is taken at
+    half of its height above the empty sky, so a peak that has much nebula around it is wide.
+    """
+    field = Field(observation)
+    flat = smoothed(field.flat, field.good, field.core).clip(min=1e-9 * field.flat.max())
+    sky = smoothed(field.counts - field.background, field.good, field.core) / flat
+    sky = (sky - field.floor(field.light([]))) * field.good
+    peak = Position.of(np.unravel_index(sky.argmax(), sky.shape))
+    peaks = find_peaks(field.counts, field.flat, field.background, field.core)
+    if not any(s > CLEAR_POINT and peak.distance_to(at) < 2 * field.core for at, s in peaks):
+        return None
+    top = _top(sky, peak)
+    whole = (slice(0, sky.shape[0]), slice(0, sky.shape[1]))
+    point = smoothed(field.point(peak, whole), field.good, field.core)
+    if top.sum() > _top(point, peak).sum() * (1 + OF_A_FORMULA.gross) ** 2:
+        return None
+    return Position.of(ndimage.center_of_mass((sky - sky.max() / 2) * top)).rounded()
+
+
+def _top(image: np.ndarray, peak: Position) -> np.ndarray:
+    """Return the pixels around a peak that have over half of its height."""
+    labels = ndimage.label(image >= image[peak.pixel] / 2)[0]
+    return np.asarray(labels == labels[peak.pixel])
 
 
 def locate_pulsar(observation: Observation, curve: LightCurve) -> Position:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from srtsearch.data.position import Position, SkyPosition
 from srtsearch.data.surroundings import Surroundings
-from srtsearch.instrument.psf import Box, Psf, Tap, blurred_taps
+from srtsearch.instrument.psf import Box, Psf, Tap, blurred_taps, keeping_flux
 from srtsearch.instrument.response import ConvolutionResponse, Response
 from srtsearch.instrument.varying import convolution_by
 
@@ -181,6 +181,12 @@ class Observation:
         psf = self.response.typical_psfs().sum(axis=0)
         return max(float(np.sqrt((psf > psf.max() / 2).sum() / (2 * np.pi * np.log(2)))), 0.7)
 
+    @cached_property
+    def _line_spreads(self) -> tuple[np.ndarray, np.ndarray]:
+        """The typical PSF along y and along x."""
+        psf = self.response.typical_psfs().sum(axis=0)
+        return psf.sum(axis=1), psf.sum(axis=0)
+
     @property
     def nbytes(self) -> int:
         """The size of the arrays, found without copying them."""
@@ -228,7 +234,10 @@ class Observation:
         """The seen sky pixels `(y, x)` that a source is interpolated from, with their shares."""
         efficiency = self.response.efficiency
         height, width = efficiency.shape
-        rows, columns = (blurred_taps(each, blur) for each in self.on_sky(position))
+        rows, columns = (
+            keeping_flux(blurred_taps(each, blur), spread)
+            for each, spread in zip(self.on_sky(position), self._line_spreads, strict=True)
+        )
         for (y, y_share), (x, x_share) in product(rows, columns):
             y, x = min(max(y, 0), height - 1), min(max(x, 0), width - 1)
             if efficiency[y, x]:

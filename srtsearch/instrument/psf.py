@@ -150,6 +150,19 @@ def blurred_taps(position: float, blur: float) -> list[tuple[int, float]]:
     return list(enumerate((shares / shares.sum()).tolist(), taps[0][0] - 2))
 
 
+def keeping_flux(taps: list[tuple[int, float]], spread: np.ndarray) -> list[tuple[int, float]]:
+    """Scale the taps so that a source keeps its flux once its image is clipped at 0.
+
+    That only changes them under a PSF that is smaller than a pixel, whose line `spread` cannot
+    fill their negative lobes.
+    """
+    image, peak = np.convolve(spread, [share for _, share in taps]), int(spread.argmax())
+    gained = -image[max(peak - 1, 0) : peak + len(taps) + 1].clip(max=0).sum()
+    if not gained:
+        return taps
+    return [(index, share / (1 + gained / spread.sum())) for index, share in taps]
+
+
 def shift_and_blur(image: np.ndarray, shift: Numbers, blur: float = 0) -> np.ndarray:
     """Move by `(y, x)` pixels and add a variance of `blur` squared. The result is not negative."""
     return shifted_and_blurred(image, shift, blur, (0, 0)).clip(min=0)

@@ -48,6 +48,7 @@ def calibration_for(
     """Return the calibration that the settings ask for, before any of its stages has run."""
     pulsed = _pulsed_psfs(config, band, cubes, observation, curve)
     detectors = list(cubes.detectors.values())
+    instruments = tuple(_instrument(cubes, name) for name in cubes.detectors)
     # The first detector sets the scale.
     exposures = tuple(i for i, each in enumerate(detectors) if i and each.exposure == "auto")
 
@@ -57,7 +58,7 @@ def calibration_for(
         *_refinements(config, cubes, observation, curve),
     ]
     if config.named_sources is None and not observation.sources:
-        stages += [Pulsar(), Target(must_be_star=config.finds_stars)]
+        stages += [Pulsar(), Target(config.finds_stars, any(each.is_formula for each in instruments))]
     if streaks := _streaks(cubes, observation):
         stages.append(Streaks(streaks))
     if config.finds_stars:
@@ -72,7 +73,7 @@ def calibration_for(
     return Calibration(
         stages=tuple(stages),
         found=Found(curve.focus, len(observation.sources), pulsed_psfs=pulsed),
-        instruments=tuple(_instrument(cubes, name) for name in cubes.detectors),
+        instruments=instruments,
         may_pile_up=any(mission is None or mission.frames for mission in missions),
     )
 

@@ -100,6 +100,15 @@ def _hri_off_axis(arcmin: float) -> tuple[Profile, float]:
     return Profile((King.gaussian(0.9638, 2.1858), wide, Exponential(0.0009, 31.69))), 1.0
 
 
+def _pspc_off_axis(arcmin: float) -> tuple[Profile, float]:
+    """At 1 keV: the detector's and the mirror's blur, the focus, and the mirror's scattering."""
+    angle = min(arcmin, 55)
+    variance, focus = 109.8 + 0.219 * angle**2.848, 0.114 * math.exp(-((angle / 12) ** 2) / 2)
+    core = King.gaussian((0.925 - focus) / (2 * math.pi * variance), variance**0.5)
+    halo = Exponential(focus / (2 * math.pi * 7.58**2), 7.58)
+    return Profile((core, halo, King(1.23e-6, 39.95, 1))), 1.0
+
+
 MISSIONS = (
     # Morii et al. (2024). The gain is inferred, and has not been checked against a real header.
     Mission(
@@ -133,6 +142,14 @@ MISSIONS = (
         psf=_hri_off_axis(0)[0],
         off_axis=_hri_off_axis,
         pixel=2,
+    ),
+    # Hasinger et al. (1992, 1993), as the Guest Observer Facility's software has it.
+    Mission(
+        telescope="ROSAT",
+        instruments=("PSPC",),
+        psf=_pspc_off_axis(0)[0],
+        off_axis=_pspc_off_axis,
+        pixel=8,
     ),
     Mission(telescope="GLAST", instruments=("LAT",), band=(1e5, 1e8), pixel=360),
     # Nominal shapes, from the missions' stated widths. They have met no real image here.

@@ -82,16 +82,18 @@ def read_calibration(labels: Labels, arrays: Any, observation: Observation) -> C
         backgrounds={i: _level(d) for i, d in detectors.items() if d["background_found"]},
         exposures={i: d["exposure"] for i, d in detectors.items() if d["exposure_found"]},
     )
+    instruments = tuple(map(_instrument, detectors.values()))
+    has_formula = any(each.is_formula for each in instruments)
     return Calibration(
-        stages=tuple(_stages(labels, arrays, observation)),
+        stages=tuple(_stages(labels, arrays, observation, has_formula)),
         found=found,
-        instruments=tuple(map(_instrument, detectors.values())),
+        instruments=instruments,
         may_pile_up=record.get("may_pile_up", True),
         shifts=tuple((y, x) for y, x in record.get("shifts", ())),
     )
 
 
-def _stages(labels: Labels, arrays: Any, observation: Observation) -> list[Stage]:
+def _stages(labels: Labels, arrays: Any, observation: Observation, has_formula: bool) -> list[Stage]:
     stages: list[Stage] = [PulsedPsfs(), FarWings()]
     finds_stars = labels.get("stars") is not None
     given = _given_psfs(labels, arrays, observation)
@@ -100,7 +102,7 @@ def _stages(labels: Labels, arrays: Any, observation: Observation) -> list[Stage
     if streaks := labels.get("streaks"):
         stages.append(Streaks({int(index): Streak(*each) for index, each in streaks.items()}))
     if labels.get("locate"):
-        stages += [Pulsar(), Target(must_be_star=finds_stars)]
+        stages += [Pulsar(), Target(finds_stars, has_formula)]
     if from_stars:
         stages.append(RefineFromStars(from_stars))
     if given:

@@ -53,7 +53,8 @@ def event_field(lists: Sequence[Data], band: list[float] | None) -> Proposal:
     spot = densest_spot(events, 3 * step).round()
     if not mission:
         near = binned({"x": spot[0], "y": spot[1], "size": 128}).first.values[0]
-        step = max(int((source_width(near) or 0) / PIXELS_PER_FWHM + 0.5), 1)
+        # A list's own pixels may be far finer than its PSF.
+        step = max(int((source_width(near, resolved=np.inf) or 0) / PIXELS_PER_FWHM + 0.5), 1)
     ends = np.array([position_range(EventFile(path), events) for path in lists])
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
     coarse = max(int(np.ceil((high - low).max() / OVERVIEW)), step)

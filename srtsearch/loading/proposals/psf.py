@@ -9,6 +9,7 @@ from srtsearch.calibration.extent import source_width
 from srtsearch.calibration.pulse import SIGNIFICANT, LightCurve, find_pulse
 from srtsearch.config.values import Data
 from srtsearch.config.writing import data_name
+from srtsearch.messages import tell_notes
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.fits_file import read_image
 from srtsearch.readers.missions import mission_of
@@ -56,6 +57,10 @@ class PsfProposer:
             fwhm, unit = fwhm * scale[1], "_arcsec"
         widths = {f"fwhm{unit}": fwhm, f"hpd{unit}": fwhm * STAND_IN_WINGS}
         origin = "from the brightest source" if measured else "a guess"
+        note = "no source is shown to be a point, so it is a guess"
+        if measured:
+            note = "it is as wide as the sharpest bright source, which is taken for a point"
+        tell_notes("init", [f"detectors.{detector}.psf: none is known here; {note}"])
         keys = {key: float(f"{width:.3g}") for key, width in widths.items()} | self._refine
         return keys, f"{origin}: REPLACE it with a file{self._why}"
 
