@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeVar
 
+from srtsearch.calibration.pulse import STRONG
 from srtsearch.calibration.stages import (
     ORDER,
     Found,
@@ -126,6 +127,14 @@ class Calibration:
             for index, instrument in enumerate(self.instruments)
             if instrument.is_formula and index not in self.found.pulsed_psfs
         ]
+
+    def rests_on_pulse(self, observation: Observation) -> bool:
+        """Tell whether a strong pulse of the first source has measured or refined every PSF."""
+        if not observation.sources or 0 in observation.steady:
+            return False
+        calibrated = self.refined_on_target | set(self.found.pulsed_psfs)
+        is_strong = self.found.curve(observation).sigmas >= STRONG
+        return is_strong and len(calibrated) == len(observation.mask)
 
     def _undone(self, observation: Observation) -> tuple[Observation, Found]:
         for stage in self.stages:

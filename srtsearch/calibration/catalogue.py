@@ -140,7 +140,9 @@ def _star_at(near: Neighbourhood, peak: Position, wider: float, is_target: bool)
     return source if _log_odds(near, source, first, wider, is_target) > 0 else None
 
 
-def _log_odds(near: Neighbourhood, source: Source, first: Posterior, wider: float, is_target: bool) -> float:
+def _log_odds(
+    near: Neighbourhood, source: Source, first: Posterior, wider: float, is_target: bool
+) -> float:
     """Weigh a star against the nebula's lumps alone, or a knot among them, by their evidence.
 
     So the lumpier the nebula is here, the more a star must show.

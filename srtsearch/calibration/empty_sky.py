@@ -43,8 +43,10 @@ def empty_sky(
     return EmptySky(pixels, max(float(rest[pixels].sum() / exposure[pixels].sum()), 0.0))
 
 
-def fall_of_faint_sky(counts: np.ndarray, exposure: np.ndarray, known: np.ndarray) -> float:
-    """Return by how much more than its noise the faint sky is brighter than the faintest.
+def fall_of_faint_sky(
+    counts: np.ndarray, exposure: np.ndarray, known: np.ndarray
+) -> tuple[float, float]:
+    """Return by how much the faint sky is brighter than the faintest, and the noise of that.
 
     That is 0 on a plateau, and more where a nebula is still fading at the end of the field. One
     half of the photons chooses the places and the other measures, or noise would bias it.
@@ -57,8 +59,8 @@ def fall_of_faint_sky(counts: np.ndarray, exposure: np.ndarray, known: np.ndarra
     rates, variances = [], []
     for part in (good & (level <= lowest), good & (level > lowest) & (level <= low)):
         if not part.any():
-            return 0.0
+            return 0.0, 0.0
         seen, area = 2 * (counts - choosing)[part].sum(), exposure[part].sum()
         rates.append((seen - known[part].sum()) / area)
         variances.append(2 * seen / area**2)
-    return float(max(rates[1] - rates[0] - np.sqrt(sum(variances)), 0))
+    return float(rates[1] - rates[0]), float(np.sqrt(sum(variances)))

@@ -69,7 +69,7 @@ def source_width(image: np.ndarray, resolved: float = RESOLVED) -> float | None:
     good = np.isfinite(image)
     image = np.nan_to_num(image)
     # The edge of a gap would pass for a sharp source.
-    good &= ~Footprint.of(image, good, UNKNOWN_PSF).dead
+    good &= ~Footprint.of(image[None], good, UNKNOWN_PSF).bad
     widths: list[float] = []
     for peak in _clearest_peaks(image, good):
         box = box_around(peak, 16 if widths else 64, image.shape)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from srtsearch.calibration.dead_lines import SIGMAS, dead_lines
+from srtsearch.calibration.evidence import is_significant
 from srtsearch.data.observation import Observation
 from srtsearch.data.surroundings import Surroundings
 from srtsearch.instrument.outline import convex_hull
@@ -14,7 +15,7 @@ from srtsearch.instrument.psf import UNKNOWN_PSF, Psf, radii
 # The PSF is taken to be sharper by this factor, so that its errors never mask real sky.
 SHARPER = 0.8
 # In pixels: how far the PSF is followed, and the core of one that is not known yet.
-REACH, UNKNOWN_CORE = 24, 1.2
+REACH, UNKNOWN_CORE = 24, 1.5
 # Faint sky is this quantile of the field. It cannot be the emptiest part, which may be dead.
 FAINT = 0.2
 # A void has no count in boxes where faint sky would have so many.
@@ -27,31 +28,41 @@ OUTLINE_COUNTS = 25
 FADE = 0.12
 # A dead pixel has less than this share of its neighbours' counts.
 DEAD_SHARE = 0.25
+# A hot pixel is sharper than a PSF of this share of the given width could make any sky.
+SHARPEST = 0.5
+# Its counts may differ from phase to phase by this share, as the live time does.
+DEAD_TIME = 0.1
 
 
 class Footprint(NamedTuple):
-    """A detector's dead pixels `[y, x]`, by their kind.
+    """A detector's bad pixels `[y, x]`, by their kind.
 
     Attributes:
         edge: Those beyond the field's edge or in wide gaps.
         lines: Those in dead columns and narrow gaps between chips.
-        spots: Single ones, with their neighbours.
+        spots: Single dead ones, with their neighbours.
+        hot: Single ones with counts that are not the sky's.
     """
 
     edge: np.ndarray
     lines: np.ndarray
     spots: np.ndarray
+    hot: np.ndarray
 
     @classmethod
-    def of(cls, counts: np.ndarray, good: np.ndarray, psf: Psf, step: float = 1) -> "Footprint":
-        """Search among the `good` pixels. One of the PSF's pixels is `step` of these."""
-        counts, kernel = np.where(good, counts, 0.0), _kernel(psf, step)
-        nothing = np.zeros(good.shape, bool)
+    def of(cls, cube: np.ndarray, good: np.ndarray, psf: Psf, step: float = 1) -> "Footprint":
+        """Search the `good` pixels of a cube `[p, y, x]`. One of the PSF's is `step` of these."""
+        counts, nothing = np.where(good, cube.sum(axis=0), 0.0), np.zeros(good.shape, bool)
         if not counts.any():
-            return cls(nothing, nothing, nothing)
-        edge = _dead_voids(counts, good, kernel)
+            return cls(nothing, nothing, nothing, nothing)
+        # The light that a hot pixel seems to spill would make its neighbours look dead.
+        hot = _hot_pixels(counts, good, _kernel(psf, SHARPEST * step))
+        hot[hot] = [not _pulses(each, cube) for each in cube[:, hot].T]
+        good, kernel = good & ~hot, _kernel(psf, SHARPER * step)
+        counts = counts * good
+        edge = _dead_voids(counts, good, kernel) if counts.any() else nothing
         lines = dead_lines(counts, good & ~edge, kernel) if (good & ~edge).any() else nothing
-        return cls(edge, lines, _spots(counts, good & ~edge & ~lines, kernel))
+        return cls(edge, lines, _spots(counts, good & ~edge & ~lines, kernel), hot)
 
     @classmethod
     def within(cls, observation: Observation, detector: int) -> "Footprint":
@@ -59,11 +70,11 @@ class Footprint(NamedTuple):
         psf = Psf(observation.response.typical_psfs()[detector], (0, 0))
         # A pixel that is partly masked looks dim.
         good = observation.coverage[detector] > 0.99
-        return cls.of(observation.counts[detector].sum(axis=0), good, psf)
+        return cls.of(observation.counts[detector], good, psf)
 
     @property
-    def dead(self) -> np.ndarray:
-        return self.edge | self.lines | self.spots
+    def bad(self) -> np.ndarray:
+        return self.edge | self.lines | self.spots | self.hot
 
 
 def surely_recorded(surroundings: Surroundings) -> np.ndarray:
@@ -79,18 +90,20 @@ def surely_recorded(surroundings: Surroundings) -> np.ndarray:
     outside = (voids > 0) | ~convex_hull(counts > 0)[0]
     good = whole & ~ndimage.binary_dilation(outside, np.ones((3, 3)))
     if (counts * good).any():
-        good &= ~dead_lines(counts * good, good, _kernel(UNKNOWN_PSF, 1))
+        good &= ~dead_lines(counts * good, good, _kernel(UNKNOWN_PSF, SHARPER))
     return np.asarray(area * good)
 
 
-def _kernel(psf: Psf, step: float) -> np.ndarray:
-    """Return the PSF on the counts' pixels, a little sharper than it is given."""
+def _kernel(psf: Psf, size: float) -> np.ndarray:
+    """Return the PSF on the counts' pixels, with each of its own as wide as `size` of those."""
     side = 2 * REACH + 1
     if np.count_nonzero(psf.image) <= 1:
-        kernel = (1 + (radii((side, side), (REACH, REACH)) / UNKNOWN_CORE) ** 2) ** -2.0
+        kernel = (
+            1 + (radii((side, side), (REACH, REACH)) / (UNKNOWN_CORE * min(size, 1))) ** 2
+        ) ** -2.0
     else:
         peak = np.unravel_index(psf.image.argmax(), psf.image.shape)
-        places = (np.indices((side, side)) - REACH) / (SHARPER * step) + np.reshape(peak, (2, 1, 1))
+        places = (np.indices((side, side)) - REACH) / size + np.reshape(peak, (2, 1, 1))
         kernel = ndimage.map_coordinates(psf.image.clip(min=0), places, order=1)
     return kernel / kernel.sum()
 
@@ -175,6 +188,31 @@ def _spots(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.ndarr
     least = spill * around
     is_dead = good & (counts < least) & (2 * special.kl_div(counts, least) > SIGMAS**2)
     return np.asarray(good & ndimage.binary_dilation(is_dead, np.ones((3, 3))))
+
+
+def _hot_pixels(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Return the pixels that outshine their four neighbours by more than a point would."""
+    cross = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    beside, neighbours = (
+        ndimage.convolve(each * 1.0, cross, mode="constant") for each in (counts, good)
+    )
+    core = kernel[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2]
+    # Of the photons in a pixel and beside it, a point leaves at most this share in that pixel.
+    most = 1 / (1 + neighbours * core[cross > 0].min() / core[1, 1])
+    total = counts + beside
+    deviance = 2 * (
+        special.rel_entr(counts, most * total) + special.rel_entr(beside, (1 - most) * total)
+    )
+    return np.asarray(good & (counts > most * total) & (deviance > SIGMAS**2))
+
+
+def _pulses(pixel: np.ndarray, cube: np.ndarray) -> bool:
+    """Tell whether a pixel's counts follow the phase, as a pulsar's do under an unknown PSF."""
+    # Dead time and uneven phases show in all pixels alike, and a bright pulsar in few of them.
+    lit = cube[:, cube.sum(axis=0) > 0]
+    usual = pixel.sum() * (lit / lit.sum(axis=0)).mean(axis=1)
+    misfit = 2 * special.kl_div(pixel, usual).sum() / (1 + DEAD_TIME**2 * usual.mean())
+    return len(pixel) > 1 and is_significant(misfit, len(pixel) - 1)
 
 
 def _convolved(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:

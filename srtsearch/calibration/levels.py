@@ -77,7 +77,9 @@ def fit_levels(
     levels, exposures, _ = _within_field(observation, list(free_exposures))
     levels = {index: _with_outer_sky(observation, index, each) for index, each in levels.items()}
     leveled = observation.with_backgrounds({i: each.value for i, each in levels.items()})
-    if free_exposures and any(each.is_outside for each in levels.values()):
+    if free_exposures and any(
+        each.is_outside or each.value < each.high for each in levels.values()
+    ):
         fixed = replace(leveled, free_backgrounds=())
         exposures = _within_field(fixed, list(free_exposures)).exposures
     if lowered:
@@ -102,13 +104,14 @@ def room_in_empty_sky(observation: Observation) -> float:
 
 
 def _with_outer_sky(observation: Observation, detector: int, within: Level) -> Level:
-    outer = outer_sky(observation, detector, within.value)
+    outer = outer_sky(observation, detector, within.high)
     # Surroundings that are brighter than the field's faintest part are not empty.
-    if outer is None or outer.low > within.value:
+    if outer is None or outer.low > within.high:
         return within
-    if outer.high < within.value:
+    if outer.high < within.high:
         return Level(outer.level, outer.low, outer.high, True, outer.cells)
-    return within._replace(low=max(within.low, outer.low))
+    value = max(within.value, min(outer.level, within.high))
+    return within._replace(value=value, low=max(within.low, outer.low))
 
 
 def _within_field(observation: Observation, free_exposures: list[int]) -> _Inside:
@@ -156,13 +159,14 @@ def _within_field(observation: Observation, free_exposures: list[int]) -> _Insid
     sources = exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
     levels = {}
     for index in free:
-        step = fall_of_faint_sky(
+        step, noise = fall_of_faint_sky(
             counts[index], (shapes * live)[index], (known * live + sources)[index]
         )
-        level = float(backgrounds[index])
-        levels[index] = Level(
-            level, max(level - STEPS_LEFT * step, 0), level, sky=sky.pixels[index]
-        )
+        faintest = float(backgrounds[index])
+        low = max(faintest - STEPS_LEFT * max(step - noise, 0), 0)
+        # Where the sky clearly still falls, the background is more likely between the two.
+        value = max(faintest - STEPS_LEFT / 2 * max(step - 2 * noise, 0), (low + faintest) / 2)
+        levels[index] = Level(value, low, faintest, sky=sky.pixels[index])
     return _Inside(levels, exposures, sky.unexplained(gain * signal) * live.ravel())
 
 

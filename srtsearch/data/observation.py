@@ -32,6 +32,7 @@ class Observation:
         free_backgrounds: The detectors whose background's level was found from these photons.
         background_maps: By detector, the shape of such a background, unless that is flat.
         surroundings: By detector, the sky beyond the field that may show a flat one.
+        is_calibrated_on_pulse: Whether the first source's pulse has measured or refined each PSF.
         guide: The nebula of another image on this sky, in (0, 1], for the smoothing to follow.
         blurs: By source, the sigma in pixels by which it is wider than its PSF.
         streak: The part of `background` that is the CCDs' readout streak.
@@ -51,6 +52,7 @@ class Observation:
     streak: np.ndarray | None = None
     background_maps: Mapping[int, np.ndarray] = field(default_factory=dict)
     surroundings: Mapping[int, Surroundings] = field(default_factory=dict)
+    is_calibrated_on_pulse: bool = False
 
     @property
     def origin(self) -> tuple[int, int]:

@@ -40,6 +40,7 @@ DEAD_KINDS = (
     "beyond the field's edge or in wide gaps",
     "in dead lines",
     "in dead spots",
+    "hot",
 )
 
 
@@ -150,8 +151,8 @@ def _dead_pixels(
 ) -> DeadPixels:
     placement, dead, told = pointing.placement, np.zeros(good.shape, bool), []
     box = placement.within(BEYOND_FIELD, good.shape)
-    counts = np.nansum(pointing.native.values[:, *box], axis=0)
-    thin = np.zeros(counts.shape, bool)
+    counts = np.nan_to_num(pointing.native.values[:, *box])
+    thin = np.zeros(counts.shape[1:], bool)
     # An exposure map has the dithering in it.
     if not isinstance(detector.exposure, Data):
         middle = np.array(

@@ -59,6 +59,9 @@ def calibrated(band: CalibratedBand) -> CalibratedBand:
         raise InputError("source: it has no exposure; to hide a piled-up core, use 'mask' instead")
     notes = list(band.notes)
     observation = _explicable(observation, notes)
+    observation = replace(
+        observation, is_calibrated_on_pulse=calibration.rests_on_pulse(observation)
+    )
     return replace(band, observation=observation, calibration=calibration, notes=tuple(notes))
 
 

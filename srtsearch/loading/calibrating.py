@@ -58,7 +58,10 @@ def calibration_for(
         *_refinements(config, cubes, observation, curve),
     ]
     if config.named_sources is None and not observation.sources:
-        stages += [Pulsar(), Target(config.finds_stars, any(each.is_formula for each in instruments))]
+        stages += [
+            Pulsar(),
+            Target(config.finds_stars, any(each.is_formula for each in instruments)),
+        ]
     if streaks := _streaks(cubes, observation):
         stages.append(Streaks(streaks))
     if config.finds_stars:

@@ -99,10 +99,10 @@ def _level_text(band: CalibratedBand, detector: int) -> str:
         origin = f"the sky outside the field, {away.min():.0f} to {away.max():.0f} pixels from its middle"
     if detector in band.calibration.lowered:
         return f"{text}, from {origin}, less the nebula that may be left there"
-    if not level.is_outside and level.low < (1 - STILL_FALLING) * level.value:
+    if not level.is_outside and level.low < (1 - STILL_FALLING) * level.high:
         origin += (
-            f"; the sky still falls there, and no empty sky shows around it, so it may be as low "
-            f"as {level.low:.2g}"
+            f"; the sky still falls there and the data show no empty sky, so it may be from "
+            f"{level.low:.2g} to {level.high:.2g}"
         )
     return f"{text}, from {origin}"
 

@@ -4,6 +4,8 @@ It gives way where the pilot is bright or steep, and smooths along the pilot's r
 The pilot does not depend on the weights, so a fold makes it once for all its trials.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -35,6 +37,9 @@ ANISOTROPY = 20
 STRAY, STRAY_BLUR = 0.02, 1.7
 # Where that would matter, the pilot is filled in from this many cores around.
 FILL_BLUR = 3.0
+# Under a pulsar that has calibrated the PSF, the smoothing leaves room for a nebula with this share
+# of its faintest phase's light, spread over so many cores. Otherwise it would take all of that.
+ROOM, ROOM_BLUR = 0.2, 2.0
 
 
 def steered_smoothing(problem: Problem) -> SteeredSmoothing:
@@ -43,15 +48,17 @@ def steered_smoothing(problem: Problem) -> SteeredSmoothing:
     assert adaptive.first_fit is not None
     core, efficiency = problem.observation.core_width, problem.observation.response.efficiency
     level = level_of(adaptive)
-    trust = _trust(problem, adaptive.first_fit, level)
+    trust, room = _trust(problem, adaptive.first_fit, level), _room(problem, adaptive.first_fit)
     empty = EMPTY * np.average(level, weights=efficiency)
 
     smoothing = adaptive
+    if room.any():
+        smoothing = replace(adaptive, stiffness=1 / ((level + room).max() * (level + room)))
     for _ in range(2):
         cost = Cost(problem.smoothed(smoothing), PILOT_MU, 0)
         fit = newton.solve(cost, tolerance=max(PILOT_TOLERANCE * problem.pixels, 1), rough=True)
         pilot = _guarded(problem.split(fit.unknowns)[0] * adaptive.scale, trust, core)
-        stiffness, along = steering(pilot, empty, efficiency, core)
+        stiffness, along = steering(np.maximum(pilot, room), empty, efficiency, core)
         smoothing = SteeredSmoothing(
             adaptive.scale, stiffness, adaptive.returns, fit.unknowns, along=along
         )
@@ -84,13 +91,29 @@ def steering(
 
 def _trust(problem: Problem, unknowns: np.ndarray, level: np.ndarray) -> np.ndarray:
     """From 0 where a source's stray light could outshine the nebula, to 1 far from any."""
-    observation, sources = problem.observation, np.zeros(level.shape)
-    fluxes = problem.fluxes(unknowns).mean(axis=1) / observation.source_efficiency
-    for (y, x), flux in zip(map(observation.on_sky, observation.sources), fluxes, strict=True):
-        sources[min(round(y), len(level) - 1), min(round(x), level.shape[1] - 1)] += flux
-    sources *= observation.response.efficiency.max()
-    stray = STRAY * _blurred(sources, STRAY_BLUR * observation.core_width)
+    observation, fluxes = problem.observation, problem.fluxes(unknowns).mean(axis=1)
+    if observation.is_calibrated_on_pulse:
+        fluxes[0] = 0
+    stray = STRAY * _blurred(_as_points(problem, fluxes), STRAY_BLUR * observation.core_width)
     return 1 / (1 + (stray / level) ** 2)
+
+
+def _room(problem: Problem, unknowns: np.ndarray) -> np.ndarray:
+    """Return the nebula that could hide in a pulsar's steady light, where no PSF's error can."""
+    observation = problem.observation
+    steady = np.zeros(len(observation.sources))
+    if observation.is_calibrated_on_pulse:
+        steady[0] = problem.fluxes(unknowns)[0].min()
+    return ROOM * _blurred(_as_points(problem, steady), ROOM_BLUR * observation.core_width)
+
+
+def _as_points(problem: Problem, detected: np.ndarray) -> np.ndarray:
+    """Return the sources on the sky's grid, in the pilot's unit."""
+    observation, efficiency = problem.observation, problem.observation.response.efficiency
+    points, fluxes = np.zeros(efficiency.shape), detected / observation.source_efficiency
+    for (y, x), flux in zip(map(observation.on_sky, observation.sources), fluxes, strict=True):
+        points[min(round(y), len(points) - 1), min(round(x), points.shape[1] - 1)] += flux
+    return np.asarray(points * efficiency.max())
 
 
 def _guarded(pilot: np.ndarray, trust: np.ndarray, core: float) -> np.ndarray:

@@ -93,7 +93,9 @@ def read_calibration(labels: Labels, arrays: Any, observation: Observation) -> C
     )
 
 
-def _stages(labels: Labels, arrays: Any, observation: Observation, has_formula: bool) -> list[Stage]:
+def _stages(
+    labels: Labels, arrays: Any, observation: Observation, has_formula: bool
+) -> list[Stage]:
     stages: list[Stage] = [PulsedPsfs(), FarWings()]
     finds_stars = labels.get("stars") is not None
     given = _given_psfs(labels, arrays, observation)

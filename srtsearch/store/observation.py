@@ -38,6 +38,7 @@ def band_bytes(band: CalibratedBand) -> bytes:
         "steady": observation.steady,
         "blurs": observation.blurs,
         "free_backgrounds": observation.free_backgrounds,
+        "calibrated_on_pulse": observation.is_calibrated_on_pulse,
         "findings": [{"name": name, **each.record()} for name, each in band.symptoms.items()],
         "calibration": calibration_record(band),
         "cut": band.cut,
@@ -111,6 +112,7 @@ def _observation(labels: dict[str, Any], arrays: Any) -> Observation:
         guide=arrays.get("guide"),
         blurs={int(index): blur for index, blur in labels.get("blurs", {}).items()},
         streak=arrays.get("streak"),
+        is_calibrated_on_pulse=labels.get("calibrated_on_pulse", False),
         background_maps=by_detector("map"),
         surroundings={i: Surroundings(*each) for i, each in by_detector("surroundings").items()},
     )

@@ -20,6 +20,7 @@ class Cause(StrEnum):
     STAR = "star"
     GAP = "gap"
     EDGE = "edge"
+    HOT_PIXEL = "hot pixel"
     STREAK = "streak"
     PILE_UP = "pile-up"
     PSF = "psf"

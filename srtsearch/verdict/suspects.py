@@ -103,7 +103,7 @@ def evident_suspects(
     """Yield the faults that a fit can absorb into its nebula, and that so leave no misfit."""
     if wander and can_undo_wander(fit):
         yield _smear(fit, wander)
-    yield from _gaps(fit, overlooked.footprints)
+    yield from _bad_pixels(fit, overlooked.footprints)
     points = [each for each in spots if each.source is not None or each.is_amiss]
     if points and fit.is_convolved:
         # A wrong PSF and pile-up show most in the brightest.
@@ -202,16 +202,21 @@ def _smear(fit: Fit, wander: Symptom) -> Suspect:
     return Suspect(Cause.POINTING, wander.evidence, wander.cure, cured, chance=1.0)
 
 
-def _gaps(fit: Fit, footprints: Sequence[Footprint]) -> Iterator[Suspect]:
-    observation, dead = fit.observation, np.array([each.dead for each in footprints])
-    if not (dead.any() and fit.is_convolved):
+def _bad_pixels(fit: Fit, footprints: Sequence[Footprint]) -> Iterator[Suspect]:
+    observation, bad = fit.observation, np.array([each.bad for each in footprints])
+    if not (bad.any() and fit.is_convolved):
         return
-    is_edge = sum(each.edge.sum() for each in footprints) > dead.sum() / 2
+    hot, edge = (sum(getattr(each, kind).sum() for each in footprints) for kind in ("hot", "edge"))
+    cause, state = Cause.GAP, "dead or hot" if hot else "dead"
+    if hot == bad.sum():
+        cause, state = Cause.HOT_PIXEL, "hot"
+    elif edge > bad.sum() / 2:
+        cause = Cause.EDGE
     yield Suspect(
-        Cause.EDGE if is_edge else Cause.GAP,
-        f"The detector is dead in {dead.sum()} pixels that are not masked.",
+        cause,
+        f"The detector is {state} in {bad.sum()} pixels that are not masked.",
         Cure("Add auto to the mask.", "mask", "auto"),
-        lambda: fit.again(fit.calibration.applied(_masked(observation, dead))[0]),
+        lambda: fit.again(fit.calibration.applied(_masked(observation, bad))[0]),
         chance=1.0,
     )
 

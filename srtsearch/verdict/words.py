@@ -22,6 +22,7 @@ CAUSES = {
     Cause.STAR: "a star that is not fitted",
     Cause.GAP: "a gap or dead pixels",
     Cause.EDGE: "the edge of the field of view",
+    Cause.HOT_PIXEL: "a hot pixel",
     Cause.STREAK: "a readout streak",
     Cause.PILE_UP: "pile-up",
     Cause.PSF: "the PSF",
