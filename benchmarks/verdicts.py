@@ -4,6 +4,7 @@ python benchmarks/verdicts.py --seed N [--scenes 120] [--data FOLDER]
 
 Each goes through `init` and the trials of `run`, and again after its first advice. It is compared
 with the same scene without the fault, and with the true PSF, background and sources' places.
+Scenes without a fault are also compared with tuned Richardson-Lucy.
 Develop on one seed, and report on one that has not been looked at.
 """
 
@@ -16,19 +17,24 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import rivals
 from common import print_table, scene_parser, sweep_here
 from faults import SECONDS, Case, case
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import srtsearch
+from srtsearch.analysis.result import Deconvolution, findings_of
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
+from srtsearch.loading.advice import edits_for
 from srtsearch.store.findings import findings_text
 from srtsearch.verdict.finding import REGION_FILE, Finding
 
 # An image is wrong if its error is so many times that with the true calibration.
 WRONG = 2.0
+# Advice has done harm if it raises the error so many times. A flux is right within this share.
+HARM, RIGHT_FLUX = 1.1, 0.04
 CALLED_GOOD = ("good", "no_nebula")
 # The verdict tells these apart, but the same cure mends them.
 SAME_CAUSE = {"edge": "gap"}
@@ -38,7 +44,9 @@ SAME_CAUSE = {"edge": "gap"}
 class Outcome:
     """`excess` is its error over that with the true calibration; NaN where there is no nebula."""
 
+    result: Deconvolution
     nebula: np.ndarray
+    seen: np.ndarray
     excess: float
     is_wrong: bool
     status: str
@@ -57,6 +65,22 @@ class Story:
     case: Case
     before: Outcome
     after: Outcome | None
+    # Without a fault: the error over that of tuned Richardson-Lucy.
+    over_lucy: float | None
+
+    @property
+    def harm(self) -> float:
+        """The error after the first advice over that before, in the pixels that both have."""
+        nebula, seen = self.case.scene.nebula, self.before.seen & self.after.seen
+        errors = [
+            np.linalg.norm((each.nebula - nebula)[seen]) for each in (self.after, self.before)
+        ]
+        return errors[0] / errors[1]
+
+    @property
+    def flux_error(self) -> float:
+        seen = self.before.seen
+        return self.before.nebula[seen].sum() / self.case.scene.nebula[seen].sum() - 1
 
     @property
     def true_cause(self) -> str:
@@ -90,7 +114,12 @@ def story(options: argparse.Namespace, number: int) -> Story:
     before, after = _outcome(given, load_config(path), best), None
     if before.status not in CALLED_GOOD and (edits := _followed(given, before, path)):
         after = _outcome(given, load_config(path, edits), best)
-    return Story(given, before, after)
+    over_lucy = None
+    if best is not None and not given.fault:
+        images = (before.nebula, rivals.tuned_lucy(given.scene, knows_fluxes=False))
+        errors = [np.linalg.norm(each - given.scene.nebula) for each in images]
+        over_lucy = errors[0] / errors[1]
+    return Story(given, before, after, over_lucy)
 
 
 def _calibrated(given: Case) -> Config:
@@ -109,12 +138,12 @@ def _outcome(given: Case, config: Config, best: np.ndarray | None) -> Outcome:
     start, stop = config.events.time or (0, SECONDS)
     nebula = np.nan_to_num(result.nebula) * SECONDS / (stop - start)
     excess, is_wrong = np.nan, "no_extended_emission" not in result.flags
+    seen = given.seen & band.observation.observed
     if best is not None:
-        seen = given.seen & band.observation.observed
         errors = [np.linalg.norm((each - scene.nebula)[seen]) for each in (nebula, best)]
         excess = errors[0] / errors[1]
         is_wrong = excess > WRONG
-    findings = [Finding.of_record(each) for each in result.analysis["findings"]]
+    findings = findings_of(result)
     holds = [
         source["flux_range"][0] <= point.flux <= source["flux_range"][1]
         for source in result.analysis["sources"]
@@ -123,24 +152,21 @@ def _outcome(given: Case, config: Config, best: np.ndarray | None) -> Outcome:
         < scene.telescope.core + 0.5
     ]
     status, first = result.analysis["verdict"]["status"], next(iter(findings), None)
-    return Outcome(nebula, excess, is_wrong, status, first, findings_text(band, findings), holds)
+    regions = findings_text(band, findings)
+    return Outcome(result, nebula, seen, excess, is_wrong, status, first, regions, holds)
 
 
 def _followed(given: Case, outcome: Outcome, path: Path) -> dict:
     """The edits that the first advice asks for. Who is told to get a better PSF gets the true."""
-    finding = outcome.first
-    key, value = finding.cure.key, finding.cure.value
-    if value == REGION_FILE:
-        (regions := path.with_name(REGION_FILE)).write_text(outcome.regions)
-        return {"detectors.det1.mask": ["auto", regions]}
-    if key == "source" and value is None:
-        return {"source": ["all", {"x": finding.place.x + 1, "y": finding.place.y + 1}]}
-    if key in ("source", "preset", "events.time", "search.rule"):
-        return {key: value}
-    if key:
-        return {f"detectors.det1.{key}": value}
+    finding, regions = outcome.first, path.with_name(REGION_FILE)
+    regions.write_text(outcome.regions)
+    if finding.cure.key == "search.rule":
+        return {"search.rule": finding.cure.value}
+    if finding.cure.key:
+        return edits_for(load_config(path), outcome.result, regions)
     if finding.cause == "psf":
-        return {"detectors.det1.psf.file": given.scene.telescope.psf}
+        key = "detectors.det1.psf" if given.psf is None else "detectors.det1.psf.file"
+        return {key: given.scene.telescope.psf}
     return {"detectors.det1.livetime": 1} if finding.name == "livetime_unknown" else {}
 
 
@@ -152,7 +178,7 @@ def scene_rows(stories: Sequence[Story]) -> Iterator[list[object]]:
                 *(scene.name, scene.family, scene.target, each.case.fault),
                 *(f"{before.excess:.1f}", "wrong" if before.is_wrong else "sound", before.status),
                 before.first and f"{before.first.name}: {before.first.cause}",
-                after and f"{after.excess:.1f}, {after.status}",
+                after and f"{each.harm:.2f} times the error, {after.status}",
                 "yes" if each.is_mended else "",
             ]
 
@@ -161,13 +187,31 @@ def summary_rows(stories: Sequence[Story]) -> Iterator[list[object]]:
     wrong = [each for each in stories if each.before.is_wrong]
     sound = [each for each in stories if not each.before.is_wrong]
     found = [each for each in stories if each.has_finding]
+    faultless = [each for each in stories if each.over_lucy]
+    ratios = np.array([each.over_lucy for each in faultless])
+    if ratios.size:
+        spread = f"{np.exp(np.log(ratios).mean()):.2f}, at most {ratios.max():.2f}"
+        yield [f"Error over Richardson-Lucy's, in {ratios.size} without a fault", spread]
     tests = {
+        "Those with over twice its error": list(ratios > WRONG),
+        "Fluxes within 4%, of nebulae that overfill the field and have sky outside": [
+            abs(each.flux_error) <= RIGHT_FLUX
+            for each in faultless
+            if each.case.scene.hardship == "sky outside"
+        ],
         "Wrong images called good": [not each.has_finding for each in wrong],
         "Flagged ones with the wrong cause first": [
             each.before.cause != each.true_cause for each in wrong if each.has_finding
         ],
         "Sound images called unreliable": [each.before.status == "unreliable" for each in sound],
         "Sound images called good, or without a nebula": [not each.has_finding for each in sound],
+        "The same, or with no finding but an open flux": [
+            not each.has_finding or list(each.before.result.flags) == ["uncertain_flux"]
+            for each in sound
+        ],
+        "First advice that raises a nebula's error by a tenth": [
+            each.harm > HARM for each in found if each.after and each.case.scene.nebula.any()
+        ],
         "Images with a finding that the first advice mends": [each.is_mended for each in found],
         "The same, where that advice is an edit": [each.is_mended for each in found if each.after],
         "The same, of wrong images": [each.is_mended for each in wrong if each.has_finding],

@@ -24,6 +24,8 @@ def print_results(results: Mapping[str, "Result"]) -> None:
         analysis, verdict = result.analysis, result.analysis["verdict"]
         print(f"{band}: {verdict['summary']}")
         print(f"  next:       {verdict['next']}")
+        if verdict["command"]:
+            print(f"              {verdict['command']}")
         _print_alternatives(analysis["alternatives"])
         coupling = f" coupling={result.coupling:g}" if result.coupling else ""
         print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g}{coupling} ({how})")

@@ -106,13 +106,16 @@ def _paths(config: Config, band: str, key: str) -> Iterator[Keys]:
         raise InputError(f"search.alternatives: {key} {_refusal(keys)}")
     _, wanted, *rest = keys
     _check_name(key, wanted, "detectors", [*config.detectors, "*"])
-    overrides = config.bands[band].detectors or {}
     for name in config.detectors_of(band):
-        if own_band != band or wanted not in ("*", name):
-            continue
-        # The value must go where the band takes it from.
-        is_overridden = name in overrides and rest[0] in overrides[name].model_fields_set
-        yield (*(("bands", band) if is_overridden else ()), "detectors", name, *rest)
+        if own_band == band and wanted in ("*", name):
+            yield (*detector_path(config, band, name, rest[0]), *rest[1:])
+
+
+def detector_path(config: Config, band: str, name: str, key: str) -> Keys:
+    """Return the place in the settings from which this band takes a detector's key."""
+    overrides = config.bands[band].detectors or {}
+    is_overridden = name in overrides and key in overrides[name].model_fields_set
+    return (*(("bands", band) if is_overridden else ()), "detectors", name, key)
 
 
 def _check_name(key: str, name: str, kind: str, known: Sequence[str]) -> None:
@@ -136,16 +139,16 @@ def _configured(config: Config, paths: Sequence[Keys]) -> Any:
     """Return the value as the user wrote it; by detector, if those differ."""
     values = {}
     for path in paths:
-        value = _looked_up(config.origin.settings, path)
+        value = looked_up(config.origin.settings, path)
         if value is None:
-            value = _looked_up(config.model_dump(mode="json", exclude={"search"}), path)
+            value = looked_up(config.model_dump(mode="json", exclude={"search"}), path)
         owner = path[path.index("detectors") + 1] if "detectors" in path else ""
         values[owner] = "auto" if value is None and path == ("source",) else as_json(value)
     first = next(iter(values.values()), None)
     return first if all(each == first for each in values.values()) else values
 
 
-def _looked_up(settings: Any, path: Keys) -> Any:
+def looked_up(settings: Any, path: Keys) -> Any:
     for key in path:
         settings = settings.get(key) if isinstance(settings, Mapping) else None
     return settings

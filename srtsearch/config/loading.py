@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from srtsearch.config.datasets import Dataset, settings_of, with_datasets_read
 from srtsearch.config.detectors import long_psf
+from srtsearch.config.invocation import Invocation
 from srtsearch.config.quantities import without_units
 from srtsearch.config.schema import Config, Origin
 from srtsearch.config.yaml_text import parse_yaml
@@ -33,7 +34,7 @@ def load_config(given: ConfigLike, overrides: Mapping[str, Any] | None = None) -
         return load_text(read_text(path), path, overrides)
     settings = given if isinstance(given, Mapping) else settings_of(given)
     plain = without_units(with_datasets_read(settings))
-    return _validated(plain, overrides, "configuration", Path.cwd())
+    return _validated(plain, overrides, None)
 
 
 def load_text(text: str, path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -42,15 +43,17 @@ def load_text(text: str, path: Path, overrides: Mapping[str, Any] | None = None)
     if not isinstance(settings, dict):
         raise InputError(f"{path}: expected keys such as 'detectors', got {describe(settings)}")
     settings.setdefault("name", path.stem.lstrip("."))
-    return _validated(settings, overrides, str(path), path.parent.resolve())
+    return _validated(settings, overrides, path)
 
 
-def _validated(
-    settings: dict[str, Any], overrides: Mapping[str, Any] | None, origin: str, folder: Path
-) -> Config:
-    for key, value in without_units(overrides or {}).items():
+def _validated(settings: dict[str, Any], overrides: Overrides, path: Path | None) -> Config:
+    changes = without_units(overrides or {})
+    for key, value in changes.items():
         settings = with_value(settings, path_of(key), value, key)
-    return _checked(Origin(settings, folder, {}), origin)
+    if path is None:
+        return _checked(Origin(settings, Path.cwd(), {}), "configuration")
+    origin = Origin(settings, path.parent.resolve(), {}, Invocation.of(path, changes))
+    return _checked(origin, str(path))
 
 
 def revised(config: Config, changes: Mapping[tuple[str, ...], Any], label: str) -> Config:

@@ -18,6 +18,7 @@ from pydantic import (
 from srtsearch import limits
 from srtsearch.config.detectors import Detector, Phases
 from srtsearch.config.events import EventsConfig, FieldConfig
+from srtsearch.config.invocation import Invocation
 from srtsearch.config.recipe import COUPLINGS, REVISION, BandRecipe, Recipe
 from srtsearch.config.values import (
     Coordinates,
@@ -116,6 +117,7 @@ class Origin(NamedTuple):
     settings: Mapping[str, Any]
     folder: Path
     files: dict[Any, Data]
+    invocation: Invocation | None = None
 
 
 class Config(Recipe):

@@ -64,6 +64,7 @@ def manifest_bytes(
             notes=list(notes[band]),
             recipe=recipes[band].model_dump(mode="json"),
             restarts=restarts + (band in restarted),
+            invocation=config.origin.invocation,
         )
     # The preset may stand for an earlier smoothing here.
     smoothing = config.smoothing_at(min(recipe.revision for recipe in recipes.values()))

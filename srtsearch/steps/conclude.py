@@ -16,6 +16,7 @@ from srtsearch.config.loading import Bands, PathLike, chosen_bands
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU, Backend, Runner, here
+from srtsearch.loading.advice import with_command
 from srtsearch.loading.recipes import fitter_for, stored_recipe
 from srtsearch.messages import tell_notes
 from srtsearch.report.console import fit_progress, warn_of_flags
@@ -140,6 +141,7 @@ def conclude(
         sharpened = fitter.already_judged(selection.pair, findings, assumptions, uncertainty)
         result = _as_selected(sharpened, selection)
     result = replace(result, path=folder.result_path(name))
+    result = with_command(result, folder.manifest().bands[name].invocation, folder.path, ["run"])
 
     files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
     record = selection_record(selection, assumptions, result)

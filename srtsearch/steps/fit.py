@@ -21,6 +21,7 @@ from srtsearch.config.values import Data
 from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.kernels.backend import CPU, Backend, gpu_backend
+from srtsearch.loading.advice import with_command
 from srtsearch.loading.band import load_bands
 from srtsearch.loading.notes import announce, tell_of_given_mu
 from srtsearch.loading.recipes import (
@@ -69,6 +70,9 @@ def fit(
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
             fitted = fitter_for(each, recipe, backend).result(pair)
+        if folder:
+            step = ["fit", "--mu", repr(pair.mu), "--gamma", repr(pair.gamma)]
+            fitted = with_command(fitted, settings.origin.invocation, folder.path, step)
         results[each.name] = public(fitted)
         if settings.bands[each.name].guide:
             tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])

@@ -15,6 +15,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from srtsearch.config.invocation import Invocation
 from srtsearch.errors import InputError
 from srtsearch.locks import held
 from srtsearch.search.trial import CONFIGURED, Pair
@@ -32,7 +33,7 @@ class BandRecord(BaseModel):
     """`identity` is what a resumed run must match; `inputs` maps files to their SHA-256.
 
     Bands can be run apart, so each has the `recipe` of its own latest run. `restarts` counts the
-    times that its search has started over.
+    times that its search has started over. Advice builds on its latest `invocation`.
     """
 
     identity: dict[str, Any]
@@ -40,6 +41,7 @@ class BandRecord(BaseModel):
     notes: list[str]
     recipe: dict[str, Any]
     restarts: int = 0
+    invocation: Invocation | None = None
 
 
 class Manifest(BaseModel):

@@ -1,14 +1,15 @@
 """The checks of a fit to all photons. `judge.CHECKS` gives each its name and its gravity."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.psf_errors import with_errors
-from srtsearch.verdict.cures import Harm
+from srtsearch.verdict.cures import NOTABLE, Harm
 from srtsearch.verdict.examination import Examination
-from srtsearch.verdict.finding import Cause, Cure, Symptom
+from srtsearch.verdict.finding import Cause, Cure, Place, Symptom
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.psf_advice import psf_cure
 from srtsearch.verdict.selection import convergence_cure
@@ -18,6 +19,10 @@ from srtsearch.verdict.suspects import can_undo_wander
 BALANCE_SHARE = 0.06
 # The share of the counts that a fit may lose.
 LOST_SHARE = 0.02
+# Dark lanes matter if they lack this share of the nebula's counts.
+LANES = 0.01
+# Where the live time is unknown, this much dead time is tried, as Hitomi and IXPE had on the Crab.
+DEAD_TIME = 0.25
 # These could make a point look extended, just as an error of its PSF could.
 LIKE_A_WRONG_PSF = (Cause.STAR, Cause.PILE_UP, Cause.POINTING, Cause.BACKGROUND, Cause.GAP)
 
@@ -45,15 +50,17 @@ def unresolved_emission(examination: Examination) -> Iterator[Symptom]:
     if not examination.is_unresolved:
         return
     cure, cause = psf_cure(examination.fit), Cause.PSF
+    place: Place | None = examination.fit.point_place(examination.spots[0].position)
     first = next((each.symptom for each in examination.cures), None)
     if first and first.cause in LIKE_A_WRONG_PSF:
         cure, cause = first.cure, first.cause
+        place = first.place if first.is_to_hide else place
     yield Symptom(
         "A point here and the errors that its PSF may have explain all of the nebula, so it is no "
         "detection of extended emission.",
         cure,
         cause,
-        examination.fit.point_place(examination.spots[0].position),
+        place,
     )
 
 
@@ -75,6 +82,37 @@ def psf_mismatch(examination: Examination) -> Iterator[Symptom]:
             psf_cure(fit),
             Cause.PSF,
             fit.point_place(fit.observation.sources[0]),
+        )
+
+
+def livetime_unknown(examination: Examination) -> Iterator[Symptom]:
+    """It is only a finding if a bright source's dead time would change the image."""
+    fit, unknown = examination.fit, examination.given.get("livetime_unknown")
+    if not unknown:
+        return
+    observation = fit.observation
+    rates = observation.counts.sum(axis=(2, 3)) / observation.weight
+    live = np.exp(-DEAD_TIME / (1 - DEAD_TIME) * rates / rates.mean(axis=1, keepdims=True))
+    live /= np.average(live, axis=1, weights=observation.weight)[:, None]
+    busy = fit.calibration.for_fold(replace(observation, weight=observation.weight * live))
+    change = round(fit.change_to(fit.adjusted(busy)), 3)
+    if change > NOTABLE * fit.error:
+        tried = f"A dead time of {DEAD_TIME:.0%} would change this image by {change:.0%}."
+        yield replace(unknown, evidence=f"{unknown.evidence} {tried}", change=change)
+
+
+def dark_lane(examination: Examination) -> Iterator[Symptom]:
+    """Dithering leaves a gap too soft to be told from a real lane, so none is masked."""
+    fit, lanes = examination.fit, examination.overlooked.lanes
+    if not fit.has_nebula or sum(each.missing for each in lanes) < LANES * fit.nebula_counts.sum():
+        return
+    for lane in lanes:
+        yield Symptom(
+            f"A straight lane, {lane.width} pixels wide, lacks {lane.depth:.0%} of the counts "
+            "beside it, as a gap between chips does under dithering. The image has it too.",
+            Cure("Give the detector's exposure map as its exposure."),
+            Cause.GAP,
+            Place.covering(lane.pixels),
         )
 
 

@@ -1,15 +1,17 @@
 """Trying the suspects' cures. A cause is named if its cure mends a misfit, or changes the image."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
+
+import numpy as np
 
 from srtsearch.verdict.finding import Cause, Cure, Symptom
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.misfits import Misfit, misfits_of
 from srtsearch.verdict.psf_advice import psf_cure
-from srtsearch.verdict.suspects import BEHIND_MISFITS, Suspect
+from srtsearch.verdict.suspects import ADD_SOURCE, BEHIND_MISFITS, Suspect
 
 # From this chance, a suspect is taken to be guilty.
 CERTAIN = 0.95
@@ -20,6 +22,12 @@ NOTABLE, GRAVE = 0.5, 1.5
 SLIGHTEST = 0.08
 # A misfit is grave if its cure changes this share of the image, however noisy that is.
 GRAVE_MISFIT = 0.25
+# It is none at all if its cure changes less than this.
+NOTHING = 0.02
+# Apart from a piled-up core, the advised masks may together hide this share of the nebula's flux.
+MOST_HIDDEN = 0.05
+
+CHECK_ALL = Cure("Check the PSF, the live time and the exposure, and mask bad pixels.")
 
 
 class Harm(Enum):
@@ -57,7 +65,22 @@ def tried_cures(
             outcomes, misfits = _tried(fit, another, misfits)
             tried += outcomes
     tried += [TriedCure(Harm.POOR_FIT, _unexplained(fit, each)) for each in misfits]
-    return sorted(tried, key=lambda each: each.rank)
+    return list(_sparing_the_nebula(fit, sorted(tried, key=lambda each: each.rank)))
+
+
+def _sparing_the_nebula(fit: Fit, tried: Iterable[TriedCure]) -> Iterator[TriedCure]:
+    """Withdraw the masks that would hide too much of it, and with them the cause that they gave."""
+    nebula, hidden = fit.nebula * fit.observation.observed, np.zeros(fit.seen.shape, bool)
+    for harm, symptom in tried:
+        if symptom.is_to_hide and symptom.place and symptom.cause is not Cause.PILE_UP:
+            more = hidden | symptom.place.pixels(hidden.shape)
+            if nebula[more].sum() <= MOST_HIDDEN * nebula.sum() or not fit.has_nebula:
+                hidden = more
+            elif symptom.cause is Cause.STAR:
+                symptom = replace(symptom, cure=ADD_SOURCE)
+            else:
+                symptom = replace(symptom, cure=CHECK_ALL, cause=None)
+        yield TriedCure(harm, symptom)
 
 
 def _tried(
@@ -67,11 +90,14 @@ def _tried(
     cured = suspect.cured()
     hidden_places = [each.place for each in suspect.hides if each.place]
     change = round(fit.change_to(cured, hidden_places), 3)
-    evidence = f"{suspect.claim} Trying the cure changes the image by {change:.0%}."
+    trial = "Leaving that place out" if suspect.hides else "Trying the cure"
+    evidence = f"{suspect.claim} {trial} changes the image by {change:.0%}."
     symptom = Symptom(evidence, suspect.cure, suspect.cause, suspect.place, change)
 
     mended = list(suspect.hides) or [each for each in misfits if each.is_mended_in(cured)]
     left = [each for each in misfits if each not in mended]
+    if mended and change < NOTHING:
+        return [], left
     if mended:
         return _as_misfits(fit, suspect, symptom, mended), left
     harm = _harm_without_misfit(fit, suspect, change)
@@ -87,7 +113,7 @@ def _as_misfits(
     # The mask for pile-up is the whole core, wherever in it the misfit shows.
     place = suspect.place if suspect.cause is Cause.PILE_UP else first.place
     tried = [TriedCure(harm, replace(symptom, evidence=f"{first} {symptom.evidence}", place=place))]
-    if suspect.cause.can_be_masked:
+    if symptom.is_to_hide:
         for each in others:
             further = Symptom(f"{each} {suspect.claim}", suspect.cure, suspect.cause, each.place)
             tried.append(TriedCure(Harm.LOCAL_MISFIT, further))
@@ -115,5 +141,4 @@ def _can_be_grave(fit: Fit, suspect: Suspect) -> bool:
 def _unexplained(fit: Fit, misfit: Misfit) -> Symptom:
     if misfit.looks_like is Cause.PSF:
         return Symptom(str(misfit), psf_cure(fit), Cause.PSF, misfit.place)
-    cure = Cure("Check the PSF, the live time and the exposure, and mask bad pixels.")
-    return Symptom(str(misfit), cure, place=misfit.place)
+    return Symptom(str(misfit), CHECK_ALL, place=misfit.place)

@@ -29,10 +29,6 @@ class Cause(StrEnum):
     SMOOTHING = "smoothing"
     UNKNOWN = "unknown"
 
-    @property
-    def can_be_masked(self) -> bool:
-        return self in (Cause.STAR, Cause.GAP, Cause.EDGE, Cause.PILE_UP, Cause.UNKNOWN)
-
 
 class Place(NamedTuple):
     """An ellipse on the field's grid, in pixels. `angle` is in degrees from x towards y."""
@@ -67,12 +63,14 @@ class Place(NamedTuple):
 class Cure(NamedTuple):
     """What to do, in a sentence; and as the configuration's key and value, if it comes to that.
 
-    A key without a section, other than `source` and `preset`, is each detector's.
+    A key without a section, other than `source` and `preset`, is each detector's. A cure that is
+    `on_trial` could as well do harm, so it joins the alternatives, for held-out photons to judge.
     """
 
     text: str
     key: str | None = None
     value: Any = None
+    on_trial: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ class Symptom:
 
     @property
     def is_to_hide(self) -> bool:
-        return self.cause is not None and self.cause.can_be_masked
+        return self.cure.value == REGION_FILE
 
     def record(self) -> dict[str, Any]:
         """Return it for JSON, with pixels counted from 1."""

@@ -61,6 +61,6 @@ def livetime_unknown(detectors: Sequence[str], mean: float) -> Symptom:
     evidence = (
         f"The live time of {', '.join(detectors)} in each phase is unknown. Dead time at the "
         "pulse's peak subtracts part of the nebula from a PSF that the pulsar measures, which "
-        "distorts the image: sizes come out 30% too large at 50% live time."
+        "distorts the image."
     )
     return Symptom(evidence, cure)

@@ -83,7 +83,9 @@ def _likely_cause(fit: Fit, place: Place, is_excess: bool) -> Cause:
         return Cause.PSF
     if is_excess and _is_starlike(fit, place):
         return Cause.STAR
-    if not ndimage.binary_erosion(fit.observation.in_field, iterations=2)[inside].all():
+    # Where the field ends, the detector may well go on.
+    inner = ndimage.binary_erosion(fit.observation.in_field, iterations=2, border_value=1)
+    if not inner[inside].all():
         return Cause.EDGE
     return Cause.UNKNOWN if is_excess else Cause.GAP
 

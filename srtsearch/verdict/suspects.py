@@ -12,6 +12,7 @@ from srtsearch.calibration.calibration import Calibration
 from srtsearch.calibration.catalogue import find_stars
 from srtsearch.calibration.denoise import smoothed
 from srtsearch.calibration.footprint import Footprint
+from srtsearch.calibration.lanes import Lane, lanes_of
 from srtsearch.calibration.levels import fit_levels
 from srtsearch.calibration.psf_errors import KING_RADIUS, with_errors
 from srtsearch.calibration.streak import find_streak, with_streaks
@@ -42,21 +43,21 @@ PILED = 0.04
 # A floor under the nebula is a background if it is flat over this share of the field.
 FLAT_SHARE = 0.25
 
-MASK_IT = Cure(
-    f"Add the band's {REGION_FILE} to the mask, and run under another --name.", "mask", REGION_FILE
-)
+MASK_IT = Cure(f"Add the band's {REGION_FILE} to the mask.", "mask", REGION_FILE)
 ALL_SOURCES = Cure(
     "Set source: all, so that the field's point sources are fitted as such.", "source", "all"
 )
 ADD_SOURCE = Cure(
-    "If it is one, add its position to the sources, as in source: [all, {x: , y: }].", "source"
+    "Try a source at that place, or add it to the sources if you know that it is one.",
+    "source",
+    on_trial=True,
 )
 LOOKS = {
     Cause.STAR: "It looks like a star that is not fitted, perhaps as it is wider than the PSF.",
-    Cause.EDGE: "The exposure or the background seems uneven at the edge of the field.",
+    Cause.EDGE: "The exposure or the background seems uneven at the detector's edge.",
     Cause.PSF: "It lies in the light of a point source.",
     Cause.GAP: "The detector seems partly dead here.",
-    Cause.UNKNOWN: "No cure but a mask mends it.",
+    Cause.UNKNOWN: "No cure that was tried mends it.",
 }
 
 
@@ -80,10 +81,11 @@ class Suspect(NamedTuple):
 
 
 class Overlooked(NamedTuple):
-    """What the photons show and the settings lack: stars, and each detector's dead pixels."""
+    """What the photons show and the settings lack: stars, bad pixels and dark lanes."""
 
     stars: list[Position]
     footprints: list[Footprint]
+    lanes: list[Lane]
 
     @classmethod
     def of(cls, observation: Observation, calibration: Calibration) -> "Overlooked":
@@ -94,7 +96,7 @@ class Overlooked(NamedTuple):
         are_sought = [each.gaps_sought for each in calibration.instruments]
         if not (are_sought and all(are_sought)):
             footprints = [Footprint.within(observation, i) for i in range(len(observation.mask))]
-        return cls(stars, footprints)
+        return cls(stars, footprints, lanes_of(observation, footprints))
 
 
 def evident_suspects(

@@ -75,7 +75,13 @@ def verdict(
         if first.cause in CAUSES:
             where = f", at {named(first.place[:2])}" if first.place else ""
             summary += f" The likely cause is {CAUSES[first.cause]}{where}."
-    return {"status": status, "summary": summary, "next": advice, "remarks": list(remarks)}
+    return {
+        "status": status,
+        "summary": summary,
+        "next": advice,
+        "command": None,
+        "remarks": list(remarks),
+    }
 
 
 def remarks(observation: Observation, has_pulse: bool) -> list[str]:
