@@ -91,7 +91,7 @@ def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str
     observation = band.observation
     records = []
     for index, (_, stamp) in enumerate(observation.stamps):
-        place = np.array(observation.sources[index])
+        place = np.array(band.source_places[index])
         (y, x), (input_y, input_x) = place + 1, band.input_index(place) + 1
         ra, dec = ra_and_dec(band.wcs, place) or (None, None)
         counts = stamp.clip(min=0).sum(axis=(1, 2)) @ observation.weight @ fluxes[index]

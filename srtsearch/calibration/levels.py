@@ -60,7 +60,7 @@ class _MeasuredSky(NamedTuple):
 
 
 class _Inside(NamedTuple):
-    """What the field alone shows. `unexplained` are the empty sky's counts `[c]` beyond all light."""
+    """What the field alone shows. The empty sky has `unexplained` counts `[c]` beyond all light."""
 
     levels: dict[int, Level]
     exposures: np.ndarray

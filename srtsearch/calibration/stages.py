@@ -184,7 +184,7 @@ class RefineOnTarget(Stage):
 
 @dataclass(frozen=True, eq=False)
 class FarWings(Stage):
-    """Weakens the wings that were continued beyond the field, if its empty sky is too dark for them.
+    """Weakens the wings that were continued beyond the field, if its empty sky is too dark.
 
     They carry the nebula's light across the field, so its faintest part bounds them from above.
     """

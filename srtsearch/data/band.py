@@ -8,6 +8,7 @@ from astropy.wcs import WCS
 
 from srtsearch.data.coordinates import place_text
 from srtsearch.data.observation import Observation
+from srtsearch.data.position import Position
 from srtsearch.instrument.psf import Numbers
 
 
@@ -28,6 +29,7 @@ class Band:
         labels: FITS keywords for what was observed and when, and for the physical coordinates.
         dead_pixels: How many of its own pixels `mask: auto` has hidden in each detector. A stored
             band has only the note that tells of them.
+        unbinned: Each source's place by its unbinned photons, if there are such.
     """
 
     name: str
@@ -40,6 +42,12 @@ class Band:
     cut: tuple[int, int, int] | None = None
     labels: Mapping[str, str | float] = field(default_factory=dict)
     dead_pixels: tuple[int, ...] = ()
+    unbinned: tuple[Position, ...] = ()
+
+    @property
+    def source_places(self) -> tuple[Position, ...]:
+        """Where the sources lie on the sky. The fit has them where their binned photons do."""
+        return self.unbinned or self.observation.sources
 
     def input_index(self, index: Numbers) -> np.ndarray:
         """Return the index in the input's own pixels of a position in the field."""

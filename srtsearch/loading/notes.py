@@ -10,6 +10,7 @@ from srtsearch.analysis.band import CalibratedBand, streak_record
 from srtsearch.calibration.pulsed_psf import PulsedPsf, share_beyond_field
 from srtsearch.calibration.refine import Refinement
 from srtsearch.calibration.star_psf import FEWEST
+from srtsearch.calibration.unbinned import unbinned_place
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.data.band import Band
@@ -50,6 +51,7 @@ def tell_of_given_mu(config: Config, band: str, recipe: BandRecipe) -> None:
 
 def described(band: CalibratedBand, cubes: Cubes) -> CalibratedBand:
     """Return the band with notes on its calibration, and with the symptoms that its input shows."""
+    band = _with_unbinned_places(band, cubes)
     notes = (
         *band.notes,
         *_psf_and_level_notes(band),
@@ -57,6 +59,18 @@ def described(band: CalibratedBand, cubes: Cubes) -> CalibratedBand:
         *_detector_notes(band, cubes),
     )
     return with_symptoms(replace(band, notes=notes), cubes)
+
+
+def _with_unbinned_places(band: CalibratedBand, cubes: Cubes) -> CalibratedBand:
+    """A source that the user has placed stays there."""
+    offsets = [each.offsets for each in cubes.pointings.values() if each.offsets is not None]
+    if len(offsets) < len(cubes.pointings):
+        return band
+    observation, calibration = band.observation, band.calibration
+    named = 0 if calibration.finds_target else calibration.found.fixed_sources
+    summed = np.sum(offsets, axis=0)
+    found = (unbinned_place(observation, i, summed) for i in range(named, len(observation.sources)))
+    return replace(band, unbinned=(*observation.sources[:named], *found))
 
 
 def _psf_and_level_notes(band: CalibratedBand) -> Iterator[str]:
@@ -83,7 +97,7 @@ def _wings_text(band: CalibratedBand, detector: int, pulsed: PulsedPsf) -> str:
     observation, source = band.observation, band.observation.sources[0]
     share = share_beyond_field(observation.psf_at(detector, source), source, observation.shape)
     origin = "the mission's" if pulsed.mission else "its own"
-    text = f"its wings are continued by {origin} profile, with {share:.1%} of the light beyond the field"
+    text = f"its wings are continued by {origin} profile, with {share:.1%} beyond the field"
     return text if pulsed.beyond == 1 else f"{text}, which is all that the faintest sky allows"
 
 
@@ -96,7 +110,8 @@ def _level_text(band: CalibratedBand, detector: int) -> str:
     if level.is_outside and level.sky is not None:
         cells = Cells(band.observation.shape)
         away = np.hypot(*(cells.centres[:, level.sky].T - np.divide(cells.field_shape, 2)).T)
-        origin = f"the sky outside the field, {away.min():.0f} to {away.max():.0f} pixels from its middle"
+        span = f"{away.min():.0f} to {away.max():.0f} pixels"
+        origin = f"the sky outside the field, {span} from its middle"
     if detector in band.calibration.lowered:
         return f"{text}, from {origin}, less the nebula that may be left there"
     if not level.is_outside and level.low < (1 - STILL_FALLING) * level.high:
@@ -162,7 +177,7 @@ def _refinement_text(change: Refinement, mended: str) -> str:
 
 
 def _source_place(band: Band, index: int) -> str:
-    return band.place(band.observation.sources[index], 2)
+    return band.place(band.source_places[index], 2)
 
 
 def _ranges_text(phases: np.ndarray) -> str:

@@ -167,6 +167,7 @@ class CubeReader:
                 (events or read[key]).spectrum or (Spectrum.falling(*energy) if energy else None),
                 events.seconds if events else 0.0,
                 events.around if events else None,
+                events.offsets if events else None,
             )
         detectors = _with_durations(detectors, binned, notes)
         return Cubes(grid, pointings, detectors, live, phases, np.array(weights), tuple(notes))

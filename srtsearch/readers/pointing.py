@@ -25,6 +25,7 @@ class Pointing:
         spectrum: That of its photons in this band, as far as it is known.
         seconds: For events, the good time that was used; 0 if it is unknown.
         around: For events, their counts in the `Cells` in and around the field.
+        offsets: For events, the sum `[2, y, x]` of their distances from their pixel's middle.
     """
 
     native: Image
@@ -36,3 +37,4 @@ class Pointing:
     spectrum: Spectrum | None = None
     seconds: float = 0.0
     around: np.ndarray | None = None
+    offsets: np.ndarray | None = None

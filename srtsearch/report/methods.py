@@ -74,7 +74,13 @@ def _calibration(record: Record) -> list[str]:
         "The PSF{} was measured from the pulsed photons.": lambda each: each["psf"] == "pulsed",
         "The PSF{} was analytic.": lambda each: each["psf"] in ("mission", "formula"),
         "The PSF{} was refined on the point sources.": lambda each: each["refined"],
-        "The background{} was taken as flat, and fitted.": lambda each: each["background_found"],
+        "The background{} was taken as flat, and fitted.": lambda each: (
+            each["background_found"] and not _is_scaled_map(each)
+        ),
+        "Its level{} was that of the sky around the field.": lambda each: (
+            (each.get("background_level") or {}).get("sky") == "around the field"
+        ),
+        "The background{} was a map, whose scale was fitted.": _is_scaled_map,
         "The readout streak{} was fitted as background.": lambda each: each.get("streak"),
     }
     sentences = []
@@ -83,6 +89,10 @@ def _calibration(record: Record) -> list[str]:
             whose = "" if len(names) == len(detectors) else f" of {', '.join(names)}"
             sentences.append(sentence.format(whose))
     return sentences
+
+
+def _is_scaled_map(detector: Record) -> bool:
+    return (detector.get("background_level") or {}).get("kind") == "scale"
 
 
 def _search(kind: str, search: Record, selection: Record) -> list[str]:

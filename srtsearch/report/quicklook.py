@@ -1,16 +1,59 @@
 """The figure of `prepare`."""
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Rectangle
 
-from srtsearch.analysis.quicklook import QuickLook
-from srtsearch.report.images import colour_bar, scale_bar, show
+from srtsearch.analysis.quicklook import BackgroundSky, QuickLook
+from srtsearch.report.images import SKY_COLOURS, colour_bar, scale_bar, show
 from srtsearch.report.style import BLUE, GREY, ORANGE, plain
+
+# The backgrounds' skies are drawn for so many detectors.
+MOST_SKIES = 3
 
 
 def quicklook_figure(look: QuickLook) -> Figure:
+    width, height = (12, 7.2) if len(look.phases) > 1 else (6, 5)
+    if not look.background_skies:
+        figure = Figure(figsize=(width, height), layout="constrained")
+        _draw_counts(figure, look)
+        return figure
+    figure = Figure(figsize=(width, height + 4), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=(height, 4))
+    _draw_counts(above, look)
+    skies = list(look.background_skies.items())[:MOST_SKIES]
+    for (name, sky), axes in zip(
+        skies, below.subplots(1, len(skies), squeeze=False)[0], strict=True
+    ):
+        _draw_sky(axes, sky, look.images["total"].shape)
+        axes.set_title(plain(name))
+    below.suptitle("The background is from the sky outlined in cyan; the field is white")
+    return figure
+
+
+def _draw_sky(axes: Axes, sky: BackgroundSky, field: tuple[int, ...]) -> None:
+    """The scale ends at a few times the background, so that the faint sky shows."""
+    top = max(6 * np.nanmean(sky.counts[sky.used]), np.nanpercentile(sky.counts, 90), 1e-9)
+    shown = axes.imshow(
+        sky.counts, SKY_COLOURS, PowerNorm(0.5, 0, top), origin="lower", extent=sky.extent
+    )
+    colour_bar(axes, shown, "counts per pixel")
+    left, right, bottom, _ = sky.extent
+    step = (right - left) / sky.used.shape[1]
+    # The padding closes an outline that reaches the edge.
+    y, x = (bottom + step * (np.arange(side + 2) - 0.5) for side in sky.used.shape)
+    axes.contour(x, y, np.pad(sky.used, 1), [0.5], colors="cyan", linewidths=0.8)
+    axes.add_patch(Rectangle((-0.5, -0.5), field[1], field[0], fill=False, color="white"))
+    rows, columns = np.nonzero(np.isfinite(sky.counts))
+    axes.set_xlim(left + step * columns.min(), left + step * (columns.max() + 1))
+    axes.set_ylim(bottom + step * rows.min(), bottom + step * (rows.max() + 1))
+    axes.set(xticks=[], yticks=[])
+
+
+def _draw_counts(figure: FigureBase, look: QuickLook) -> None:
     pulsed = len(look.phases) > 1
-    figure = Figure(figsize=(12, 7.2) if pulsed else (6, 5), layout="constrained")
     images = {name: image for name, image in look.images.items() if (name == "total") != pulsed}
     grid = figure.add_gridspec(1 + pulsed, len(images), height_ratios=(2, 3)[1 - pulsed :])
     titles = {"total": "all counts", "on": "ON", "off": "OFF", "difference": "ON − OFF"}
@@ -34,4 +77,3 @@ def quicklook_figure(look: QuickLook) -> Figure:
                 x = np.append(middle[chosen], middle[chosen] + 1)
                 axes.errorbar(x, y, dy, dx, "o", color=colour, markersize=3, label=label)
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
-    return figure

@@ -1,8 +1,9 @@
 """`prepare`: the cubes, the PSFs and a quick look, without any deconvolution."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from srtsearch.analysis.quicklook import QuickLook, quick_look
+from srtsearch.analysis.quicklook import QuickLook, background_skies, quick_look
 from srtsearch.config.loading import (
     Bands,
     ConfigLike,
@@ -52,15 +53,15 @@ def prepare(
             raise InputError(f"{cubes.first.name}: band {each} has no counts")
         files |= cube_files(folder.path / each, cubes)
         files |= quicklook_files(folder.path / each, looks[each])
-        files |= figure_files(
-            folder.path / each, {"quicklook": quicklook_figure(looks[each])}, False
-        )
         if with_psf := [
             key for key, given in cubes.detectors.items() if given.psf or given.response
         ]:
             assembled = load_band(settings, each, cubes.only(with_psf))
             notes[each] = (*assembled.notes, *assembled.flags.values())
             files |= psf_files(folder.path / each, assembled)
+            looks[each] = replace(looks[each], background_skies=background_skies(assembled))
+        figures = {"quicklook": quicklook_figure(looks[each])}
+        files |= figure_files(folder.path / each, figures, False)
     files[folder.manifest_path] = manifest_bytes("prepared", settings, notes, earlier)
     with folder.locked():
         write_files(files)

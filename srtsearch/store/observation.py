@@ -35,6 +35,7 @@ def band_bytes(band: CalibratedBand) -> bytes:
         "unit": band.unit,
         "notes": band.notes,
         "sources": [observation.on_sky(each) for each in observation.sources],
+        "unbinned": band.unbinned,
         "steady": observation.steady,
         "blurs": observation.blurs,
         "free_backgrounds": observation.free_backgrounds,
@@ -91,6 +92,7 @@ def read_band(path: Path) -> CalibratedBand:
         notes=tuple(labels["notes"]),
         cut=tuple(labels["cut"]) if labels.get("cut") else None,
         labels=labels.get("header", {}),
+        unbinned=tuple(map(Position.of, labels.get("unbinned", ()))),
         calibration=calibration,
         symptoms=_symptoms(labels),
     )

@@ -44,6 +44,7 @@ class Binned:
         wander: How far the image fails to stand still.
         spectrum: Of the band's photons in the field, if their energies are known.
         around: The band's photons in the `Cells` in and around the field.
+        offsets: The sum `[2, y, x]` of each pixel's photons' distances from its middle, in y and x.
     """
 
     cube: Image
@@ -54,6 +55,7 @@ class Binned:
     wander: Wander
     spectrum: Spectrum | None
     around: np.ndarray
+    offsets: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Block:
     """Some rows. `pixel` is a flat index on the grid and `plane` a phase bin, both -1 if none.
 
     `timely` rows are whole and in good time; `chosen` ones also in the field and the band.
-    `places` has the index `[2, n]` of those in the band and in any phase, wherever they lie.
+    `places` has the exact index `[2, n]` of those in the band and in any phase, wherever they lie.
     """
 
     columns: Mapping[str, np.ndarray]
@@ -127,7 +129,7 @@ class Binner:
         clock = [name for name in ("TIME",) if events.find(name)]
         timeline = Timeline(events.rows, (height, width))
         coarse = Cells((height, width))
-        around = np.zeros(coarse.shape)
+        around, offsets = np.zeros(coarse.shape), np.zeros((2, height, width))
         scale, spectrum = self._scale, np.zeros((2, len(EDGES) - 1))
         extra = [*repeats.columns, *quality, *prior, *clock, *([scale.column] if scale else [])]
         for block in self._blocks(times, extra, originals):
@@ -141,6 +143,7 @@ class Binner:
             cells = (block.plane * image.size + block.pixel)[block.chosen & (block.plane >= 0)]
             cube += np.bincount(cells, minlength=cube.size)
             around += coarse.summed(*block.places)
+            offsets += _summed_offsets(block.places, (height, width))
             image += np.bincount(block.pixel + 1, minlength=image.size + 1)[1:]
             recorded += np.bincount(block.plane[block.timely] + 1, minlength=recorded.size)
             tally["null"] += int((~block.whole).sum())
@@ -181,7 +184,9 @@ class Binner:
         wander = timeline.wander(events.frame_seconds)
         photons = Spectrum.of(spectrum[1] / spectrum[0].clip(min=1), spectrum[0])
         good_seconds = seconds * times.has_good_time
-        return Binned(counts, observed, coverage, good_seconds, load, wander, photons, around)
+        return Binned(
+            counts, observed, coverage, good_seconds, load, wander, photons, around, offsets
+        )
 
     def arrivals(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The times and the turns of the band's first photons in the pixels that `near` marks."""
@@ -220,9 +225,8 @@ class Binner:
                 )
                 columns = {name: values[rows] for name, values in columns.items()}
             whole = np.logical_and.reduce([np.isfinite(columns[name]) for name in needed])
-            x, y = (
-                np.floor(index + 0.5) for index in project(*(columns[name] for name in position))
-            )
+            exact_x, exact_y = project(*(columns[name] for name in position))
+            x, y = np.floor(exact_x + 0.5), np.floor(exact_y + 0.5)
             in_field = (x >= 0) & (x < width) & (y >= 0) & (y < height)
             pixel = np.where(in_field, y * width + x, -1).astype(int)
             in_band = np.ones(len(x), bool)
@@ -237,7 +241,7 @@ class Binner:
                 turns = spin.turns(columns["TIME"] + events.stamp_offset)
             plane = phase_bins(np.nan_to_num(turns), self.phases)
             counted = timely & in_band & (plane >= 0)
-            places = np.array([y[counted], x[counted]])
+            places = np.array([exact_y[counted], exact_x[counted]])
             yield Block(columns, pixel, turns, plane, whole, timely, chosen & timely, places)
 
     def _live_seconds(self, block: Block) -> np.ndarray:
@@ -296,3 +300,11 @@ class Binner:
         raise InputError(
             f"{self.events.name}: has no PULSE_PHASE column; give events.ephemeris, or phases: 1"
         )
+
+
+def _summed_offsets(places: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    y, x = pixels = np.floor(places + 0.5)
+    inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])
+    flat = (y[inside] * shape[1] + x[inside]).astype(int)
+    sums = [np.bincount(flat, each[inside], shape[0] * shape[1]) for each in places - pixels]
+    return np.reshape(sums, (2, *shape))
