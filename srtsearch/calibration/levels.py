@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srtsearch.calibration.empty_sky import STEPS_LEFT, empty_sky, fall_of_faint_sky
+from srtsearch.calibration.empty_sky import empty_sky, nebula_in_faintest_sky
 from srtsearch.calibration.outer_sky import outer_sky
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import filled
@@ -159,13 +159,12 @@ def _within_field(observation: Observation, free_exposures: list[int]) -> _Insid
     sources = exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
     levels = {}
     for index in free:
-        step, noise = fall_of_faint_sky(
+        likely, most = nebula_in_faintest_sky(
             counts[index], (shapes * live)[index], (known * live + sources)[index]
         )
         faintest = float(backgrounds[index])
-        low = max(faintest - STEPS_LEFT * max(step - noise, 0), 0)
-        # Where the sky clearly still falls, the background is more likely between the two.
-        value = max(faintest - STEPS_LEFT / 2 * max(step - 2 * noise, 0), (low + faintest) / 2)
+        low = max(faintest - most, 0)
+        value = max(faintest - likely, (low + faintest) / 2)
         levels[index] = Level(value, low, faintest, sky=sky.pixels[index])
     return _Inside(levels, exposures, sky.unexplained(gain * signal) * live.ravel())
 

@@ -85,7 +85,7 @@ def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixel
         maps.append(on_the_grid(key, own, detector, pointing, sky, reader))
         if detector.finds_background and isinstance(detector.background, ScaledBackground):
             background_maps[index] = maps[-1].background
-        elif detector.finds_background:
+        elif detector.finds_background or isinstance(detector.background, float):
             around = read_surroundings(detector, pointing, own, cubes.images[detector_name], reader)
             if (area := surely_recorded(around)).any():
                 surroundings[index] = replace(around, area=area)

@@ -19,8 +19,8 @@ from srtsearch.loading.symptoms import with_symptoms
 from srtsearch.messages import log, tell_notes
 from srtsearch.readers.cubes import Cubes
 
-# A note says that there is no empty sky if the background may be lower by this share.
-STILL_FALLING = 0.2
+# A note says that there is no empty sky if that leaves this share of the counts in doubt.
+IN_DOUBT = 0.03
 
 
 def announce(band: CalibratedBand) -> CalibratedBand:
@@ -114,7 +114,10 @@ def _level_text(band: CalibratedBand, detector: int) -> str:
         origin = f"the sky outside the field, {span} from its middle"
     if detector in band.calibration.lowered:
         return f"{text}, from {origin}, less the nebula that may be left there"
-    if not level.is_outside and level.low < (1 - STILL_FALLING) * level.high:
+    observation = band.observation
+    area = observation.background_shapes[detector].sum() * observation.weight[detector].sum()
+    is_open = (level.high - level.low) * area > IN_DOUBT * observation.counts[detector].sum()
+    if is_open and not level.is_outside:
         origin += (
             f"; the sky still falls there and the data show no empty sky, so it may be from "
             f"{level.low:.2g} to {level.high:.2g}"

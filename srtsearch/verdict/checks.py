@@ -1,12 +1,14 @@
 """The checks of a fit to all photons. `judge.CHECKS` gives each its name and its gravity."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from srtsearch.calibration.evidence import is_significant
 from srtsearch.calibration.psf_errors import with_errors
+from srtsearch.calibration.pulsed_psf import with_pulsed_psfs
 from srtsearch.verdict.cures import NOTABLE, Harm
 from srtsearch.verdict.examination import Examination
 from srtsearch.verdict.finding import Cause, Cure, Place, Symptom
@@ -86,7 +88,7 @@ def psf_mismatch(examination: Examination) -> Iterator[Symptom]:
 
 
 def livetime_unknown(examination: Examination) -> Iterator[Symptom]:
-    """It is only a finding if a bright source's dead time would change the image."""
+    """It is only a finding if the photons allow a dead time that would change the image."""
     fit, unknown = examination.fit, examination.given.get("livetime_unknown")
     if not unknown:
         return
@@ -94,9 +96,14 @@ def livetime_unknown(examination: Examination) -> Iterator[Symptom]:
     rates = observation.counts.sum(axis=(2, 3)) / observation.weight
     live = np.exp(-DEAD_TIME / (1 - DEAD_TIME) * rates / rates.mean(axis=1, keepdims=True))
     live /= np.average(live, axis=1, weights=observation.weight)[:, None]
-    busy = fit.calibration.for_fold(replace(observation, weight=observation.weight * live))
-    change = round(fit.change_to(fit.adjusted(busy)), 3)
-    if change > NOTABLE * fit.error:
+    busy = replace(observation, weight=observation.weight * live)
+    # A faint pulse may not show under other weights.
+    with suppress(FloatingPointError):
+        busy = with_pulsed_psfs(busy, fit.calibration.found.pulsed_psfs)
+    refit = fit.adjusted(busy)
+    change = round(fit.change_to(refit), 3)
+    is_rejected = is_significant(refit.deviance - fit.deviance, live.size)
+    if change > NOTABLE * fit.error and not is_rejected:
         tried = f"A dead time of {DEAD_TIME:.0%} would change this image by {change:.0%}."
         yield replace(unknown, evidence=f"{unknown.evidence} {tried}", change=change)
 

@@ -27,6 +27,7 @@ NOTHING = 0.02
 # Apart from a piled-up core, the advised masks may together hide this share of the nebula's flux.
 MOST_HIDDEN = 0.05
 
+MASK_IF_KNOWN = Cure("The photons allow both, so mask that place only if you know it to be so.")
 CHECK_ALL = Cure("Check the PSF, the live time and the exposure, and mask bad pixels.")
 
 
@@ -100,6 +101,8 @@ def _tried(
         return [], left
     if mended:
         return _as_misfits(fit, suspect, symptom, mended), left
+    if symptom.is_to_hide and suspect.chance <= CERTAIN:
+        symptom = replace(symptom, cure=MASK_IF_KNOWN)
     harm = _harm_without_misfit(fit, suspect, change)
     return [TriedCure(harm, symptom)] if harm else [], left
 

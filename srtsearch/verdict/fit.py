@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from srtsearch.calibration.calibration import Calibration
 from srtsearch.calibration.field import Field
@@ -92,6 +92,11 @@ class Fit:
     def model(self) -> np.ndarray:
         """The expected counts `[y, x]`, 0 where masked."""
         return np.asarray((self.cube.sum(axis=1) * self.observation.mask).sum(axis=0))
+
+    @property
+    def deviance(self) -> float:
+        good = np.broadcast_to(self.observation.mask[:, None], self.cube.shape)
+        return float(2 * special.kl_div(self.observation.counts[good], self.cube[good]).sum())
 
     @cached_property
     def source_counts(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from srtsearch import limits
 from srtsearch.calibration.calibration import Calibration
 from srtsearch.calibration.catalogue import find_stars
-from srtsearch.calibration.denoise import smoothed
+from srtsearch.calibration.empty_sky import EMPTIEST
 from srtsearch.calibration.footprint import Footprint
 from srtsearch.calibration.lanes import Lane, lanes_of
 from srtsearch.calibration.levels import fit_levels
@@ -40,8 +40,6 @@ AS_ASKED = 0.25
 AMPLIFIED = 4.0
 # A piled-up core is masked as far as it lacks this share of its counts.
 PILED = 0.04
-# A floor under the nebula is a background if it is flat over this share of the field.
-FLAT_SHARE = 0.25
 
 MASK_IT = Cure(f"Add the band's {REGION_FILE} to the mask.", "mask", REGION_FILE)
 ALL_SOURCES = Cure(
@@ -111,9 +109,7 @@ def evident_suspects(
         # A wrong PSF and pile-up show most in the brightest.
         yield from _optics(fit, points[0])
     yield from _stars(fit, spots, overlooked.stars)
-    if _has_flat_floor(fit):
-        claim = "The nebula has a flat floor, which looks like background that was not given."
-        yield _free_background(fit, claim, chance=0.5)
+    yield from _unlikely_background(fit)
 
 
 def can_undo_wander(fit: Fit) -> bool:
@@ -298,14 +294,28 @@ def _pile_up(
     return Suspect(Cause.PILE_UP, claim, MASK_IT, cured, chance, place)
 
 
-def _has_flat_floor(fit: Fit) -> bool:
-    """Tell whether a nebula whose background was given lies on a flat floor that matters."""
-    good = fit.observation.observed
+def _unlikely_background(fit: Fit) -> Iterator[Suspect]:
+    """Yield a given background that lies so far outside the photons' bounds that a flux is off."""
     if not (fit.has_nebula and _has_given_background(fit)):
-        return False
-    level = smoothed(fit.nebula, good, max(good.shape) / 30)[good]
-    lowest, floor = np.quantile(level, [FLAT_SHARE / 5, FLAT_SHARE])
-    return bool(lowest > floor / 2 and fit.share_of(floor * np.sqrt(good.sum())) > fit.error)
+        return
+    observation = fit.observation
+    free = observation.with_all_backgrounds_free()
+    levels, live = fit_levels(free, ()).backgrounds, observation.weight.sum(axis=1)
+    given, low, high = (
+        each.background.sum(axis=(1, 2)) @ live
+        for each in (
+            observation,
+            free.with_backgrounds({index: level.low for index, level in levels.items()}),
+            free.with_backgrounds({index: level.high for index, level in levels.items()}),
+        )
+    )
+    # The faintest sky is a part of the field, and so noisier than all of it.
+    noise = np.sqrt(given / EMPTIEST)
+    if max(low - given, given - high) > fit.error * fit.nebula_counts.sum() + 3 * noise:
+        # What fills the field evenly may be the nebula, unless the sky around it is as bright.
+        is_certain = given > high or all(each.is_outside for each in levels.values())
+        claim = f"The empty sky is {'darker' if given > high else 'brighter'} than the background."
+        yield _free_background(fit, claim, chance=UNSURE if is_certain else 0.5)
 
 
 def _has_given_background(fit: Fit) -> bool:
