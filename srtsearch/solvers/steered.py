@@ -40,6 +40,8 @@ FILL_BLUR = 3.0
 # Under a pulsar that has calibrated the PSF, the smoothing leaves room for a nebula with this share
 # of its faintest phase's light, spread over so many cores. Otherwise it would take all of that.
 ROOM, ROOM_BLUR = 0.2, 2.0
+# The room is at most so many times the nebula around, or noise would raise a spike on a faint one.
+MOST_ROOM = 4.0
 
 
 def steered_smoothing(problem: Problem) -> SteeredSmoothing:
@@ -48,7 +50,8 @@ def steered_smoothing(problem: Problem) -> SteeredSmoothing:
     assert adaptive.first_fit is not None
     core, efficiency = problem.observation.core_width, problem.observation.response.efficiency
     level = level_of(adaptive)
-    trust, room = _trust(problem, adaptive.first_fit, level), _room(problem, adaptive.first_fit)
+    trust = _trust(problem, adaptive.first_fit, level)
+    room = np.minimum(_room(problem, adaptive.first_fit), MOST_ROOM * level)
     empty = EMPTY * np.average(level, weights=efficiency)
 
     smoothing = adaptive
