@@ -20,7 +20,7 @@ def test_scenes_follow_their_seed_and_cover_what_real_data_vary():
 
 
 def test_a_third_of_the_scenes_have_a_fault_and_each_comes_in_turn():
-    faults = [case(0, number).fault for number in range(0, 18, 3)]
+    faults = [case(0, number).fault for number in range(0, 3 * len(FAULTS), 3)]
     assert sorted(faults) == sorted(FAULTS)
     assert not case(0, 1).fault
 

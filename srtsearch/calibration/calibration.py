@@ -132,9 +132,7 @@ class Calibration:
         """Tell whether a strong pulse of the first source has measured or refined every PSF."""
         if not observation.sources or 0 in observation.steady:
             return False
-        # A faint pulse only gives a smooth profile, whose errors a nebula could mimic.
-        faint = {index for index, each in self.found.pulsed_psfs.items() if each.faint}
-        calibrated = (self.refined_on_target | set(self.found.pulsed_psfs)) - faint
+        calibrated = self.refined_on_target | set(self.found.pulsed_psfs)
         is_strong = self.found.curve(observation).sigmas >= STRONG
         return is_strong and len(calibrated) == len(observation.mask)
 

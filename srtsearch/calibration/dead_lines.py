@@ -44,7 +44,7 @@ def _dead_in(
 ) -> np.ndarray:
     cells = np.array([frame.summed(counts * good), frame.summed(good * 1.0)])
     dead = np.zeros(frame.shape, bool)
-    for stretches, columns in promising(cells):
+    for stretches, columns in promising(cells, share=0.5):
         profile = _Profile.along(cells[0, stretches], cells[1, stretches], columns)
         if profile.lacks(columns, line_spread) > SIGMAS:
             # Where a strip ends is less certain than where it lies.

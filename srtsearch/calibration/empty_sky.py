@@ -10,11 +10,11 @@ from srtsearch.calibration.denoise import smoothed
 EMPTIEST, NOISE = 0.08, 2.5
 # The field is judged at a resolution of this many photons, but in no fewer cells a side than so.
 PHOTONS, CELLS = 400, 12
-# The faintest sky is compared with the rest of these shares of the field.
-NEXT, FAINT = 0.2, 0.4
+# The faintest sky is compared with the rest of this share of the field.
+FAINT = 0.4
 # Emission that falls as the distance to this power, which is slowly, leaves so many of its last
-# wide steps in the faintest part of a field. A usual nebula leaves so many of its last small ones.
-TAIL_POWER, MOST_STEPS_LEFT, USUAL_STEPS_LEFT = 1.4, 3.0, 2.5
+# steps in the faintest part of a field.
+TAIL_POWER, STEPS_LEFT = 1.4, 3.0
 
 
 class EmptySky(NamedTuple):
@@ -43,29 +43,22 @@ def empty_sky(
     return EmptySky(pixels, max(float(rest[pixels].sum() / exposure[pixels].sum()), 0.0))
 
 
-def nebula_in_faintest_sky(
-    counts: np.ndarray, exposure: np.ndarray, known: np.ndarray
-) -> tuple[float, float]:
-    """Return the likely and the highest brightness that a nebula has left in the faintest sky.
+def fall_of_faint_sky(counts: np.ndarray, exposure: np.ndarray, known: np.ndarray) -> float:
+    """Return by how much more than its noise the faint sky is brighter than the faintest.
 
-    Both are 0 on a plateau, and more where it is still fading at the end of the field. One half
-    of the photons chooses the places and the other measures, or noise would bias them.
+    That is 0 on a plateau, and more where a nebula is still fading at the end of the field. One
+    half of the photons chooses the places and the other measures, or noise would bias it.
     """
     good = exposure > 0
     choosing = np.random.RandomState(0).binomial(counts, 0.5)
     width = max(np.sqrt(good.sum()) / CELLS / 2, 1)
     level = smoothed(2 * choosing - known, good, width) / smoothed(exposure, good, width).clip(1e-9)
-    lowest = np.quantile(level[good], EMPTIEST)
-
-    def step(share: float, sigmas: float) -> float:
-        """Return by how much more than its noise this share of the field is brighter."""
-        highest, rates, variances = np.quantile(level[good], share), [], []
-        for part in (good & (level <= lowest), good & (level > lowest) & (level <= highest)):
-            if not part.any():
-                return 0.0
-            seen, area = 2 * (counts - choosing)[part].sum(), exposure[part].sum()
-            rates.append((seen - known[part].sum()) / area)
-            variances.append(2 * seen / area**2)
-        return float(max(rates[1] - rates[0] - sigmas * np.sqrt(sum(variances)), 0))
-
-    return USUAL_STEPS_LEFT * step(NEXT, 2), MOST_STEPS_LEFT * step(FAINT, 1)
+    lowest, low = np.quantile(level[good], [EMPTIEST, FAINT])
+    rates, variances = [], []
+    for part in (good & (level <= lowest), good & (level > lowest) & (level <= low)):
+        if not part.any():
+            return 0.0
+        seen, area = 2 * (counts - choosing)[part].sum(), exposure[part].sum()
+        rates.append((seen - known[part].sum()) / area)
+        variances.append(2 * seen / area**2)
+    return float(max(rates[1] - rates[0] - np.sqrt(sum(variances)), 0))

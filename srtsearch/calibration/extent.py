@@ -94,4 +94,6 @@ def _clearest_peaks(image: np.ndarray, good: np.ndarray) -> list[Position]:
         for position, sigmas in find_peaks(image * good, good * 1.0, 0 * image, NARROW)
         if sigmas > CLEAR and near[position.pixel] > 1.5 * around[position.pixel]
     ]
-    return [Position.of(np.unravel_index(near.argmax(), near.shape)), *others[:OTHER_PEAKS]]
+    brightest = Position.of(np.unravel_index(near.argmax(), near.shape))
+    others = [each for each in others if each.distance_to(brightest) > 2 * NARROW]
+    return [brightest, *others[:OTHER_PEAKS]]

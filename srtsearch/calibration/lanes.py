@@ -11,11 +11,13 @@ from srtsearch.calibration.strips import STRETCH, Frame, Strip, directions, prom
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.response import ConvolutionResponse
 
-# A lane is so many times as long as it, or the PSF's FWHM, is wide. The sky's own are not straight
-# for that long.
-SLENDER = 8
+# A lane is so many times as long as it, or the PSF's FWHM, is wide, or else crosses this share of
+# the field. The sky's own are not straight for that long.
+SLENDER, ACROSS = 8, 0.8
 # Each of so many parts of its length is darker than both of its sides.
 PARTS = 3
+# Lanes are sought that have about this share of their exposure, or less.
+DIM = 0.7
 
 
 class Lane(NamedTuple):
@@ -46,7 +48,8 @@ def _lanes(counts: np.ndarray, exposure: np.ndarray, fwhm: float) -> Iterator[La
     for angle in directions(counts, exposure > 0):
         frame = Frame(counts.shape, angle)
         cells = np.array([frame.summed(counts), frame.summed(area)])
-        found += filter(None, (_lane(frame, cells, strip, fwhm) for strip in promising(cells)))
+        strips = promising(cells, DIM)
+        found += filter(None, (_lane(frame, cells, strip, fwhm) for strip in strips))
     taken = np.zeros(counts.shape, bool)
     # A lane also shows at the angles and widths next to its own.
     for lane in sorted(found, key=lambda each: -each.missing):
@@ -58,7 +61,7 @@ def _lanes(counts: np.ndarray, exposure: np.ndarray, fwhm: float) -> Iterator[La
 def _lane(frame: Frame, cells: np.ndarray, strip: Strip, fwhm: float) -> Lane | None:
     stretches, columns = strip
     width, length = columns.stop - columns.start, STRETCH * (stretches.stop - stretches.start)
-    if length < SLENDER * max(width, fwhm):
+    if length < min(SLENDER * max(width, fwhm), ACROSS * STRETCH * frame.shape[0]):
         return None
     side = max(width // 2, 2)
     left = slice(max(columns.start - 1 - side, 0), max(columns.start - 1, 0))

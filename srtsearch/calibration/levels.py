@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srtsearch.calibration.empty_sky import empty_sky, nebula_in_faintest_sky
+from srtsearch.calibration.empty_sky import STEPS_LEFT, empty_sky, fall_of_faint_sky
 from srtsearch.calibration.outer_sky import outer_sky
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import filled
@@ -77,9 +77,7 @@ def fit_levels(
     levels, exposures, _ = _within_field(observation, list(free_exposures))
     levels = {index: _with_outer_sky(observation, index, each) for index, each in levels.items()}
     leveled = observation.with_backgrounds({i: each.value for i, each in levels.items()})
-    if free_exposures and any(
-        each.is_outside or each.value < each.high for each in levels.values()
-    ):
+    if free_exposures and any(each.is_outside for each in levels.values()):
         fixed = replace(leveled, free_backgrounds=())
         exposures = _within_field(fixed, list(free_exposures)).exposures
     if lowered:
@@ -104,14 +102,13 @@ def room_in_empty_sky(observation: Observation) -> float:
 
 
 def _with_outer_sky(observation: Observation, detector: int, within: Level) -> Level:
-    outer = outer_sky(observation, detector, within.high)
+    outer = outer_sky(observation, detector, within.value)
     # Surroundings that are brighter than the field's faintest part are not empty.
-    if outer is None or outer.low > within.high:
+    if outer is None or outer.low > within.value:
         return within
-    if outer.high < within.high:
+    if outer.high < within.value:
         return Level(outer.level, outer.low, outer.high, True, outer.cells)
-    value = max(within.value, min(outer.level, within.high))
-    return within._replace(value=value, low=max(within.low, outer.low))
+    return within._replace(low=max(within.low, outer.low))
 
 
 def _within_field(observation: Observation, free_exposures: list[int]) -> _Inside:
@@ -159,13 +156,13 @@ def _within_field(observation: Observation, free_exposures: list[int]) -> _Insid
     sources = exposures[:, None, None] * problem.expected(unknowns).cube()[:, 0]
     levels = {}
     for index in free:
-        likely, most = nebula_in_faintest_sky(
+        step = fall_of_faint_sky(
             counts[index], (shapes * live)[index], (known * live + sources)[index]
         )
-        faintest = float(backgrounds[index])
-        low = max(faintest - most, 0)
-        value = max(faintest - likely, (low + faintest) / 2)
-        levels[index] = Level(value, low, faintest, sky=sky.pixels[index])
+        level = float(backgrounds[index])
+        levels[index] = Level(
+            level, max(level - STEPS_LEFT * step, 0), level, sky=sky.pixels[index]
+        )
     return _Inside(levels, exposures, sky.unexplained(gain * signal) * live.ravel())
 
 

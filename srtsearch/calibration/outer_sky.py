@@ -136,4 +136,5 @@ def _fitted(rings: list[_Ring], has_more: bool) -> OuterSky:
         # Near its axis, vignetting grows as the square of the distance.
         level += clear_fall * middle / 2
     cells = np.any([each.cells for each in rings], axis=0)
-    return OuterSky(*(max(float(each), 0.0) for each in (min(level, high), low, high)), cells)
+    level, low, high = (max(float(each), 0.0) for each in (min(level, high), low, high))
+    return OuterSky(level, low, high, cells)

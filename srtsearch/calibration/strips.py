@@ -8,8 +8,7 @@ from scipy import fft, ndimage
 
 from srtsearch.calibration.denoise import smoothed
 
-# Strips have these widths, in stretches so long, and so much log likelihood for having half their
-# exposure.
+# Strips have these widths, in stretches so long, and so much log likelihood for being dim.
 WIDTHS, STRETCH, PROMISING = (1, 2, 3, 4, 6, 9, 13), 4, 6.0
 SHORTEST, MOST = 3, 60
 # Beside the pixels' axes, so many directions are tried, and those at right angles to them.
@@ -64,10 +63,11 @@ def across(shape: tuple[int, ...], angle: float) -> np.ndarray:
     return np.rint(offsets).astype(int)
 
 
-def promising(cells: np.ndarray) -> Iterator[Strip]:
+def promising(cells: np.ndarray, share: float) -> Iterator[Strip]:
     """Yield the strips that are clearly darker than both their sides, darkest first.
 
-    `cells` holds the counts and the pixels of each.
+    `cells` holds the counts and the pixels of each. Those strips are sought that have about this
+    `share` of their exposure, or less.
     """
     count = cells.shape[2]
     pad = max(WIDTHS) + 4
@@ -87,7 +87,7 @@ def promising(cells: np.ndarray) -> Iterator[Strip]:
     for width in WIDTHS:
         photons, pixels = between(sums, 0, width)
         right = rate(width + 1)
-        gain = np.nan_to_num(np.fmin(left, right)) * pixels / 2 - photons * np.log(2)
+        gain = np.nan_to_num(np.fmin(left, right)) * pixels * (1 - share) + photons * np.log(share)
         # With one side only, any slope of the sky looks like a strip, unless that is empty.
         gains.append(np.where(np.isnan(left + right) & (photons > 0), -photons, gain))
     best, first, last = _best_runs(np.stack(gains, axis=1))

@@ -10,6 +10,7 @@ from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.regions import region_shares
 from srtsearch.config.alternatives import alternatives_of
 from srtsearch.config.identity import band_identity, input_hashes, resolved
+from srtsearch.config.invocation import Invocation
 from srtsearch.config.loading import PathLike
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
@@ -54,7 +55,7 @@ def manifest_bytes(
     restarted: Collection[str] = (),
 ) -> bytes:
     """Return sweep.json, with a new record for each band that `notes` names."""
-    recipes, records = {}, {}
+    recipes, records, invocation = {}, {}, config.origin.invocation
     for band in notes:
         recipes[band] = recipe_for(config, band, None if band in restarted else earlier)
         restarts = earlier.bands[band].restarts if earlier and band in earlier.bands else 0
@@ -64,7 +65,7 @@ def manifest_bytes(
             notes=list(notes[band]),
             recipe=recipes[band].model_dump(mode="json"),
             restarts=restarts + (band in restarted),
-            invocation=config.origin.invocation,
+            invocation=invocation.model_dump() if invocation else None,
         )
     # The preset may stand for an earlier smoothing here.
     smoothing = config.smoothing_at(min(recipe.revision for recipe in recipes.values()))
@@ -82,6 +83,10 @@ def _inputs(config: Config, band: str) -> dict[str, str]:
 
 def stored_recipe(record: BandRecord) -> BandRecipe:
     return BandRecipe.model_validate(record.recipe)
+
+
+def stored_invocation(record: BandRecord) -> Invocation | None:
+    return Invocation.model_validate(record.invocation) if record.invocation else None
 
 
 def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecipe:

@@ -21,7 +21,8 @@ def quicklook_figure(look: QuickLook) -> Figure:
         _draw_counts(figure, look)
         return figure
     figure = Figure(figsize=(width, height + 4), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=(height, 4))
+    rows = figure.add_gridspec(2, height_ratios=(height, 4))
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     _draw_counts(above, look)
     skies = list(look.background_skies.items())[:MOST_SKIES]
     for (name, sky), axes in zip(

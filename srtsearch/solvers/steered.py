@@ -114,8 +114,9 @@ def _as_points(problem: Problem, detected: np.ndarray) -> np.ndarray:
     """Return the sources on the sky's grid, in the pilot's unit."""
     observation, efficiency = problem.observation, problem.observation.response.efficiency
     points, fluxes = np.zeros(efficiency.shape), detected / observation.source_efficiency
-    for (y, x), flux in zip(map(observation.on_sky, observation.sources), fluxes, strict=True):
-        points[min(round(y), len(points) - 1), min(round(x), points.shape[1] - 1)] += flux
+    for source, flux in zip(observation.sources, fluxes, strict=True):
+        pixel = np.minimum(np.rint(observation.on_sky(source)), np.subtract(points.shape, 1))
+        points[*pixel.astype(int)] += flux
     return np.asarray(points * efficiency.max())
 
 

@@ -17,7 +17,7 @@ from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU, Backend, Runner, here
 from srtsearch.loading.advice import with_command
-from srtsearch.loading.recipes import fitter_for, stored_recipe
+from srtsearch.loading.recipes import fitter_for, stored_invocation, stored_recipe
 from srtsearch.messages import tell_notes
 from srtsearch.report.console import fit_progress, warn_of_flags
 from srtsearch.report.files import diagnostic_files, figure_files, fit_files
@@ -141,7 +141,8 @@ def conclude(
         sharpened = fitter.already_judged(selection.pair, findings, assumptions, uncertainty)
         result = _as_selected(sharpened, selection)
     result = replace(result, path=folder.result_path(name))
-    result = with_command(result, folder.manifest().bands[name].invocation, folder.path, ["run"])
+    invocation = stored_invocation(folder.manifest().bands[name])
+    result = with_command(result, invocation, folder.path, ["run"])
 
     files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
     record = selection_record(selection, assumptions, result)

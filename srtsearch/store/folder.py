@@ -15,7 +15,6 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from srtsearch.config.invocation import Invocation
 from srtsearch.errors import InputError
 from srtsearch.locks import held
 from srtsearch.search.trial import CONFIGURED, Pair
@@ -41,7 +40,7 @@ class BandRecord(BaseModel):
     notes: list[str]
     recipe: dict[str, Any]
     restarts: int = 0
-    invocation: Invocation | None = None
+    invocation: dict[str, Any] | None = None
 
 
 class Manifest(BaseModel):

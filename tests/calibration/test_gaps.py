@@ -134,3 +134,19 @@ def test_real_gaps_and_edges(data):
     assert not rcw.observed[70:, 30:32].any()
     rosat = loaded(cases / "offaxis-star-and-edge/counts.fits.gz", **keys)
     assert calibration_record(rosat)["detectors"]["a"]["background"] == pytest.approx(2.2, abs=0.2)
+
+
+@given(st.integers(0, 69), st.integers(0, 83), st.floats(1, 3), st.sampled_from([60, 5000]))
+def test_a_hot_pixel_alone_is_hidden(y, x, core, extra):
+    counts = observed(NEBULA, core)
+    counts[y, x] = 10 * counts[y, x] + 2 * extra + 10 * NEBULA[y, x]
+    band = loaded(counts, core)
+    assert np.argwhere(~band.observation.observed).tolist() == [[y, x]]
+    assert any("1 hot" in note for note in band.notes)
+
+
+@given(st.floats(0.3, 3), st.floats(0.7, 1.3), st.sampled_from([300, 1e6]))
+def test_no_star_is_hot_even_if_its_psf_is_given_too_wide(core, error, flux):
+    sky = NEBULA.copy()
+    sky[20, 60] += flux
+    assert loaded(observed(sky, core * error), core).observation.observed[20, 60]

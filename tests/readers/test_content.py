@@ -185,8 +185,8 @@ def test_psf_mission_follows_the_header_and_is_flagged():
     assert 19 < widths[0] < widths[1] < 30
     assert list(units[0].flags) == ["approximate_psf"]
     assert loaded({"mission": "rosat hri"}).observation.core_width == pytest.approx(1.2, abs=0.15)
-    with pytest.raises(InputError, match="no built-in PSF for 'ROSAT PSPCB'"):
-        loaded(TELESCOP="ROSAT", INSTRUME="PSPCB")
+    with pytest.raises(InputError, match="no built-in PSF for 'ROSAT WFC'"):
+        loaded(TELESCOP="ROSAT", INSTRUME="WFC")
 
 
 def test_a_stars_image_is_denoised_and_loses_its_background():

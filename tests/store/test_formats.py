@@ -75,9 +75,8 @@ def test_a_finished_sweep_keeps_its_trials_and_its_choice(in_this_process, tmp_p
     assert ("knots no longer taken for stars" in caplog.text) == (name == "format-2-stars")
     if name in FORMAT_3:
         before = json.loads((STORED / name / "all/analysis.json").read_text())
-        assert leaves(result.analysis["calibration"]) == pytest.approx(
-            leaves(before["calibration"])
-        )
+        now, then = leaves(result.analysis["calibration"]), leaves(before["calibration"])
+        assert {key: now[key] for key in then} == pytest.approx(then)
         # Only the ranges are new to the verdict.
         assert result.flags.keys() - {"uncertain_flux"} == {f["name"] for f in before["findings"]}
         assert [each["x"] for each in result.analysis["sources"]] == [

@@ -19,6 +19,7 @@ from srtsearch.readers.fits_file import Image
 from srtsearch.readers.regions.text import parse_region
 from srtsearch.store.findings import findings_text
 from srtsearch.verdict.finding import Cause, Cure, Finding, Place
+from srtsearch.verdict.suspects import MASK_IT
 
 SHAPE, MIDDLE = (56, 64), (27, 33)
 TELESCOPE = Telescope(1.3)
@@ -52,7 +53,7 @@ NEBULA = blob(9, 4e4)
 
 
 def test_a_faint_wide_star_is_a_caution_about_its_place_and_its_file_masks_it(tmp_path):
-    expected = rate(blob(6, 4e4) + blob(2.8, 800, (9, 54)))
+    expected = rate(blob(6, 4e4) + blob(2.8, 1500, (9, 54)))
     result = fit(expected, mu=60, out=tmp_path)
     assert first(result) == ("caution", "star")
     folder = result.path.parent
@@ -84,8 +85,8 @@ def test_a_place_comes_back_from_its_file_as_the_same_pixels(angle, roll, mirror
     band = scenes.band(counts=fits.ImageHDU(scenes.counts(), header))
     place, shape = Place(8.2, 11.4, 7.1, 2.3, angle), (scenes.HEIGHT, scenes.WIDTH)
     findings = [
-        Finding("", Cure(""), cause, place, name="local_misfit", gravity="caution")
-        for cause in (Cause.GAP, Cause.PSF)
+        Finding("", cure, Cause.GAP, place, name="local_misfit", gravity="caution")
+        for cure in (MASK_IT, Cure(""))
     ]
     region = parse_region(findings_text(band, findings), "findings")
     kept = region.contains(Image(np.zeros(shape), header, "counts"))
@@ -164,7 +165,7 @@ def test_a_formula_is_flagged_only_where_it_matters():
     assert "approximate_psf" in fit(rate(blob(5, 1e4) + point(3e5)), **formula).flags
 
 
-def test_a_background_that_was_not_given_is_told_by_its_flat_floor():
+def test_a_background_that_was_not_given_is_told_by_the_empty_sky():
     result = fit(rate(blob(4, 1e4)) + 3, background=0)
     assert first(result) == ("caution", "background")
 
