@@ -134,6 +134,7 @@ class PsfConfig(Section):
     hpd: Positive | None = None
     fwhm_arcsec: Positive | None = None
     hpd_arcsec: Positive | None = None
+    guess: bool = False
 
     @property
     def denoised(self) -> bool:
@@ -159,8 +160,8 @@ _PSF_OPTIONS = {
     "files": {"plane", "refine", "denoise"},
     "pulsed": {"on_phases", "off_phases", "denoise"},
     "mission": {"refine"},
-    "fwhm": {"hpd", "refine"},
-    "fwhm_arcsec": {"hpd_arcsec", "refine"},
+    "fwhm": {"hpd", "refine", "guess"},
+    "fwhm_arcsec": {"hpd_arcsec", "refine", "guess"},
 }
 
 

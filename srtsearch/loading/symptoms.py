@@ -38,6 +38,9 @@ def with_symptoms(band: CalibratedBand, cubes: Cubes) -> CalibratedBand:
 
     if formula := inputs.approximate_psf(band.detectors, observation, calibration):
         symptoms["approximate_psf"] = formula
+    psfs = {band.detectors[i]: cubes.detectors[band.detectors[i]].psf for i in calibration.formulas}
+    if guessed := [name for name, psf in psfs.items() if psf and psf.guess]:
+        symptoms["unknown_psf"] = inputs.unknown_psf(guessed)
     pulsed = [band.detectors[index] for index in calibration.found.pulsed_psfs]
     if unknown := [name for name in pulsed if not cubes.live[name].per_phase]:
         mean = float(cubes.live[unknown[0]].fractions.mean())

@@ -54,6 +54,14 @@ def approximate_psf(
     return Symptom(evidence, cure, Cause.PSF)
 
 
+def unknown_psf(detectors: Sequence[str]) -> Symptom:
+    evidence = (
+        f"The PSF of {', '.join(detectors)} is a guess, so the image may be a mere point, and its "
+        "sizes mean little."
+    )
+    return Symptom(evidence, Cure("Give a PSF file, or the PSF's true widths."), Cause.PSF)
+
+
 def livetime_unknown(detectors: Sequence[str], mean: float) -> Symptom:
     cure = Cure("Give its mean as livetime: {mean: 0.8}, or livetime: 1 if there is no dead time.")
     if mean < 1:

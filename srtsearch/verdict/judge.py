@@ -57,6 +57,7 @@ CHECKS = (
     Check("false_emission", UNRELIABLE, _of_the_cures(Harm.FALSE_EMISSION)),
     Check("no_extended_emission", NO_NEBULA, checks.no_extended_emission),
     Check("no_pulse", CAUTION, _of_the_input("no_pulse")),
+    Check("unknown_psf", CAUTION, _of_the_input("unknown_psf")),
     Check("dark_lane", CAUTION, checks.dark_lane),
     Check("doubtful_emission", CAUTION, _of_the_cures(Harm.DOUBTFUL_EMISSION)),
     Check("local_misfit", CAUTION, _of_the_cures(Harm.LOCAL_MISFIT)),

@@ -79,6 +79,8 @@ def test_no_psf_is_taken_from_a_lone_cluster(tmp_path, caplog):
     cluster = 200 * (1 + (radii((128, 128), (64, 64)) / 6) ** 2) ** -1.5
     counts = np.random.default_rng(0).poisson(cluster + 0.5).astype(np.int32)
     fits.writeto(tmp_path / "counts.fits", counts)
-    text = srtsearch.init(tmp_path / "counts.fits", output=tmp_path / "c.yaml").read_text()
-    assert "a guess" in text
+    config = srtsearch.init(tmp_path / "counts.fits", output=tmp_path / "c.yaml")
     assert "no source is shown to be a point" in caplog.text
+    band = load_band(load_config(config), "all")
+    assert not band.observation.sources
+    assert "unknown_psf" in band.flags

@@ -62,6 +62,8 @@ class PsfProposer:
             note = "it is as wide as the sharpest bright source, which is taken for a point"
         tell_notes("init", [f"detectors.{detector}.psf: none is known here; {note}"])
         keys = {key: float(f"{width:.3g}") for key, width in widths.items()} | self._refine
+        if not measured:
+            keys["guess"] = True
         return keys, f"{origin}: REPLACE it with a file{self._why}"
 
 
