@@ -47,10 +47,9 @@ def test_the_tutorial_ends_in_a_good_image(tutorial):
     result = tutorial / "runs/crab-grid/all/result.fits"
     nebula, header = fits.getdata(result, header=True)
     assert relative_distance(nebula, truth) < 0.15
-    assert header["FLAGS"] == "uncertain_flux"
+    assert header["FLAGS"] == ""
     flux = fits.getdata(result, "RANGES")[0]
     assert flux["LOW"] < truth.sum() < flux["HIGH"]
-    assert "wings" in flux["WIDENED_BY"]
     assert (header["TELESCOP"], header["INSTRUME"]) == ("HITOMI", "HXI1, HXI2")
     assert "OFF live time +2%" in (tutorial / "runs/crab-grid/report.html").read_text()
 

@@ -98,9 +98,8 @@ def _kernel(psf: Psf, size: float) -> np.ndarray:
     """Return the PSF on the counts' pixels, with each of its own as wide as `size` of those."""
     side = 2 * REACH + 1
     if np.count_nonzero(psf.image) <= 1:
-        kernel = (
-            1 + (radii((side, side), (REACH, REACH)) / (UNKNOWN_CORE * min(size, 1))) ** 2
-        ) ** -2.0
+        core = UNKNOWN_CORE * min(size, 1)
+        kernel = (1 + (radii((side, side), (REACH, REACH)) / core) ** 2) ** -2.0
     else:
         peak = np.unravel_index(psf.image.argmax(), psf.image.shape)
         places = (np.indices((side, side)) - REACH) / size + np.reshape(peak, (2, 1, 1))

@@ -88,17 +88,22 @@ def fit_levels(
     return Leveled(leveled, levels, {index: float(exposures[index]) for index in free_exposures})
 
 
-def room_in_empty_sky(observation: Observation) -> float:
-    """Return how many more photons the PSFs could scatter into the empty sky, within its noise.
+def room_in_empty_sky(observation: Observation) -> tuple[float, float]:
+    """Return how many more photons the PSFs could scatter into the empty sky, and its noise.
 
-    That is negative if they put more there than was seen, even without any background.
+    That is negative if they put more there than was seen, beside the backgrounds that are given.
     """
     others = list(range(1, len(observation.mask)))
     inside = _within_field(observation.with_all_backgrounds_free(), others)
     counts = observation.counts.sum(axis=1)
     seen = sum(counts[index][level.sky].sum() for index, level in inside.levels.items())
+    given = sum(
+        observation.plain_background[index][level.sky].sum() * observation.weight[index].sum()
+        for index, level in inside.levels.items()
+        if index not in observation.free_backgrounds
+    )
     # Half of the photons have measured it.
-    return float(inside.unexplained.sum() + np.sqrt(2 * seen))
+    return float(inside.unexplained.sum() - given), float(np.sqrt(2 * seen))
 
 
 def _with_outer_sky(observation: Observation, detector: int, within: Level) -> Level:

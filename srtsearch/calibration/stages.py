@@ -195,13 +195,16 @@ class FarWings(Stage):
             for index, each in found.pulsed_psfs.items()
             if each.beyond and not each.extends and _has_far_wings(observation, index)
         }
-        if not continued or (with_all := room_in_empty_sky(observation)) >= 0:
+        if not continued:
+            return observation, found
+        with_all, noise = room_in_empty_sky(observation)
+        if with_all >= -noise:
             return observation, found
 
         def keeping(share: float) -> dict[int, PulsedPsf]:
             return {index: replace(each, beyond=share) for index, each in continued.items()}
 
-        with_none = max(room_in_empty_sky(with_pulsed_psfs(observation, keeping(0))), 0)
+        with_none = max(room_in_empty_sky(with_pulsed_psfs(observation, keeping(0)))[0], 0)
         weaker = keeping(with_none / (with_none - with_all))
         found = replace(found, pulsed_psfs={**found.pulsed_psfs, **weaker}, has_stars=False)
         return with_pulsed_psfs(observation, weaker), found

@@ -1,7 +1,7 @@
 """The verdict's advice as a command that can be pasted."""
 
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,9 +51,9 @@ def _command(
     if not edits:
         return []
     # What is set last must come last, as it may lie within an earlier key.
-    overrides = {
-        key: each for key, each in invocation.overrides.items() if key not in edits
-    } | edits
+    kept = {key: value for key, value in invocation.overrides.items() if key not in edits}
+    overrides = kept | edits
+    # A command that would be refused is no advice.
     alternatives_of(load_config(invocation.config, overrides), result.band)
 
     band = [result.band] if len(config.bands) > 1 else []
@@ -73,27 +73,21 @@ def edits_for(config: Config, result: Deconvolution, regions: Path) -> dict[str,
         return {}
     if cure.key in OF_THE_SWEEP:
         return {cure.key: cure.value}
-    if cure.key == "source":
-        edits = {"source": _sources(config, result, cure)}
-    else:
-        edits = dict(_of_the_detectors(config, result.band, cure, regions))
+    if cure.key != "source":
+        return dict(_of_the_detectors(config, result.band, cure, regions))
+    sources = _sources(config, cure, record["place"])
     # A single fit tries no alternatives.
     if not (cure.on_trial and result.rule):
-        return edits
-    values = list(edits.values())
-    key = "source" if cure.key == "source" else f"detectors.*.{cure.key}"
-    earlier = looked_up(config.origin.settings, ("search", "alternatives", key)) or []
-    if not values or values[0] in earlier:
-        return {}
-    return {f"search.alternatives.{key}": [*earlier, values[0]]}
+        return {"source": sources}
+    earlier = looked_up(config.origin.settings, ("search", "alternatives", "source")) or []
+    return {} if sources in earlier else {"search.alternatives.source": [*earlier, sources]}
 
 
-def _sources(config: Config, result: Deconvolution, cure: Cure) -> Any:
+def _sources(config: Config, cure: Cure, place: Mapping[str, Any] | None) -> Any:
     """Return those that are named, with all that can be found and any at the finding's place."""
     given = as_list(config.origin.settings["source"]) if config.named_sources else []
     sources = ["all", *(each for each in given if each != "all")]
-    if cure.value != "all":
-        place = result.analysis["findings"][0]["place"]
+    if place and cure.value != "all":
         is_cut = place["input_x"] is not None
         x, y = (place[f"input_{axis}" if is_cut else axis] for axis in "xy")
         sources.append({"x": x, "y": y, "pulsed": False})

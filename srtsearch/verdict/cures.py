@@ -114,7 +114,7 @@ def _as_misfits(
     is_large = (symptom.change or 0) > min(GRAVE * fit.error, GRAVE_MISFIT)
     harm = Harm.POOR_FIT if is_large and _can_be_grave(fit, suspect) else Harm.LOCAL_MISFIT
     # The mask for pile-up is the whole core, wherever in it the misfit shows.
-    place = suspect.place if suspect.cause is Cause.PILE_UP else first.place
+    place = suspect.place if suspect.cause is Cause.PILE_UP else first.place or suspect.place
     tried = [TriedCure(harm, replace(symptom, evidence=f"{first} {symptom.evidence}", place=place))]
     if symptom.is_to_hide:
         for each in others:

@@ -63,8 +63,8 @@ class Place(NamedTuple):
 class Cure(NamedTuple):
     """What to do, in a sentence; and as the configuration's key and value, if it comes to that.
 
-    A key without a section, other than `source` and `preset`, is each detector's. A cure that is
-    `on_trial` could as well do harm, so it joins the alternatives, for held-out photons to judge.
+    A key without a section, other than `source` and `preset`, is each detector's. A source that
+    is `on_trial` could as well do harm, so it is left to the held-out photons, as an alternative.
     """
 
     text: str

@@ -77,12 +77,13 @@ def test_brighter_sky_outside_is_not_taken():
 
 
 def test_a_given_background_that_the_sky_outside_contradicts_is_a_finding():
-    analysis = srtsearch.fit(configured(NEBULA + LEVEL, background=14), 10, 0, out=None)["all"]
-    finding = analysis.analysis["findings"][0]
+    wrong, right = (
+        srtsearch.fit(configured(NEBULA + LEVEL, background=each), 10, 0, out=None)["all"]
+        for each in (14, LEVEL)
+    )
+    finding = wrong.analysis["findings"][0]
     assert (finding["cause"], finding["cure"]["value"]) == ("background", "auto")
-    assert not srtsearch.fit(configured(NEBULA + LEVEL, background=LEVEL), 10, 0, out=None)[
-        "all"
-    ].flags
+    assert not right.flags
 
 
 @pytest.mark.parametrize("size", [44, SIDE])

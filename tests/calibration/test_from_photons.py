@@ -163,19 +163,19 @@ def test_a_starless_field_has_no_source(sky, level):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"),
+    ("name", "most", "wanted"),
     [
-        ("Pulsed PSF, 50% live, from DEADC", 0.125),
-        ("A Gaussian, refined", 0.12),
-        ("100 counts per pixel more, background: auto", 0.12),
+        ("Pulsed PSF, 50% live, from DEADC", 0.125, ""),
+        ("A Gaussian, refined", 0.12, ""),
+        # So small a field holds no empty sky.
+        ("100 counts per pixel more, background: auto", 0.12, "uncertain_flux"),
     ],
 )
 @pytest.mark.long
-def test_reference_errors_without_a_calibration(data, name, most):
+def test_reference_errors_without_a_calibration(data, name, most, wanted):
     _, error, _, flags = crab_case((data, name))
     assert error <= most
-    # So small a field holds neither empty sky nor the end of the PSF's wings.
-    assert flags == "uncertain_flux"
+    assert flags == wanted
 
 
 def test_ctb_109_has_a_pulse_and_a_psf(data):

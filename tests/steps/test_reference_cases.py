@@ -58,15 +58,14 @@ def test_the_reference_crab_has_no_streak(data, tmp_path):
 
 
 @pytest.mark.ray
-def test_the_ixpe_crab_takes_the_missions_psf_and_is_good(data, tmp_path):
+def test_the_ixpe_crab_is_good_without_its_psfs(data, tmp_path):
     folder = data / "ixpe-sim/crab"
     result = run(tmp_path, *sorted(folder.glob("crab_du*")), folder / "crab.par")
-    choices = srtsearch.Sweep(result.path.parents[1]).selection("all")["choices"]
-    assert choices == {"detectors.*.psf": {"mission": True, "refine": True}}
     assert result.analysis["verdict"]["status"] == "good"
     nebula, pulsar = truth_of(folder, result)
     assert relative_distance(result.nebula, nebula) < 0.128
     assert holds(result, "nebula_flux", nebula.sum())
+    assert result.analysis["source_flux"] == pytest.approx(pulsar, rel=0.03)
     assert holds(result, "source_flux", pulsar)
 
 

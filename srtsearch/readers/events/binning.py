@@ -306,5 +306,6 @@ def _summed_offsets(places: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     y, x = pixels = np.floor(places + 0.5)
     inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])
     flat = (y[inside] * shape[1] + x[inside]).astype(int)
-    sums = [np.bincount(flat, each[inside], shape[0] * shape[1]) for each in places - pixels]
+    offsets = places[:, inside] - pixels[:, inside]
+    sums = [np.bincount(flat, each, shape[0] * shape[1]) for each in offsets]
     return np.reshape(sums, (2, *shape))
