@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import PowerNorm, to_rgba
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Rectangle
 
@@ -30,7 +30,7 @@ def quicklook_figure(look: QuickLook) -> Figure:
     ):
         _draw_sky(axes, sky, look.images["total"].shape)
         axes.set_title(plain(name))
-    below.suptitle("The background is from the sky outlined in cyan; the field is white")
+    below.suptitle("Blue: the sky that gave the background. Green frame: the field")
     return figure
 
 
@@ -41,12 +41,11 @@ def _draw_sky(axes: Axes, sky: BackgroundSky, field: tuple[int, ...]) -> None:
         sky.counts, SKY_COLOURS, PowerNorm(0.5, 0, top), origin="lower", extent=sky.extent
     )
     colour_bar(axes, shown, "counts per pixel")
+    tint = np.where(sky.used[..., None], to_rgba("cyan", 0.45), 0)
+    axes.imshow(tint, origin="lower", extent=sky.extent)
+    axes.add_patch(Rectangle((-0.5, -0.5), field[1], field[0], fill=False, color="lime"))
     left, right, bottom, _ = sky.extent
     step = (right - left) / sky.used.shape[1]
-    # The padding closes an outline that reaches the edge.
-    y, x = (bottom + step * (np.arange(side + 2) - 0.5) for side in sky.used.shape)
-    axes.contour(x, y, np.pad(sky.used, 1), [0.5], colors="cyan", linewidths=0.8)
-    axes.add_patch(Rectangle((-0.5, -0.5), field[1], field[0], fill=False, color="white"))
     rows, columns = np.nonzero(np.isfinite(sky.counts))
     axes.set_xlim(left + step * columns.min(), left + step * (columns.max() + 1))
     axes.set_ylim(bottom + step * rows.min(), bottom + step * (rows.max() + 1))
