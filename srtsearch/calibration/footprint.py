@@ -207,10 +207,11 @@ def _hot_pixels(counts: np.ndarray, good: np.ndarray, kernel: np.ndarray) -> np.
 
 def _pulses(pixel: np.ndarray, cube: np.ndarray) -> bool:
     """Tell whether a pixel's counts follow the phase, as a pulsar's do under an unknown PSF."""
-    # Dead time and uneven phases show in all pixels alike, and a bright pulsar in few of them.
+    # Dead time and uneven phases show in all pixels alike, but so may a bright pulsar's wings.
     lit = cube[:, cube.sum(axis=0) > 0]
     usual = pixel.sum() * (lit / lit.sum(axis=0)).mean(axis=1)
-    misfit = 2 * special.kl_div(pixel, usual).sum() / (1 + DEAD_TIME**2 * usual.mean())
+    misfit = min(2 * special.kl_div(pixel, steady).sum() for steady in (usual, pixel.mean()))
+    misfit /= 1 + DEAD_TIME**2 * pixel.mean()
     return len(pixel) > 1 and is_significant(misfit, len(pixel) - 1)
 
 

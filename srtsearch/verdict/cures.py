@@ -104,6 +104,9 @@ def _tried(
     if symptom.is_to_hide and suspect.chance <= CERTAIN:
         symptom = replace(symptom, cure=MASK_IF_KNOWN)
     harm = _harm_without_misfit(fit, suspect, change)
+    if harm is Harm.DOUBTFUL_EMISSION and symptom.cure.key == "source":
+        # Even what passes the test for a star may be a knot.
+        symptom = replace(symptom, cure=symptom.cure._replace(on_trial=True))
     return [TriedCure(harm, symptom)] if harm else [], left
 
 

@@ -70,7 +70,7 @@ class Examination:
         return [
             each
             for each in cures
-            if each.symptom.cause is not Cause.STAR or each.symptom.cure == ALL_SOURCES
+            if each.symptom.cause is not Cause.STAR or each.symptom.cure.value == ALL_SOURCES.value
         ]
 
     @cached_property

@@ -150,3 +150,10 @@ def test_no_star_is_hot_even_if_its_psf_is_given_too_wide(core, error, flux):
     sky = NEBULA.copy()
     sky[20, 60] += flux
     assert loaded(observed(sky, core * error), core).observation.observed[20, 60]
+
+
+def test_a_hot_pixel_is_steady_even_where_a_pulsars_wings_fill_the_field():
+    wings = 3000 / (1 + (X**2 + Y**2) / 9)
+    cube = np.random.default_rng(0).poisson(np.multiply.outer([0.1, 0.1, 1, 0.1], wings))
+    cube[:, 60, 5] += 500
+    assert np.argwhere(~loaded(cube, 2).observation.observed).tolist() == [[60, 5]]
