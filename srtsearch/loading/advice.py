@@ -54,7 +54,10 @@ def _command(
     kept = {key: value for key, value in invocation.overrides.items() if key not in edits}
     overrides = kept | edits
     # A command that would be refused is no advice.
-    alternatives_of(load_config(invocation.config, overrides), result.band)
+    edited = load_config(invocation.config, overrides)
+    if cure.on_trial:
+        # This opens every file, which a mask that is yet to be written would not survive.
+        alternatives_of(edited, result.band)
 
     band = [result.band] if len(config.bands) > 1 else []
     words = ["srtsearch", step[0], invocation.config, *step[1:], "--out", str(folder.parent)]

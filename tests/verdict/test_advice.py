@@ -89,7 +89,9 @@ def test_the_command_keeps_the_users_settings_and_goes_where_the_band_has_its_ke
 @pytest.mark.slow
 def test_a_sweep_keeps_its_command_until_its_configuration_is_gone(tmp_path, in_this_process):
     expected = rate(blob(9, 4e4) + blob(0.01, 1e5))
-    config = written(tmp_path, expected * np.exp(-1.5 * expected / expected.max()))
+    search = SEARCH | {"alternatives": {"detectors.*.background": [0.4]}}
+    piled_up = expected * np.exp(-1.5 * expected / expected.max())
+    config = written(tmp_path, piled_up, {"search": search})
     before = srtsearch.run(config, out=tmp_path)["all"]
     command, sweep = before.analysis["verdict"]["command"], before.path.parents[1]
     assert "findings.reg" in command
