@@ -82,16 +82,13 @@ class Case:
         return files
 
 
-def case(seed: int, number: int, data: Path | None = None, kind: bool = False) -> Case:
-    """The faults take turns, in an order that is drawn anew each round.
-
-    So do the hardships, unless the scene is to be `kind`.
-    """
+def case(seed: int, number: int, data: Path | None = None) -> Case:
+    """The hardships take turns, and so do the faults, in an order that is drawn anew each round."""
     rounds, turn = divmod(number // EVERY, len(FAULTS))
     fault = list(FAULTS)[np.random.default_rng([seed, rounds, 1]).permutation(len(FAULTS))[turn]]
     fault = "" if number % EVERY else fault
     needs = {"pile-up": "target", "star": "stars"}.get(fault)
-    hardship = "" if kind else HARDSHIPS[number % len(HARDSHIPS)]
+    hardship = HARDSHIPS[number % len(HARDSHIPS)]
     scene = draw(seed, number, data, needs=needs, hardship=hardship)
     psf = None if hardship == "no psf" else scene.telescope.psf
     sound = Case(scene, fault, scene.counts, psf, np.ones(scene.nebula.shape, bool))
