@@ -87,6 +87,7 @@ def guided_by(image):
     return scenes.settings(top | {"bands": {"all": {"guide": {"file": image}}}}, counts=counts)
 
 
+@pytest.mark.slow
 def test_another_telescope_guides_without_its_pulsar(in_this_process, tmp_path):
     result = srtsearch.run(guided_by(sharper(RING / 4)), out=tmp_path)["all"]
     sweep = srtsearch.Sweep(tmp_path / "sweep-grid")
@@ -134,6 +135,7 @@ def test_bands_that_share_photons_or_guide_themselves_are_refused():
 
 
 @pytest.mark.parametrize("shrink", [1, 0.75])
+@pytest.mark.slow
 def test_the_size_index_follows_the_sky_and_not_the_photons(in_this_process, tmp_path, shrink):
     def blob(size):
         return np.exp(-((X - 13) ** 2 + (Y - 9) ** 2) / (2 * (3 * size) ** 2))

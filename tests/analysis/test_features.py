@@ -63,6 +63,7 @@ def test_a_knot_is_found_and_a_hollow_is_not():
     assert p_value(BROAD, np.ones(X.shape)) is None
 
 
+@pytest.mark.slow
 def test_featureless_regions_get_even_p_values():
     found = np.array([p_value(BROAD, REGION, seed, 39) for seed in range(24)])
     assert 0.35 < found.mean() < 0.65

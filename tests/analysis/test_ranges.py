@@ -33,6 +33,7 @@ def fitted(nebula, fluxes=(), seed=0, background=0.5, **top):
     return srtsearch.fit(given, 1, 0, **{"out": None} | top)["all"]
 
 
+@pytest.mark.slow
 def test_a_lone_nebulas_range_is_its_photon_noise():
     results = [fitted(blob(4, 1e4), seed=seed).analysis for seed in range(10)]
     low, high = np.transpose([each["ranges"]["nebula_flux"] for each in results])

@@ -127,6 +127,7 @@ def test_backgrounds_and_relative_exposure_are_found():
     assert (a["exposure"], b["exposure"]) == (1, pytest.approx(0.6, rel=0.03))
 
 
+@pytest.mark.slow
 def test_errors_include_the_scatter_of_a_found_background():
     def scatter(background):
         settings = scenes.settings(counts=counts(0, None, background=200), background=background)
@@ -139,6 +140,7 @@ def test_errors_include_the_scatter_of_a_found_background():
     assert scatter("auto") > 1.3 * scatter(200)
 
 
+@pytest.mark.slow
 def test_stars_are_found_tabulated_and_found_anew_in_each_fold(tmp_path):
     settings, places = star_field(sky_of("shell", 5e4), 9, 1)
     result = srtsearch.fit(settings | {"preset": "sharp"}, 10, 0, out=tmp_path)["all"]

@@ -39,6 +39,7 @@ def refined(counts, source="all", how="stars"):
     return band, calibration_record(band)["detectors"]["a"]["refined"]
 
 
+@pytest.mark.slow
 def test_the_stars_give_the_blur_and_its_ellipse(tmp_path):
     band, change = refined(starry(replace(GIVEN, blur=(1.3, 0.7))), how="auto")
     assert change["stars"] == len(STARS)
@@ -115,6 +116,7 @@ def test_a_faint_pulse_starts_from_the_missions_shape_in_each_fold(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["collapse", "false_nebula"])
+@pytest.mark.slow
 def test_a_bare_faint_pulsar_gets_no_nebula(data, name):
     folder = data / "field-cases/faint-pulse-psf"
     changes = {"detectors.d.counts": folder / f"{name}.fits.gz"}

@@ -27,6 +27,7 @@ def pulsar_in_a_nebula():
 
 
 @pytest.mark.parametrize("size", [41, 81])
+@pytest.mark.slow
 def test_under_a_pulsed_psf_the_fluxes_do_not_depend_on_the_fields_size(size):
     detector = {"counts": pulsar_in_a_nebula(), "psf": "pulsed", "livetime": 1, "background": 3}
     field = {"x": 81, "y": 81, "size": size}

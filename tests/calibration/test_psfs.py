@@ -125,6 +125,7 @@ def test_wrong_relative_exposures_are_flagged():
     assert "exposure_mismatch" in srtsearch.fit(settings, 1e-4, 1e-9, out=None)["all"].flags
 
 
+@pytest.mark.slow
 def test_denoising_beats_the_raw_difference_on_faint_data():
     simulation = crab.simulate("hard", 1)
 

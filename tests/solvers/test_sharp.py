@@ -155,6 +155,7 @@ def test_stated_errors_match_the_true_scatter(psf):
         )
 
 
+@pytest.mark.slow
 def test_the_p_value_is_uniform_without_a_nebula_and_small_with_one():
     def p_value(seed, sky):
         band = scenes.band(counts=scenes.counts(seed, sky * scenes.nebula()))
@@ -184,6 +185,7 @@ def test_errors_reach_the_files_and_last_as_long_as_the_pair(copy):
     assert not (sweep / "soft/errors.png").exists()
 
 
+@pytest.mark.slow
 def test_reference_error(data):
     _, result = sweep_here(load_config(data / "crab-sim/crab-sim.yaml", SHARP), "hard")
     truth = fits.getdata(data / "crab-sim/hard-truth.fits")[10:-10, 10:-10]

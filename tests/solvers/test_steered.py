@@ -125,6 +125,7 @@ def test_a_bright_core_is_sharper_than_its_counts_and_fits():
 
 
 @pytest.mark.parametrize("core", [0.7, 1.0])
+@pytest.mark.slow
 def test_a_source_wider_than_its_psf_stays_out_of_the_nebula(core):
     flux, error = blurred_source((core, "steered", 0))
     assert flux == pytest.approx(1, abs=0.02)
@@ -174,6 +175,7 @@ def test_the_resolution_is_that_of_a_faint_point_under_the_same_steering():
     assert stated == pytest.approx(half_maximum_diameter(after - before), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_compact_core(data, tmp_path):
     case = data / "field-cases/compact-core"
     config = srtsearch.init(case / "counts.fits", case / "psf.fits", output=tmp_path / "c.yaml")

@@ -59,6 +59,7 @@ def test_the_right_value_is_chosen_applied_and_told(in_this_process, tmp_path):
     assert srtsearch.select(moved)["all"].analysis == result.analysis
 
 
+@pytest.mark.slow
 def test_a_sweep_gains_and_loses_alternatives_and_repeats_no_trial(in_this_process, tmp_path):
     plain, sweep = swept(tmp_path, {})
     first, header = sweep.trials("all"), (sweep.path / "all/trials.csv").read_text().split()[0]

@@ -30,6 +30,7 @@ CORNERS = {
 
 
 @pytest.mark.parametrize("corner", CORNERS)
+@pytest.mark.slow
 def test_the_results_are_whole(in_this_process, tmp_path, corner):
     top, detector = CORNERS[corner]
     (result,) = srtsearch.run(

@@ -104,6 +104,7 @@ def test_folds_that_calibrate_nothing_resume_as_ever(in_this_process, tmp_path, 
 
 
 @pytest.mark.parametrize("name", ["format-1-sharp", "format-2-stars", "format-3-faint"])
+@pytest.mark.slow
 def test_folds_that_would_be_calibrated_otherwise_start_over(
     in_this_process, tmp_path, name, caplog
 ):
@@ -131,6 +132,7 @@ def test_an_earlier_releases_trials_are_no_rival_to_new_variants(in_this_process
     assert len({each["variant"] for each in stored.trials("all")}) == 2
 
 
+@pytest.mark.slow
 def test_stored_folds_outlive_the_code_that_calibrated_them(
     in_this_process, tmp_path, monkeypatch, caplog
 ):
@@ -178,6 +180,7 @@ def test_a_format_2_sweep_keeps_its_smoothing_and_its_guide(in_this_process, tmp
         srtsearch.run(config, out=tmp_path, name=stored.name, overrides={"smoothing": "steered"})
 
 
+@pytest.mark.slow
 def test_another_name_gets_the_corrections_and_a_word_on_mu(in_this_process, tmp_path, caplog):
     result = srtsearch.run(STORED / "inputs/guided.yaml", out=tmp_path, band="soft")["soft"]
     assert fits.getval(result.path, "SMOOTH") == "steered"
@@ -190,6 +193,7 @@ def test_another_name_gets_the_corrections_and_a_word_on_mu(in_this_process, tmp
     assert_allclose(earlier["soft"].nebula, nebula, atol=2e-3 * nebula.max())
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_format_2_sweep_outlive_a_new_selection(in_this_process, tmp_path):
     result = srtsearch.select(opened("format-2-stars", tmp_path).path)["all"]
     errors = fits.getdata(STORED / "format-2-stars/all/result.fits", "ERROR", memmap=False)

@@ -102,6 +102,7 @@ def test_a_sweep_keeps_its_command_until_its_configuration_is_gone(tmp_path, in_
     assert srtsearch.select(sweep)["all"].analysis["verdict"]["command"] is None
 
 
+@pytest.mark.slow
 def test_a_doubtful_star_is_left_to_the_held_out_photons(tmp_path, in_this_process):
     config = written(tmp_path, rate(blob(9, 2e4) + blob(1.4, 3000, (20, 40))))
     result = srtsearch.run(config, out=tmp_path)["all"]
