@@ -104,10 +104,9 @@ def _under_other_wings(fit: Fit) -> tuple[float, float]:
     for index, pulsed in fit.calibration.found.pulsed_psfs.items():
         if pulsed.extends:
             continue
-        source = observation.sources[0]
-        psf = observation.psf_at(index, source)
-        beyond[index] = missed[index] = share_beyond_field(psf, source, observation.shape)
+        beyond[index] = missed[index] = share_beyond_field(observation, index)
         if pulsed.beyond is None:
+            psf = observation.psf_at(index, observation.sources[0])
             halfway = np.sqrt(observation.mask[index].sum() / np.pi) / 2
             missed[index] = WINGS_BEYOND * _share_beyond(psf, halfway)
     return 1 - float(beyond.mean()), 1 / (1 - min(float(missed.mean()), 0.5))

@@ -167,7 +167,8 @@ def _as_star_in_knot(near: Neighbourhood, source: Source, first: Posterior) -> n
     """Return the evidence of both together, less the odds that they lie at one place."""
     widths = WIDTHS[(WIDTHS > 1) & (WIDEST_KNOT * near.field.core > WIDTHS)]
     flux = source.flux / 2
-    knots = [near.blob(flux * near.point(source.position), width) for width in widths]
+    point = flux * near.point(source.position)
+    knots = [near.blob(point, width) for width in widths]
     both = near.fit(first, point=[near.movable(source.position, flux)] * len(widths), blob=knots)
     odds = knot_odds(near, both, np.full(len(widths), flux), widths)
     return both.evidence.reshape(odds.shape) + odds - lump_odds(near.field)[SMOOTHEST]

@@ -171,9 +171,11 @@ def with_pulsed_psfs(observation: Observation, settings: Mapping[int, PulsedPsf]
     return replace(observation.with_psfs(psfs), measured_images=images) if psfs else observation
 
 
-def share_beyond_field(psf: Psf, source: Position, shape: tuple[int, ...]) -> float:
-    """Return the share of a PSF's light that lies farther out than any edge of the field."""
-    return float(1 - _within_field(psf, source, shape).image.sum())
+def share_beyond_field(observation: Observation, detector: int) -> float:
+    """Return the share of the first source's PSF that is farther out than any edge of the field."""
+    source = observation.sources[0]
+    psf = observation.psf_at(detector, source)
+    return float(1 - _within_field(psf, source, observation.shape).image.sum())
 
 
 def _with_share_beyond(psf: Psf, share: float, source: Position, shape: tuple[int, ...]) -> Psf:

@@ -193,7 +193,9 @@ class FarWings(Stage):
         continued = {
             index: each
             for index, each in found.pulsed_psfs.items()
-            if each.beyond and not each.extends and _has_far_wings(observation, index)
+            if each.beyond
+            and not each.extends
+            and share_beyond_field(observation, index) > NEGLECTED
         }
         if not continued:
             return observation, found
@@ -264,12 +266,6 @@ class Levels(Stage):
     def apply(self, observation: Observation, found: Found) -> Calibrated:
         observation, backgrounds, exposures = fit_levels(observation, self.exposures, self.lowered)
         return observation, replace(found, backgrounds=backgrounds, exposures=exposures)
-
-
-def _has_far_wings(observation: Observation, detector: int) -> bool:
-    source = observation.sources[0]
-    psf = observation.psf_at(detector, source)
-    return share_beyond_field(psf, source, observation.shape) > NEGLECTED
 
 
 def _refined(

@@ -94,8 +94,7 @@ def _psf_and_level_notes(band: CalibratedBand) -> Iterator[str]:
 
 
 def _wings_text(band: CalibratedBand, detector: int, pulsed: PulsedPsf) -> str:
-    observation, source = band.observation, band.observation.sources[0]
-    share = share_beyond_field(observation.psf_at(detector, source), source, observation.shape)
+    share = share_beyond_field(band.observation, detector)
     origin = "the mission's" if pulsed.mission else "its own"
     text = f"its wings are continued by {origin} profile, with {share:.1%} beyond the field"
     return text if pulsed.beyond == 1 else f"{text}, which is all that the faintest sky allows"
