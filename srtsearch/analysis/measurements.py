@@ -114,17 +114,12 @@ def _sources(band: Band, fluxes: np.ndarray, means: np.ndarray) -> list[dict[str
 
 def _psfs(band: Band, frame: Frame, fluxes: np.ndarray) -> dict[str, dict[str, float | None]]:
     observation, records = band.observation, {}
-    psfs = observation.response.typical_psfs(
-        next(map(observation.on_sky, observation.sources), None)
-    )
-    for index, (name, psf) in enumerate(zip(band.detectors, psfs, strict=True)):
-        if not psf.any():
+    near = next(map(observation.on_sky, observation.sources), None)
+    for index, name in enumerate(band.detectors):
+        if not (psf := observation.response.own_psf(index, near)).any():
             continue
-        y, x = np.unravel_index(psf.argmax(), psf.shape)
-        widths = {
-            "fwhm": psf_width.fwhm(psf),
-            "hpd": psf_width.half_power_diameter(psf, (int(y), int(x))),
-        }
+        peak = np.unravel_index(psf.argmax(), psf.shape)
+        widths = {"fwhm": psf_width.fwhm(psf), "hpd": psf_width.half_power_diameter(psf, peak)}
         detected = fluxes[:1] @ observation.weight[index] * observation.source_efficiency[:1]
         records[name] = {
             **{f"{key}_pixels": width for key, width in widths.items()},

@@ -3,12 +3,16 @@
 import numpy as np
 from scipy import ndimage
 
+from srtsearch.instrument.psf import Numbers, radii
+
 FINE = 10
 
 
-def fwhm(psf: np.ndarray) -> float:
+def fwhm(psf: np.ndarray) -> float | None:
     """The paper's method: smooth by 1 pixel, and take the diameter of the circle that has the
-    area of the half-maximum contour."""
+    area of the half-maximum contour. For a PSF within one pixel that would be the smoothing's."""
+    if _is_within_a_pixel(psf):
+        return None
     return half_maximum_diameter(ndimage.gaussian_filter(np.pad(psf, 4), 1.0))
 
 
@@ -22,10 +26,11 @@ def half_maximum_diameter(image: np.ndarray) -> float:
     return float(2 * np.sqrt((fine >= fine.max() / 2).sum() / np.pi) / FINE)
 
 
-def half_power_diameter(psf: np.ndarray, centre: tuple[float, float]) -> float:
-    """Of the circle around `centre` that holds half of the PSF's image."""
-    y, x = np.indices(psf.shape)
-    radius = np.hypot(y - centre[0], x - centre[1]).ravel()
+def half_power_diameter(psf: np.ndarray, centre: Numbers) -> float | None:
+    """Return that of the circle around `centre` which holds half of the PSF's image."""
+    if _is_within_a_pixel(psf):
+        return None
+    radius = radii(psf.shape, centre).ravel()
     values, low, high = psf.ravel(), 0.0, float(radius.max()) + 1
     for _ in range(20):
         middle = (low + high) / 2
@@ -33,3 +38,7 @@ def half_power_diameter(psf: np.ndarray, centre: tuple[float, float]) -> float:
         inside = values @ (middle - radius + 0.5).clip(0, 1)
         low, high = (middle, high) if inside < values.sum() / 2 else (low, middle)
     return low + high
+
+
+def _is_within_a_pixel(psf: np.ndarray) -> bool:
+    return bool(psf.max() > psf.sum() / 2)

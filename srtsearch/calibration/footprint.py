@@ -67,7 +67,7 @@ class Footprint(NamedTuple):
     @classmethod
     def within(cls, observation: Observation, detector: int) -> "Footprint":
         """Search one detector of an observation, on the band's grid."""
-        psf = Psf(observation.response.typical_psfs()[detector], (0, 0))
+        psf = Psf(observation.response.own_psf(detector), (0, 0))
         # A pixel that is partly masked looks dim.
         good = observation.coverage[detector] > 0.99
         return cls.of(observation.counts[detector], good, psf)

@@ -16,6 +16,12 @@ from srtsearch.instrument.response import ConvolutionResponse, Response
 from srtsearch.instrument.varying import convolution_by
 
 
+def with_gaps(observed: np.ndarray) -> np.ndarray:
+    """Return these pixels, with the holes and the narrow gaps between them."""
+    bridged = ndimage.binary_closing(np.pad(observed, 2, mode="edge"), iterations=2)
+    return np.asarray(ndimage.binary_fill_holes(observed | bridged[2:-2, 2:-2]))
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """Validated host arrays. Axes: detector `c`, phase `p`, source `s`, then `y` and `x`.
@@ -57,7 +63,7 @@ class Observation:
     @property
     def origin(self) -> tuple[int, int]:
         """The sky index `(y, x)` of the first detector pixel. An odd spare row lies at the end."""
-        sky, seen = self.response.efficiency.shape, self.counts.shape[2:]
+        sky, seen = self.response.sky_shape, self.counts.shape[2:]
         return (sky[0] - seen[0]) // 2, (sky[1] - seen[1]) // 2
 
     @property
@@ -82,9 +88,8 @@ class Observation:
 
     @cached_property
     def in_field(self) -> np.ndarray:
-        """Those, with the holes and narrow gaps between them, which smoothing fills in."""
-        bridged = ndimage.binary_closing(np.pad(self.observed, 2, mode="edge"), iterations=2)
-        return np.asarray(ndimage.binary_fill_holes(self.observed | bridged[2:-2, 2:-2]))
+        """Those, with the gaps that smoothing fills in."""
+        return with_gaps(self.observed)
 
     @property
     def coverage(self) -> np.ndarray:

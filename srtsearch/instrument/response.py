@@ -36,6 +36,10 @@ class Response(Protocol):
     def efficiency(self) -> np.ndarray:
         """The detected share of each sky pixel, `[Y, X]`; exactly 0 where negligible."""
 
+    @property
+    def sky_shape(self) -> tuple[int, ...]:
+        """The shape of `efficiency`, which is known without any convolution."""
+
     def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
         """Multiplication by `t`."""
 
@@ -54,6 +58,12 @@ class Response(Protocol):
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         """`[c, y, x]`, uncut by any edge or mask. If they vary, those `near` a sky index."""
 
+    def own_psf(self, detector: int, near: Numbers | None = None) -> np.ndarray:
+        """One detector's, where it sees the sky: `near` a sky index, if it sees that."""
+
+    def best_exposure(self, detector: int) -> float:
+        """One detector's highest exposure in the field."""
+
 
 @dataclass(frozen=True, eq=False)
 class ConvolutionResponse:
@@ -71,6 +81,10 @@ class ConvolutionResponse:
     def efficiency(self) -> np.ndarray:
         raw = self._convolution(self._kernels, self.exposure, CPU, np.float64)
         return drop_negligible(raw.adjoint(np.ones(self.mask.shape)))
+
+    @property
+    def sky_shape(self) -> tuple[int, ...]:
+        return self.exposure.shape[1:]
 
     def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
         return self._convolution(self._kernels, self._gain, backend, dtype)
@@ -100,6 +114,16 @@ class ConvolutionResponse:
 
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         return _best_seen(self)
+
+    def own_psf(self, detector: int, near: Numbers | None = None) -> np.ndarray:
+        seen = np.argwhere(self.mask[detector]) + self._margin
+        wanted = seen.mean(axis=0) if near is None else np.asarray(near)
+        place = seen[((seen - wanted) ** 2).sum(axis=1).argmin()]
+        return self.psfs[detector].at(place).image.clip(min=0)
+
+    def best_exposure(self, detector: int) -> float:
+        seen = np.argwhere(self.mask[detector]) + self._margin
+        return float(self.exposure[detector, *seen.T].max())
 
     def _convolution(
         self, kernels: np.ndarray, gain: np.ndarray, backend: Backend, dtype: DTypeLike
@@ -157,6 +181,10 @@ class DenseResponse:
     def efficiency(self) -> np.ndarray:
         return drop_negligible(self.matrix.sum(axis=(0, 3, 4), dtype=np.float64))
 
+    @property
+    def sky_shape(self) -> tuple[int, ...]:
+        return self.matrix.shape[1:3]
+
     def operator(self, backend: Backend, dtype: DTypeLike) -> Operator:
         return _Matrix(self.matrix, _reciprocal(self.efficiency), backend, dtype)
 
@@ -175,6 +203,13 @@ class DenseResponse:
 
     def typical_psfs(self, near: Numbers | None = None) -> np.ndarray:
         return _best_seen(self)
+
+    def own_psf(self, detector: int, near: Numbers | None = None) -> np.ndarray:
+        images = self.matrix[detector].reshape(-1, *self.matrix.shape[3:])
+        return np.asarray(images[images.sum(axis=(1, 2)).argmax()], float)
+
+    def best_exposure(self, detector: int) -> float:
+        return float(self.own_psf(detector).sum())
 
 
 def _best_seen(response: Response) -> np.ndarray:
