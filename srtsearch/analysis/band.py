@@ -75,6 +75,7 @@ def _detector_record(band: CalibratedBand, index: int) -> dict[str, Any]:
         "exposure": found.exposures.get(index, instrument.exposure),
         "exposure_found": index in found.exposures,
         "gaps_sought": instrument.gaps_sought,
+        "has_halves": instrument.has_halves,
     }
 
 

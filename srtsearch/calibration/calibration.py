@@ -32,6 +32,7 @@ class Instrument(NamedTuple):
         livetime_origin: What says so, in words.
         exposure: The number that was given; None for a map.
         gaps_sought: Whether `mask: auto` has looked for dead pixels.
+        has_halves: Whether two rows of CCDs are read out in opposite directions.
     """
 
     psf: PsfKind
@@ -39,6 +40,7 @@ class Instrument(NamedTuple):
     livetime_origin: str
     exposure: float | None
     gaps_sought: bool
+    has_halves: bool = False
 
     @property
     def is_formula(self) -> bool:

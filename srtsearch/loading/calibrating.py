@@ -1,6 +1,6 @@
 """From the settings to the stages of a band's calibration."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -62,7 +62,7 @@ def calibration_for(
             Pulsar(),
             Target(config.finds_stars, any(each.is_formula for each in instruments)),
         ]
-    if streaks := _streaks(cubes, observation):
+    if streaks := _streaks(cubes, observation, instruments):
         stages.append(Streaks(streaks))
     if config.finds_stars:
         stages.append(Stars())
@@ -92,12 +92,14 @@ def on_and_off(cubes: Cubes, curve: LightCurve) -> PulsedPsf:
 def _instrument(cubes: Cubes, name: str) -> Instrument:
     detector, live = cubes.detectors[name], cubes.live[name]
     exposure = 1.0 if detector.exposure == "auto" else detector.exposure
+    mission = mission_of(cubes.images[name].header)
     return Instrument(
         psf=_psf_kind(detector.psf),
         livetime=tuple(live.fractions.tolist()),
         livetime_origin=live.origin,
         exposure=exposure if isinstance(exposure, float) else None,
         gaps_sought="auto" in detector.masks,
+        has_halves=bool(mission and mission.halves),
     )
 
 
@@ -111,13 +113,14 @@ def _psf_kind(psf: PsfConfig | None) -> PsfKind:
     return "mission" if psf.mission else "formula"
 
 
-def _streaks(cubes: Cubes, observation: Observation) -> dict[int, Streak]:
+def _streaks(
+    cubes: Cubes, observation: Observation, instruments: Sequence[Instrument]
+) -> dict[int, Streak]:
     streaks = {}
-    for index, (name, detector) in enumerate(cubes.detectors.items()):
-        if detector.streak == "auto":
-            mission = mission_of(cubes.images[name].header)
-            if streak := find_streak(observation, index, bool(mission and mission.halves)):
-                streaks[index] = streak
+    for index, detector in enumerate(cubes.detectors.values()):
+        has_halves = instruments[index].has_halves
+        if detector.streak == "auto" and (streak := find_streak(observation, index, has_halves)):
+            streaks[index] = streak
     return streaks
 
 

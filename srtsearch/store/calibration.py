@@ -172,4 +172,5 @@ def _instrument(keys: Labels) -> Instrument:
         livetime_origin=keys["livetime_origin"],
         exposure=keys["exposure"],
         gaps_sought=keys.get("gaps_sought", False),
+        has_halves=keys.get("has_halves", False),
     )

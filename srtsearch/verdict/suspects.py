@@ -150,7 +150,8 @@ def _wide_psf(fit: Fit, _: Sequence[Misfit]) -> Suspect | None:
 def _streak(fit: Fit, _: Sequence[Misfit]) -> Suspect | None:
     observation, known = fit.observation, fit.calibration.streaks
     others = [index for index in range(len(observation.mask)) if index not in known]
-    found = {i: streak for i in others if (streak := find_streak(observation, i, False))}
+    halved = [index for index, each in enumerate(fit.calibration.instruments) if each.has_halves]
+    found = {i: streak for i in others if (streak := find_streak(observation, i, i in halved))}
     if not found:
         return None
     cured = partial(fit.adjusted, with_streaks(observation, {**known, **found}))
