@@ -43,7 +43,7 @@ oldest-ray: .venv/oldest-ray
 # Gammapy 2.1 does not import with a later `regions`, so both shadow what is installed.
 gammapy: .venv/gammapy
 	export PYTHONPATH=$(CURDIR)/.venv/gammapy && $(BIN)/python -c "import gammapy.datasets" && \
-	$(BIN)/pytest tests/config/test_objects.py tests/readers/test_regions.py -k "gammapy or reference"
+	$(BIN)/pytest tests/config/test_objects.py tests/readers/test_regions.py tests/analysis/test_shape.py -k "gammapy or reference"
 
 # Tests in a fresh environment, with the lowest version of each dependency that is allowed.
 TESTS ?= tests/config tests/readers tests/search tests/solvers tests/steps tests/store

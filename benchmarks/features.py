@@ -20,7 +20,7 @@ from numpy.random import Generator
 from population import FWHM, MARGIN, Scene, draw
 
 import srtsearch
-from srtsearch.analysis.features import FeatureTest
+from srtsearch.analysis.features import FeatureTests, Outcome
 from srtsearch.analysis.regions import region_fluxes
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
@@ -28,7 +28,8 @@ from srtsearch.loading.recipes import fitter_for
 from srtsearch.search.trial import Pair
 
 NULLS, RESAMPLES = 99, 25
-REGIONS = 10
+# In each scene: for the intervals, and for the false alarms.
+REGIONS, FEATURELESS = 10, 70
 # Of the width and of the ovality of a PSF that is given.
 PSF_ERROR = 0.03
 # The jet's significance for someone who knows all the rest of the scene.
@@ -48,7 +49,7 @@ def swept(scene: Scene, settings: dict, psf: np.ndarray | None = None) -> tuple:
     return band, config.recipe(), result
 
 
-def p_values(scene: Scene, regions: list[np.ndarray], random: Generator) -> tuple[str, list[float]]:
+def tested(scene: Scene, regions: list[np.ndarray], random: Generator) -> tuple[str, list[Outcome]]:
     """With a PSF that is a little wrong, or that a strong pulse measures; and which of the two."""
     width, ovality = np.exp(random.normal(0, PSF_ERROR, 2))
     own = scene.telescope
@@ -57,16 +58,15 @@ def p_values(scene: Scene, regions: list[np.ndarray], random: Generator) -> tupl
     settings = {"detectors.det1.psf": "pulsed"} if is_pulsed else {}
     band, recipe, result = swept(scene, settings, given.psf)
     tests = fitter_for(band, recipe).feature_tests(Pair(*result.rules["min"]), 0)
-    found = [p_value(tests.of(1.0 * region)) for region in regions]
+    found = [outcome(tests, 1.0 * region) for region in regions]
     return "pulsed" if is_pulsed else "given", found
 
 
-def p_value(test: FeatureTest) -> float:
-    """To save time, the simulations end once p is sure to be above 0.1."""
-    nulls: list[float] = []
-    while len(nulls) < NULLS and sum(each >= test.statistic for each in nulls) < 10:
-        nulls += test([len(nulls)])
-    return test.p_value(nulls)
+def outcome(tests: FeatureTests, share: np.ndarray) -> Outcome:
+    """To save time, a pulsed PSF's noise is only simulated where the region may reach p = 0.05."""
+    return tests.outcome(
+        share, NULLS, lambda test: test(range(NULLS)) if test.sigmas() > 1.6 else []
+    )
 
 
 def ellipse(scene: Scene, centre: np.ndarray, long: float, short: float, turn: float) -> np.ndarray:
@@ -80,7 +80,7 @@ def starless_regions(scene: Scene, random: Generator) -> Iterator[tuple[bool, np
     """Circles and long ellipses, and whether each touches the target. A star would be a feature."""
     core, shape = scene.telescope.core, np.array(scene.nebula.shape)
     stars = scene.points[scene.target != "none" :]
-    for number in range(10 * REGIONS):
+    for number in range(10 * FEATURELESS):
         short = random.uniform(1, 2.5) * max(core, 1.5)
         long, turn = short * random.choice([1, 1, 3]), random.uniform(0, 2 * np.pi)
         centre = shape * (0.5 + random.uniform(-0.35, 0.35, 2))
@@ -92,12 +92,12 @@ def starless_regions(scene: Scene, random: Generator) -> Iterator[tuple[bool, np
             yield is_beside, ellipse(scene, centre, long, short, turn) < 1
 
 
-def featureless(options: argparse.Namespace, number: int) -> list[tuple[str, float]]:
+def featureless(options: argparse.Namespace, number: int) -> list[tuple[str, Outcome]]:
     """One scene in five has no nebula."""
     scene = draw(options.seed, number, family="smooth" if number % 5 else "none")
     random = np.random.default_rng([options.seed, number, 1])
-    beside, regions = zip(*list(starless_regions(scene, random))[:REGIONS], strict=True)
-    psf, found = p_values(scene, list(regions), random)
+    beside, regions = zip(*list(starless_regions(scene, random))[:FEATURELESS], strict=True)
+    psf, found = tested(scene, list(regions), random)
     kinds = [f"Beside the target, with a {psf} PSF" if each else "Elsewhere" for each in beside]
     return list(zip(kinds, found, strict=True))
 
@@ -107,16 +107,19 @@ def null_table(options: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
     cases = [case for scene in scenes for case in scene]
     groups = {kind: [p for own, p in cases if own == kind] for kind in sorted(dict(cases))}
     groups["All"] = [p for _, p in cases]
-    levels = (0.01, 0.05, 0.1)
-    rows = (
-        [kind, len(found), *(f"{np.mean(np.array(found) <= level):.1%}" for level in levels)]
-        for kind, found in groups.items()
-    )
-    print_table(["Featureless regions", "Count", *(f"p ≤ {level}" for level in levels)], rows)
+
+    def row(kind: str, found: list[Outcome]) -> list[object]:
+        sigmas = np.array([each.sigmas for each in found if not each.untested])
+        shares = (f"{np.mean(sigmas >= level):.1%}" for level in (1.645, 2.326))
+        alarms = (np.count_nonzero(sigmas >= level) for level in (3, 4))
+        return [kind, len(sigmas), len(found) - len(sigmas), *shares, *alarms]
+
+    header = ["Featureless regions", "Tested", "Declined", "p ≤ 0.05", "p ≤ 0.01", "≥ 3σ", "≥ 4σ"]
+    print_table(header, (row(*each) for each in groups.items()))
 
 
-def with_a_jet(options: argparse.Namespace, number: int) -> tuple[float, float]:
-    """The counts of a jet from the target, and the p-value of a region that is drawn around it."""
+def with_a_jet(options: argparse.Namespace, number: int) -> tuple[float, Outcome]:
+    """The counts of a jet from the target, and the test of a region that is drawn around it."""
     scene = draw(options.seed, 1000 + number, needs="target", family="smooth")
     random, core = np.random.default_rng([options.seed, number, 2]), scene.telescope.core
     turn, length = random.uniform(0, 2 * np.pi), random.uniform(5, 9)
@@ -128,19 +131,40 @@ def with_a_jet(options: argparse.Namespace, number: int) -> tuple[float, float]:
     added = random.poisson(image / len(scene.counts), scene.counts.shape)
     region = ellipse(scene, centre, length + core / 2, 1.5 + core / 2, turn) < 1
     scene = replace(scene, counts=scene.counts + added)
-    return image.sum(), p_values(scene, [region], random)[1][0]
+    return image.sum(), tested(scene, [region], random)[1][0]
 
 
 def power_table(options: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
-    found = np.array([*pool.map(partial(with_a_jet, options), range(options.scenes))])
+    found = [*pool.map(partial(with_a_jet, options), range(options.scenes))]
 
     def rows() -> Iterator[list[object]]:
-        for index, sigmas in enumerate(JET_SIGMAS):
-            counts, p = found[index :: len(JET_SIGMAS)].T
-            detected = (np.count_nonzero(p <= level) for level in (0.05, 0.01))
-            yield [f"{sigmas}σ", f"{np.median(counts):.0f}", len(p), *detected]
+        for index, strength in enumerate(JET_SIGMAS):
+            counts, outcomes = zip(*found[index :: len(JET_SIGMAS)], strict=True)
+            sigmas = np.array([each.sigmas for each in outcomes], float)
+            detected = (np.count_nonzero(sigmas >= level) for level in (1.645, 3))
+            limits = [
+                (n, o.upper_limit) for n, o in zip(counts, outcomes, strict=True) if o.upper_limit
+            ]
+            held = f"{sum(true <= limit for true, limit in limits)} of {len(limits)}"
+            yield [
+                f"{strength}σ",
+                f"{np.median(counts):.0f}",
+                len(counts),
+                np.isnan(sigmas).sum(),
+                *detected,
+                held,
+            ]
 
-    print_table(["A jet of", "Median counts", "Scenes", "p ≤ 0.05", "p ≤ 0.01"], rows())
+    header = [
+        "A jet of",
+        "Median counts",
+        "Scenes",
+        "Declined",
+        "p ≤ 0.05",
+        "≥ 3σ",
+        "Under its limit",
+    ]
+    print_table(header, rows())
 
 
 def covered(options: argparse.Namespace, number: int) -> list[tuple[bool, bool]]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from srtsearch.steps.explore import Sweep, sweeps
     from srtsearch.steps.fit import fit
     from srtsearch.steps.init import init
+    from srtsearch.steps.load import load
     from srtsearch.steps.node import node
     from srtsearch.steps.prepare import prepare
     from srtsearch.steps.result import Result
@@ -39,6 +40,7 @@ __all__ = [
     "doctor",
     "fit",
     "init",
+    "load",
     "node",
     "prepare",
     "run",

@@ -15,6 +15,7 @@ FOLDS = 100
 MARGIN = 1024
 FIELD_SIDE = 4096
 GRID_VALUES = 1000
+PROFILE_BINS = 1000
 TRIALS = 200_000
 # The combinations of `search.alternatives`, each of which is calibrated and kept in memory.
 VARIANTS = 256

@@ -20,7 +20,9 @@ from srtsearch.analysis.comparison import relative_distance
 from srtsearch.cli.commands import app
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
+from srtsearch.instrument.effective_area import photons_within
 from srtsearch.loading.band import load_band
+from srtsearch.simulation.events import NORM, PHOTON_INDEX
 from srtsearch.verdict.judge import CHECKS
 
 ROOT = Path(__file__).parents[1]
@@ -30,16 +32,37 @@ def blocks(page, language):
     return re.findall(rf"(?s)```{language}\n(.*?)```", (ROOT / "docs" / page).read_text())
 
 
-@pytest.fixture(scope="module")
-def tutorial(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tutorial")
+def followed(page, folder):
+    """The folder, once a page's shell commands have run in it."""
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = "\n".join(blocks("tutorial.md", "sh"))
+    script = "\n".join(blocks(page, "sh"))
     done = subprocess.run(
         ["bash", "-ec", script], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return folder
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    return followed("tutorial.md", tmp_path_factory.mktemp("tutorial"))
+
+
+@pytest.mark.ray
+@pytest.mark.long
+def test_the_page_for_a_paper_ends_in_the_true_spectrum(tmp_path, monkeypatch):
+    monkeypatch.chdir(followed("paper.md", tmp_path))
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    exec("\n".join(blocks("paper.md", "python")), names := {})
+    for row in names["totals"]:
+        true = NORM * photons_within((row["energy_low"], row["energy_high"]), PHOTON_INDEX)
+        assert row["nebula_photon_flux"] == pytest.approx(true, rel=0.03)
+    assert names["indices"][0]["index"] == pytest.approx(PHOTON_INDEX, abs=0.02)
+    core, jet = names["results"]["soft"].analysis["regions"]
+    assert (core["sigmas"], core["untested"]) == (None, None)
+    assert jet["sigmas"] > 3
+    assert (tmp_path / "nebula.pdf").read_bytes().startswith(b"%PDF")
+    assert "erg" in (tmp_path / "nebula.tex").read_text()
 
 
 def test_the_tutorial_ends_in_a_good_image(tutorial):

@@ -91,11 +91,16 @@ def project(image: np.ndarray, frame: Frame, angle: float) -> Projection:
 
 
 def minor_axis_angle(image: np.ndarray, frame: Frame) -> float:
-    """From the second moments of the pixels above a tenth of the peak, in [0, 180)."""
+    """Return the principal axis that has the smaller FWHM, in [0, 180).
+
+    The axes are those of the second moments of the pixels above a tenth of the peak.
+    """
     values = np.nan_to_num(image)
     weights = (values - 0.1 * values.max()).clip(min=0).ravel()
     if np.count_nonzero(weights) < 2:
         return 0.0
     on_sky = np.linalg.solve(frame.compass, np.indices(image.shape).reshape(2, -1))
     north, west = np.linalg.eigh(np.cov(on_sky, aweights=weights, bias=True))[1][:, 0]
-    return float(np.degrees(np.arctan2(west, north)) % 180)
+    angle = float(np.degrees(np.arctan2(west, north)))
+    minor, major = (project(image, frame, angle + turn).fwhm for turn in (0, 90))
+    return (angle + 90 if minor and major and minor > major else angle) % 180

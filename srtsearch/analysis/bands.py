@@ -1,7 +1,7 @@
 """How the nebula changes with energy, once every band is as blurred as the faintest."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Matched:
     """The bands' nebulae at one resolution, softest first, on the pixels of `grid`.
 
     `hardness` is `(H - S) / (H + S)` of the last and the first. `record` is bands.json.
+    `refits` has each band's draws at that resolution, and `index` the photon index with its error.
     """
 
     grid: Band
@@ -40,6 +41,8 @@ class Matched:
     hardness: np.ndarray
     hardness_error: np.ndarray
     record: dict[str, Any]
+    refits: dict[str, np.ndarray]
+    index: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def match(
@@ -84,7 +87,6 @@ def match(
             name: {
                 "energy": middles.get(name),
                 "resolution_pixels": width_of(passbands[name]),
-                "fwhm_pixels": _by_axis(_sizes(stacks[name][0], frame, angle)),
                 "matched_fwhm_pixels": _by_axis(each[0]),
                 "matched_fwhm_error": _by_axis(each[1:].std(axis=0, ddof=1)),
             }
@@ -97,7 +99,19 @@ def match(
         ),
     }
     images = {name: stack[0] for name, stack in matched.items()}
-    return Matched(grid, images, hardness[0], hardness[1:].std(axis=0, ddof=1), record)
+    refits = {name: stack[1:] for name, stack in matched.items()}
+    return Matched(grid, images, hardness[0], hardness[1:].std(axis=0, ddof=1), record, refits)
+
+
+def with_own_sizes(matched: Matched, analyses: Mapping[str, Mapping[str, Any]]) -> Matched:
+    """Return it with each band's sizes as its result has them, in the grid's pixels."""
+    bands, pixel = {}, matched.record["pixel_arcsec"]
+    for name, record in matched.record["bands"].items():
+        own = analyses[name]
+        scale = own["pixel_arcsec"] / pixel if pixel and own["pixel_arcsec"] else 1
+        sizes = scale * np.array(list(own["fwhm_pixels"].values()), float)
+        bands[name] = record | {"fwhm_pixels": _by_axis(np.append(sizes, np.sqrt(sizes.prod())))}
+    return replace(matched, record=matched.record | {"bands": bands})
 
 
 def _stack(band: Band, portrait: Portrait, grid: Band) -> np.ndarray:

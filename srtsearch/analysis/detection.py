@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from srtsearch.analysis.significance import is_least, sigmas_beyond, sigmas_of
 from srtsearch.calibration.calibration import Calibration
 from srtsearch.calibration.stages import Stars, Widths
 from srtsearch.data.observation import Observation
@@ -35,12 +36,34 @@ class NullTest:
         ]
 
     def p_value(self, nulls: Sequence[np.ndarray]) -> float:
-        excess = np.array(
-            [_Excess(self.observation, self.calibration)(self.observation.counts), *nulls]
-        )
-        # Each scale gets the same say. The observation is standardised like any null.
-        strongest = ((excess - excess.mean(axis=0)) / (excess.std(axis=0) + 1e-12)).max(axis=1)
-        return float((strongest >= strongest[0]).mean())
+        return significance(self.observed, nulls)[0]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return _Excess(self.observation, self.calibration)(self.observation.counts)
+
+
+def significance(observed: np.ndarray, nulls: Sequence[np.ndarray]) -> tuple[float, float]:
+    """Return the p-value and the sigmas, which beyond all the simulations are a lower bound."""
+    excess = np.array([observed, *nulls])
+    # For its rank, the observation is standardised like any null.
+    strongest = _strongest(excess, excess.mean(axis=0), excess.var(axis=0))
+    p_value = float((strongest >= strongest[0]).mean())
+    if not is_least(p_value, len(nulls)):
+        return p_value, sigmas_of(p_value)
+    # Far out it would widen its own standard. So now each is measured by the other nulls alone.
+    centred, count = excess - excess[1:].mean(axis=0), len(nulls)
+    observed, others = centred[:1], centred[1:]
+    means = -others / (count - 1)
+    variances = ((others**2).sum(axis=0) - others**2) / (count - 1) - means**2
+    (beyond,) = _strongest(observed, 0 * observed, others.var(axis=0))
+    tail = _strongest(others, means, variances)
+    return p_value, max(sigmas_of(p_value), sigmas_beyond(beyond, tail))
+
+
+def _strongest(excess: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return each row's highest excess, once every scale has the same say."""
+    return np.asarray(((excess - means) / (np.sqrt(variances.clip(min=0)) + 1e-12)).max(axis=1))
 
 
 class _Excess:

@@ -51,6 +51,14 @@ class Filling:
         return moved
 
 
+def above_the_rim(image: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """Return the image within the region, less the plane that fits the region's rim."""
+    rim = ndimage.binary_dilation(region) & ~region
+    terms = np.array([np.ones(image.shape), *np.indices(image.shape)])
+    plane = np.linalg.lstsq(terms[:, rim].T, image[rim])[0]
+    return np.asarray((image - np.tensordot(plane, terms, 1)) * region)
+
+
 def _splines(length: int, spacing: float) -> Any:
     """Cubic B-splines `[pixel, knot]`, placed evenly about the middle."""
     intervals = int(length / spacing) + 1

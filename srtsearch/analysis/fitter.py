@@ -1,6 +1,6 @@
 """Fits to all of a band's photons."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -12,11 +12,20 @@ from srtsearch.analysis.assumptions import NO_ALTERNATIVES, Assumptions
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.bands import Portrait
 from srtsearch.analysis.features import FeatureTests
+from srtsearch.analysis.measures import PLAIN, Measures
 from srtsearch.analysis.other_skies import ranges_of
-from srtsearch.analysis.regions import region_fluxes
+from srtsearch.analysis.profiles import radial_record
+from srtsearch.analysis.ranges import with_ranges
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.resolution import median_photon, passband
-from srtsearch.analysis.result import Deconvolution, deconvolution_of, with_verdict
+from srtsearch.analysis.result import (
+    Deconvolution,
+    deconvolution_of,
+    uncertainty_record,
+    with_verdict,
+)
+from srtsearch.analysis.shape import ShapeFit
+from srtsearch.analysis.upper_limit import upper_limit_record
 from srtsearch.environment import available_cores
 from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.kernels.threads import aside, on_cores
@@ -31,7 +40,7 @@ from srtsearch.verdict import words
 from srtsearch.verdict.examination import Examination
 from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.judge import judge
+from srtsearch.verdict.judge import judge, with_open_fluxes
 from srtsearch.verdict.selection import CrossValidation
 from srtsearch.verdict.suspects import Overlooked
 
@@ -46,12 +55,10 @@ class Fitter:
         self,
         band: CalibratedBand,
         method: Method,
-        axis_angle: float | None = None,
+        measures: Measures = PLAIN,
         backend: Backend = CPU,
-        regions: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self._regions = regions or {}
-        self.band, self._method, self._axis_angle = band, method, axis_angle
+        self.band, self._method, self._measures = band, method, measures
         self._backend, self._threads = backend, ThreadpoolController()
         self._starts: dict[Pair, np.ndarray] = {}
 
@@ -97,7 +104,7 @@ class Fitter:
             return self._measured(self._fit(pair), findings)
 
     def _measured(self, fit: Fit, findings: Sequence[Finding]) -> Deconvolution:
-        return deconvolution_of(self.band, fit, self._axis_angle, _has_nebula(findings))
+        return deconvolution_of(self.band, fit, self._measures.axis_angle, _has_nebula(findings))
 
     def _concluded(
         self,
@@ -107,16 +114,29 @@ class Fitter:
         assumptions: Assumptions,
         uncertainty: Uncertainty | None,
     ) -> Deconvolution:
-        band, result = self.band, self._measured(fit, findings)
+        band, measures, result = self.band, self._measures, self._measured(fit, findings)
         fit = replace(fit, has_nebula=_has_nebula(findings))
         analysis = {
             **result.analysis,
-            "regions": region_fluxes(result.nebula, self._regions, uncertainty),
+            **measures.of_regions(result.nebula, uncertainty),
             "alternatives": list(assumptions.records),
         }
-        ranges = ranges_of(band, fit, analysis, self._regions, assumptions, uncertainty)
-        result = replace(result, analysis=analysis, uncertainty=uncertainty)
-        return with_verdict(result, band, findings, ranges, advice)
+        ranges = ranges_of(band, fit, analysis, measures.regions, assumptions, uncertainty)
+        analysis = with_ranges(analysis, ranges)
+        analysis["profile"] = radial_record(band, result, ranges.other_skies)
+        analysis["shape"] = analysis["upper_limit"] = None
+        if measures.shape != "none":
+            analysis["shape"] = ShapeFit(band, fit, measures.shape).record(assumptions)
+        if not fit.has_nebula or (uncertainty and uncertainty.is_undetected):
+            analysis["upper_limit"] = upper_limit_record(band, fit)
+        if uncertainty:
+            analysis["uncertainty"] = uncertainty_record(result, uncertainty)
+        analysis["physical"] = measures.conversion.record(analysis)
+        result = replace(
+            result, analysis=analysis, uncertainty=uncertainty, other_skies=ranges.other_skies
+        )
+        findings = with_open_fluxes(findings, ranges.nebula_flux, ranges.source_flux)
+        return with_verdict(result, band, findings, advice, measures.conversion.remarks)
 
     def feature_tests(self, pair: Pair, seed: int) -> FeatureTests:
         """`pair` should have the best score: what a rule smooths away would pass for features."""

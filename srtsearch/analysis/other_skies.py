@@ -37,12 +37,12 @@ def ranges_of(
 ) -> Ranges:
     """`analysis` has the fit's measurements."""
     sky = _sky(band, fit)
-    builder = RangeBuilder(band, sky, analysis["axis_angle"], regions)
     if uncertainty and uncertainty.draws is not None and uncertainty.source_draws is not None:
         refits = list(map(Sky, uncertainty.draws, uncertainty.source_draws))
     else:
         refits = [_sky(band, each) for each in _refits(fit)]
-    builder.add_refits(refits, analysis["resolution_pixels"] or 0.0)
+    resolution = analysis["resolution_pixels"] or 0.0
+    builder = RangeBuilder(band, sky, analysis["axis_angle"], regions, refits, resolution)
     for skies in traded_skies(fit, sky):
         builder.add_extremes(STEADY_LIGHT, skies)
     if others := [_sky(band, each) for each in _under_other_backgrounds(fit, assumptions)]:

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.wcs import WCS
 
-from srtsearch.analysis.measurements import within_field
+from srtsearch.analysis.features import Outcome
 from srtsearch.analysis.resampling import Uncertainty
+from srtsearch.analysis.significance import sigmas_of
 from srtsearch.data.band import Band
 from srtsearch.errors import InputError
+from srtsearch.instrument.psf import cut, in_blocks
 from srtsearch.readers.fits_file import Image
 from srtsearch.readers.regions.region import Region
 
@@ -20,29 +23,12 @@ POINTS = 4
 
 def region_shares(band: Band, regions: Region) -> dict[str, np.ndarray]:
     """Each region's share of each observed pixel, in the coordinates of result.fits."""
-    plain = band.wcs.to_header() if band.wcs else fits.Header()
-    header = plain.copy()
-    header.update(band.labels)
-    try:
-        return _shares(band, regions, header)
-    except InputError:
-        # Up to release 2, the result's own pixels stood for physical coordinates.
-        return _shares(band, regions, plain)
-
-
-def _shares(band: Band, regions: Region, header: fits.Header) -> dict[str, np.ndarray]:
-    shape = band.observation.mask.shape[1:]
-    field = Image(np.zeros(shape), header, band.name)
-    seen, shares = np.isfinite(within_field(band, field.values)), {}
-    for name, region in regions.parts().items():
-        low, high = (region.extent(field) + np.array([[0], [1]])).clip(0, shape)
-        points = (np.indices((high - low) * POINTS) + 0.5) / POINTS - 0.5 + low[:, None, None]
-        inside = region.contains(field, points).reshape(
-            high[0] - low[0], POINTS, high[1] - low[1], POINTS
-        )
-        shares[name] = np.zeros(shape)
-        shares[name][*map(slice, low, high)] = inside.sum(axis=(1, 3)) / POINTS**2
-        shares[name] *= seen
+    shares = {}
+    for name, (corner, inside) in sampled_regions(
+        regions, band.wcs, band.labels, band.observation.shape, band.name
+    ).items():
+        shares[name] = cut(in_blocks(inside, POINTS), -corner, band.observation.shape) / POINTS**2
+        shares[name] *= band.observation.in_field
         if not shares[name].any():
             raise InputError(
                 f"{regions.name}: {name} holds no observed pixel of band {band.name}; give it in "
@@ -51,6 +37,30 @@ def _shares(band: Band, regions: Region, header: fits.Header) -> dict[str, np.nd
     if not shares:
         raise InputError(f"{regions.name}: has only shapes with a minus, so nothing to measure")
     return shares
+
+
+def sampled_regions(
+    regions: Region, wcs: WCS | None, labels: Mapping[str, Any], shape: tuple[int, ...], name: str
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return each region's first pixel, and which of the points from there on lie inside it."""
+    header = wcs.to_header() if wcs else fits.Header()
+    plain = Image(np.zeros(shape), header.copy(), name)
+    header.update(labels)
+    sampled = _sampled(regions, Image(plain.values, header, name))
+    if all(inside.any() for _, inside in sampled.values()):
+        return sampled
+    # Up to release 2, the result's own pixels stood for physical coordinates.
+    earlier = _sampled(regions, plain)
+    return earlier if all(inside.any() for _, inside in earlier.values()) else sampled
+
+
+def _sampled(regions: Region, field: Image) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    sampled = {}
+    for name, region in regions.parts().items():
+        low, high = (region.extent(field) + np.array([[0], [1]])).clip(0, field.values.shape)
+        points = (np.indices((high - low) * POINTS) + 0.5) / POINTS - 0.5 + low[:, None, None]
+        sampled[name] = low, region.contains(field, points)
+    return sampled
 
 
 def fingerprint(share: np.ndarray) -> str:
@@ -68,7 +78,6 @@ def region_fluxes(
     whole: the interval is centred on the corrected flux, and widened by the correction.
     """
     records, draws = [], uncertainty.draws if uncertainty else None
-    features = uncertainty.features if uncertainty else {}
     for name, share in shares.items():
         flux = float(np.nansum(share * nebula))
         record = {"name": name, "pixels": float(share.sum()), "flux": flux}
@@ -82,5 +91,14 @@ def region_fluxes(
                 "bias": bias,
                 "interval": [flux - bias - reach, flux - bias + reach],
             }
-        records.append(record | errors | {"p_value": features.get(fingerprint(share))})
+        records.append(record | errors | _outcome(fingerprint(share), uncertainty)._asdict())
     return records
+
+
+def _outcome(key: str, uncertainty: Uncertainty | None) -> Outcome:
+    """Earlier formats kept the p-value alone."""
+    if uncertainty and key in uncertainty.outcomes:
+        return Outcome(**uncertainty.outcomes[key])
+    if uncertainty and key in uncertainty.features:
+        return Outcome(uncertainty.features[key], sigmas_of(uncertainty.features[key]))
+    return Outcome()

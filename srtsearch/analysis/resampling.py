@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.measurements import frame_of, projections, within_field
+from srtsearch.analysis.significance import DETECTED, sigmas_of
 from srtsearch.data.observation import Observation
 from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.model.cost import Cost
@@ -87,6 +89,8 @@ class Uncertainty:
         draws: The refits' nebulae `[n, y, x]`; of a very wide field, only the first few.
         features: The p-value of each region that was tested, by a fingerprint of its pixels.
         source_draws: The sources' mean fluxes `[n, s]` in the same refits as `draws`.
+        sigmas: The nebula's significance. Beyond all the nulls, it is a lower bound.
+        outcomes: Each region's `p_value`, `sigmas` and `upper_limit`, or why it is `untested`.
     """
 
     resamples: int
@@ -98,6 +102,17 @@ class Uncertainty:
     draws: np.ndarray | None = None
     features: Mapping[str, float] = field(default_factory=dict)
     source_draws: np.ndarray | None = None
+    sigmas: float | None = None
+    outcomes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    @property
+    def significance(self) -> float:
+        """The `sigmas`, or for errors of an earlier release those of the p-value."""
+        return sigmas_of(self.p_value) if self.sigmas is None else self.sigmas
+
+    @property
+    def is_undetected(self) -> bool:
+        return self.sigmas is not None and self.sigmas < DETECTED
 
     @classmethod
     def of(

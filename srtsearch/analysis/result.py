@@ -6,22 +6,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy import units
 from astropy.wcs import WCS
 
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.measurements import measure
-from srtsearch.analysis.ranges import Ranges, with_ranges
+from srtsearch.analysis.physical import PHOTON_FLUX
+from srtsearch.analysis.ranges import OtherSkies
 from srtsearch.analysis.resampling import Uncertainty
 from srtsearch.analysis.resolution import resolution
 from srtsearch.data.band import Band
 from srtsearch.data.coordinates import ra_and_dec
 from srtsearch.data.observation import Observation
+from srtsearch.errors import InputError
 from srtsearch.instrument.response import ConvolutionResponse
 from srtsearch.kernels.backend import CPU
 from srtsearch.verdict import words
 from srtsearch.verdict.finding import Finding
 from srtsearch.verdict.fit import Fit
-from srtsearch.verdict.judge import with_open_fluxes
 from srtsearch.verdict.quality import quality
 
 
@@ -62,6 +64,7 @@ class Deconvolution:
         in_field: The pixels `[y, x]` that were observed, with the narrow gaps between them.
         quality: Bits `[y, x]`: 1 if unseen, 2 in the place of a caution, 4 of a graver finding.
         labels: The FITS keywords for the target, telescope, dates and physical coordinates.
+        other_skies: The refits and changes that give a profile its errors. Its form may change.
     """
 
     band: str
@@ -93,11 +96,35 @@ class Deconvolution:
     in_field: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     quality: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint8))
     labels: Mapping[str, str | float] = field(default_factory=dict)
+    other_skies: OtherSkies | None = None
 
 
 class RuleChoice(NamedTuple):
     mu: float
     gamma: float
+
+
+def within_its_field(result: Deconvolution) -> np.ndarray:
+    """Return the nebula with NaN beyond the observed field."""
+    return np.where(result.in_field, result.nebula, np.nan)
+
+
+def brightness_scale(result: Deconvolution, physical: bool) -> tuple[float, units.UnitBase]:
+    """Return what turns the image into a surface brightness, and the unit of that."""
+    scale, unit = 1.0, units.Unit(result.unit)
+    if physical:
+        if not result.analysis["physical"]:
+            raise InputError(
+                f"band {result.band} has no physical fluxes; give its detectors an arf, or an "
+                "exposure map in cm2 s"
+            )
+        scale, unit = (
+            result.analysis["physical"]["per_unit"]["photon_flux"],
+            units.Unit(PHOTON_FLUX),
+        )
+    if pixel := result.analysis["pixel_arcsec"]:
+        return scale / pixel**2, unit / units.arcsec**2
+    return scale, unit / units.pixel
 
 
 def findings_of(result: Deconvolution) -> list[Finding]:
@@ -143,7 +170,7 @@ def deconvolution_of(
         wcs=band.wcs,
         unit=band.unit,
         analysis=analysis,
-        observed=_observed_brightness(observation),
+        observed=as_brightness(observation, observation.counts.sum(axis=(0, 1))),
         in_field=observation.in_field,
         labels=band.labels,
     )
@@ -153,34 +180,53 @@ def with_verdict(
     result: Deconvolution,
     band: CalibratedBand,
     findings: Sequence[Finding],
-    ranges: Ranges,
     advice: str,
+    remarks: Sequence[str],
 ) -> Deconvolution:
-    """Return the result with its ranges and findings. `advice` is for a fit without any."""
+    """Return the result with its findings. `advice` is for a fit without any."""
     observation = band.observation
-    findings = with_open_fluxes(findings, ranges.nebula_flux, ranges.source_flux)
     has_pulse = band.calibration.found.curve(observation).is_significant
+    remarks = [*words.remarks(observation, has_pulse), *remarks]
     analysis = {
-        "verdict": words.verdict(
-            findings, words.remarks(observation, has_pulse), advice, band.place
-        ),
+        "verdict": words.verdict(findings, remarks, advice, band.place),
         "findings": [_finding_record(band, each) for each in findings],
-        **with_ranges(result.analysis, ranges),
+        **result.analysis,
     }
     flags, bits = words.flags(findings, band.place), quality(observation.observed, findings)
     return replace(result, analysis=analysis, flags=flags, quality=bits)
 
 
-def _observed_brightness(observation: Observation) -> np.ndarray:
+def uncertainty_record(result: Deconvolution, uncertainty: Uncertainty) -> dict[str, Any]:
+    """For analysis.json. An interval is the value plus and minus one standard error: 68%."""
+    sizes, pixel = {}, result.analysis["pixel_arcsec"]
+    for (axis, fwhm), error in zip(
+        result.analysis["fwhm_pixels"].items(), uncertainty.fwhm_pixels, strict=True
+    ):
+        known = fwhm is not None and np.isfinite(error)
+        sizes[axis] = [fwhm - error, fwhm + error] if known else None
+    low, high = (result.fluxes - uncertainty.fluxes).clip(min=0), result.fluxes + uncertainty.fluxes
+    return {
+        "resamples": uncertainty.resamples,
+        "flux_interval": np.stack([low, high], axis=-1).tolist(),
+        "fwhm_pixels_interval": sizes,
+        "fwhm_arcsec_interval": {
+            axis: pixel and ends and [pixel * end for end in ends] for axis, ends in sizes.items()
+        },
+        "p_value": uncertainty.p_value,
+        "sigmas": uncertainty.significance,
+        "nulls": uncertainty.nulls,
+    }
+
+
+def as_brightness(observation: Observation, counts: np.ndarray) -> np.ndarray:
+    """Return counts `[y, x]` over their exposure, which puts them in the nebula's unit."""
     response = observation.response
     if isinstance(response, ConvolutionResponse):
         gain = response.exposure[:, *observation.window] * observation.coverage
     else:
         gain = response.operator(CPU, np.float64).forward(response.efficiency) * observation.mask
     exposure = np.tensordot(observation.weight.sum(axis=1), gain, 1)
-    return np.asarray(
-        observation.counts.sum(axis=(0, 1)) / np.where(exposure > 0, exposure, np.nan)
-    )
+    return np.asarray(counts / np.where(exposure > 0, exposure, np.nan))
 
 
 def _finding_record(band: Band, finding: Finding) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from srtsearch.data.band import Band
 from srtsearch.data.coordinates import is_celestial
+from srtsearch.data.position import Position
 from srtsearch.errors import InputError
 
 
@@ -22,6 +23,15 @@ def places_on(band: Band, other: Band, margin: bool) -> np.ndarray:
             "be matched by"
         )
     return pixels
+
+
+def shares_first_source(band: Band, other: Band) -> bool:
+    """Tell whether both have a first source, and at the same place."""
+    if not (band.observation.sources and other.observation.sources):
+        return False
+    pixel = band.observation.sources[0].within(band.observation.shape).pixel
+    there = Position.of(places_on(band, other, margin=False)[:, *pixel])
+    return there.distance_to(other.observation.sources[0]) < 3 * other.observation.core_width
 
 
 def sampled(image: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -146,7 +146,7 @@ def uncertainty(
     nulls: Annotated[int, typer.Option(help="Simulations for each p-value.")] = 999,
     address: options.Address = None,
 ) -> None:
-    """Add error bars, and p-values for the nebula and regions."""
+    """Add error bars, and sigmas or upper limits for the nebula and regions."""
     summary.print_results(
         srtsearch.uncertainty(
             sweep, band=band, resamples=resamples, nulls=nulls, address=address or UNSET

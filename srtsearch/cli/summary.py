@@ -1,11 +1,11 @@
 """What the commands print on standard output when they are done."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from srtsearch.text import choices_text, value_text
+from srtsearch.text import choices_text
 
 if TYPE_CHECKING:
     from srtsearch.analysis.comparison import Comparison
@@ -16,75 +16,42 @@ if TYPE_CHECKING:
 
 
 def print_results(results: Mapping[str, "Result"]) -> None:
-    from srtsearch.analysis.quoted import quoted
-
     for band, result in results.items():
-        how = f"selected by {result.rule}" if result.rule else "as given"
-        state = "converged" if result.converged else "NOT converged"
-        analysis, verdict = result.analysis, result.analysis["verdict"]
-        print(f"{band}: {verdict['summary']}")
-        print(f"  next:       {verdict['next']}")
-        if verdict["command"]:
-            print(f"              {verdict['command']}")
-        _print_alternatives(analysis["alternatives"])
-        coupling = f" coupling={result.coupling:g}" if result.coupling else ""
-        print(f"  weights:    mu={result.mu:g} gamma={result.gamma:g}{coupling} ({how})")
-        if result.rules:
-            choices = (
-                f"{rule} {'at least ' if rule in result.unraced_rules else ''}{mu:g}"
-                for rule, (mu, _) in result.rules.items()
-            )
-            print("  mu by rule:", ", ".join(choices))
-        print(f"  cost:       {result.cost:.3f}, {state}")
-        observed, model = analysis["counts"].values()
-        print(
-            f"  counts:     {model:,.0f} in the model, {observed:,} observed "
-            f"({model / observed:.1%})"
-        )
-        if count := len(result.fluxes):
-            label = "source:    " if count == 1 else f"{count} sources:".ljust(11)
-            print(f"  {label} {analysis['source_share']:.1%} of the flux in the field")
-        for row in quoted(analysis):
-            value, ends = row.texts
-            print(f"  {row.label}: {value}; 90% range {ends}, mostly from {row.widened_by}")
-        unit = "arcsec" if analysis["pixel_arcsec"] else "pixels"
-        if width := analysis[f"resolution_{unit}"]:
-            print(f"  resolution: FWHM {width:.3g} {unit}")
-        if errors := result.uncertainty:
-            print(
-                f"  p-value:    {errors.p_value:.3g} against no nebula, from {errors.nulls} nulls"
-            )
-        for region in analysis["regions"]:
-            if region["p_value"]:
-                print(f"  p-value:    {region['p_value']:.2g} for the excess in {region['name']}")
-        if result.flags:
-            print("  flags:     ", ", ".join(result.flags))
-        if result.path:
-            print("  image:     ", result.path)
-            print("  picture:   ", result.path.with_name("image.png"))
-            if any(each["place"] for each in analysis["findings"]):
-                print("  findings:  ", result.path.with_name("findings.reg"))
+        print(f"{band}: {result.analysis['verdict']['summary']}")
+        for label, text in _lines(result):
+            print(f"  {label and label + ':':<11} {text}")
     reports = {result.path.parents[1] / "report.html" for result in results.values() if result.path}
     for report in filter(Path.exists, reports):
         print("Read the report:", report)
 
 
-def _print_alternatives(records: Sequence[Mapping[str, Any]]) -> None:
+def _lines(result: "Result") -> Iterator[tuple[str, str]]:
+    """Yield what to do next, the numbers and the files. The rest is in the report."""
     from srtsearch.analysis.assumptions import changes_in_words
+    from srtsearch.analysis.quoted import detections, quoted
 
-    for change in changes_in_words(records):
-        print(f"  changed:    {change}")
-    for each in records:
-        is_told = each["status"] == "chosen" or (
-            each["configured"] and each["status"] == "rejected"
-        )
-        if not is_told:
-            score = (
-                f" (deviance {each['excess']:+,.0f} ± {each['error']:,.0f})"
-                if each["folds"]
-                else ""
-            )
-            print(f"  {each['status'] + ':':<11} {each['key']}: {value_text(each['value'])}{score}")
+    analysis, verdict = result.analysis, result.analysis["verdict"]
+    yield "next", verdict["next"]
+    if verdict["command"]:
+        yield "", verdict["command"]
+    if result.flags:
+        yield "flags", ", ".join(result.flags)
+    for change in changes_in_words(analysis["alternatives"]):
+        yield "changed", change
+    how = f"selected by {result.rule}" if result.rule else "as given"
+    coupling = f" coupling={result.coupling:g}" if result.coupling else ""
+    yield "weights", f"mu={result.mu:g} gamma={result.gamma:g}{coupling} ({how})"
+    for row in quoted(analysis, is_brief=True):
+        value, ends = row.texts
+        yield row.label, f"{value}; 90% range {ends}, mostly from {row.widened_by}"
+    if analysis["shape"] and analysis["shape"]["status"] != "good":
+        yield "shape", analysis["shape"]["message"]
+    yield from detections(analysis)
+    if result.path:
+        yield "image", str(result.path)
+        yield "picture", str(result.path.with_name("image.png"))
+        if any(each["place"] for each in analysis["findings"]):
+            yield "findings", str(result.path.with_name("findings.reg"))
 
 
 def print_variations(rows: Sequence["Variation"]) -> None:

@@ -265,6 +265,8 @@ class Detector(Section):
     mask: Masks | None = None
     axis: Axis | None = None
     streak: Literal["none", "auto"] = "none"
+    arf: File | None = None
+    rmf: File | None = None
 
     @model_validator(mode="after")
     def _no_rivals(self) -> Self:

@@ -29,7 +29,10 @@ def band_identity(config: Config, band: str, revision: int = REVISION) -> dict[s
     if (smoothing := config.smoothing_at(revision)) != PAPER.name:
         settings["smoothing"] = smoothing
     detectors = config.detectors_of(band)
-    settings["detectors"] = {name: each.model_dump(**options) for name, each in detectors.items()}
+    # An effective area only scales the results.
+    settings["detectors"] = {
+        name: each.model_dump(exclude={"arf", "rmf"}, **options) for name, each in detectors.items()
+    }
     if any(each.events for each in detectors.values()):
         reference = config.reference_events()
         events = config.events.model_copy(update={"field": config.event_field})

@@ -19,6 +19,7 @@ from srtsearch.config.values import (
     word,
 )
 from srtsearch.errors import InputError
+from srtsearch.instrument.effective_area import INDICES
 from srtsearch.search.lattice import AUTO_MU, Lattice
 from srtsearch.search.rules import Rule, Score
 from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
@@ -158,10 +159,24 @@ class SearchConfig(Section):
         return self
 
 
+class PowerLaw(Section):
+    index: Annotated[Number, Field(ge=INDICES[0], le=INDICES[-1])] = 2.0
+
+
+def _names(given: Any) -> Any:
+    """None stands for `all`."""
+    if given is None or word(given) == "all":
+        return None
+    return [] if word(given) == "none" else as_list(given)
+
+
 class AnalysisConfig(Section):
     axis_angle: Annotated[Number, Field(ge=-360, le=360)] | None = None
     report: bool = True
     regions: File | None = None
+    tested: Annotated[tuple[str, ...] | None, BeforeValidator(_names)] = None
+    spectrum: PowerLaw = PowerLaw()
+    shape: Literal["none", "gaussian", "beta"] = "none"
 
 
 class Recipe(Section):
@@ -189,6 +204,7 @@ class BandRecipe(Recipe):
     """A band keeps the revision of the model that it was first swept with.
 
     `regions` is the text of the region file, so that the sweep's folder does not need that.
+    `areas` has what each detector's ARF gives at the photon indices of `effective_area.INDICES`.
     `guide` names a band; a guide from a file is only in the stored observation.
     `values` has the list of each key that has alternatives, which begins with the configured one.
     """
@@ -197,6 +213,7 @@ class BandRecipe(Recipe):
     energy: tuple[float, float] | None = None
     guide: str | None = None
     regions: str | None = None
+    areas: dict[str, tuple[float, ...]] = {}
     values: dict[str, list[Any]] = {}
     variants: dict[str, VariantRecipe] = {}
 
@@ -226,6 +243,10 @@ class BandRecipe(Recipe):
     def with_rule(self, rule: str | None) -> Self:
         search = self.search.model_copy(update={"rule": rule or self.search.rule})
         return self.model_copy(update={"search": search})
+
+    def with_axis(self, angle: float) -> Self:
+        analysis = self.analysis.model_copy(update={"axis_angle": angle})
+        return self.model_copy(update={"analysis": analysis})
 
     def missed_corrections(self, finds_stars: bool) -> list[str]:
         """A note, if later revisions would give this band another image."""

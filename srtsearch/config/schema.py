@@ -228,7 +228,7 @@ class Config(Recipe):
         return "all" in as_list(self.source)
 
     def recipe(self, revision: int = REVISION, band: str | None = None) -> BandRecipe:
-        """Without the text of its regions, which a reader adds, and without its variants."""
+        """Without its regions and areas, which readers add, and without its variants."""
         own = self.bands[band] if band else BandConfig()
         couplings = (self.search.coupling or COUPLINGS) if own.guide else None
         return BandRecipe.model_construct(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from astropy.wcs import WCS
@@ -10,6 +11,18 @@ from srtsearch.data.coordinates import place_text
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.instrument.psf import Numbers
+
+
+class Exposure(NamedTuple):
+    """What one detector's exposure stands for.
+
+    Attributes:
+        unit: That of its map; empty for a number, or a map without one.
+        seconds: The time which its weights make the live time; None if the files do not say.
+    """
+
+    unit: str = ""
+    seconds: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +43,7 @@ class Band:
         dead_pixels: How many of its own pixels `mask: auto` has hidden in each detector. A stored
             band has only the note that tells of them.
         unbinned: Each source's place by its unbinned photons, if there are such.
+        exposures: One for each detector.
     """
 
     name: str
@@ -43,6 +57,7 @@ class Band:
     labels: Mapping[str, str | float] = field(default_factory=dict)
     dead_pixels: tuple[int, ...] = ()
     unbinned: tuple[Position, ...] = ()
+    exposures: tuple[Exposure, ...] = ()
 
     @property
     def source_places(self) -> tuple[Position, ...]:

@@ -14,7 +14,7 @@ from srtsearch.calibration.star_image import clean_star
 from srtsearch.config.detectors import Detector, PsfConfig, ScaledBackground
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
-from srtsearch.data.band import Band
+from srtsearch.data.band import Band, Exposure
 from srtsearch.data.observation import Observation
 from srtsearch.errors import InputError
 from srtsearch.instrument.psf import UNKNOWN_PSF, Psf
@@ -24,7 +24,7 @@ from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.dithering import thinly_exposed
 from srtsearch.readers.images.map_files import MapReader
 from srtsearch.readers.images.maps import Maps, on_the_grid, read_maps
-from srtsearch.readers.labels import labels_of
+from srtsearch.readers.labels import full_seconds, labels_of
 from srtsearch.readers.matrix import read_matrices
 from srtsearch.readers.pointing import Pointing
 from srtsearch.readers.psfs.image import ImagePsf
@@ -126,6 +126,10 @@ def assemble(config: Config, name: str, cubes: Cubes, known: dict[str, DeadPixel
         cut=(cubes.grid.step, *cubes.grid.corner),
         labels=labels_of(cubes),
         dead_pixels=tuple(dead_pixels),
+        exposures=tuple(
+            Exposure(each.exposure_unit, full_seconds(pointing, cubes.live[key]))
+            for each, (key, pointing) in zip(maps, cubes.pointings.items(), strict=True)
+        ),
     )
 
 

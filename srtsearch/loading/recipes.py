@@ -7,6 +7,8 @@ import numpy as np
 
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.fitter import Fitter
+from srtsearch.analysis.measures import Measures
+from srtsearch.analysis.physical import Conversion
 from srtsearch.analysis.regions import region_shares
 from srtsearch.config.alternatives import alternatives_of
 from srtsearch.config.identity import band_identity, input_hashes, resolved
@@ -19,6 +21,7 @@ from srtsearch.data.band import Band
 from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.names import ARTIFACTS, DATABASE
+from srtsearch.readers.arf import read_areas
 from srtsearch.readers.regions.text import parse_region, region_text
 from srtsearch.search.trial import CONFIGURED
 from srtsearch.store.folder import (
@@ -30,6 +33,7 @@ from srtsearch.store.folder import (
     stored_variant,
 )
 from srtsearch.store.observation import read_band
+from srtsearch.store.results import axis_of_errors, read_analysis
 
 
 def output_folder(out: PathLike, name: str | None, default: str) -> SweepFolder:
@@ -97,7 +101,18 @@ def recipe_for(config: Config, band: str, earlier: Manifest | None) -> BandRecip
     text = region_text(regions) if regions else None
     alternatives = alternatives_of(config, band)
     parts = {"regions": text, "values": alternatives.values, "variants": alternatives.recipes}
-    return config.recipe(revision, band).model_copy(update=parts)
+    return config.recipe(revision, band).model_copy(update=parts | {"areas": _areas(config, band)})
+
+
+def _areas(config: Config, band: str) -> dict[str, tuple[float, ...]]:
+    """Without the band's energy, an ARF gives no area."""
+    areas, energy = dict[str, tuple[float, ...]](), config.bands[band].energy
+    for name, each in config.detectors_of(band).items():
+        if each.arf or each.rmf:
+            areas[name] = ()
+            if energy and energy[0] > 0:
+                areas[name] = read_areas(f"detectors.{name}", each, config.events, energy)
+    return areas
 
 
 def chosen_model(
@@ -107,15 +122,45 @@ def chosen_model(
     variant = stored_variant(folder, name)
     # A later run may have dropped that alternative, and not be finished yet.
     variant = variant if variant in recipe.variants else CONFIGURED
-    return read_band(folder.observation_path(name, variant)), recipe.of_variant(variant)
+    recipe = with_shared_axis(folder, name, recipe.of_variant(variant))
+    return read_band(folder.observation_path(name, variant)), recipe
+
+
+def with_shared_axis(folder: SweepFolder, name: str, recipe: BandRecipe) -> BandRecipe:
+    """Return the recipe with the axis along which the sweep's other bands were measured."""
+    if recipe.analysis.axis_angle is not None:
+        return recipe
+    angle = axis_of_errors(folder.uncertainty_path(name))
+    if angle is None:
+        others = (
+            read_analysis(folder.path / each) for each in folder.manifest().bands if each != name
+        )
+        angle = next((each["axis_angle"] for each in others if each.get("axis_is_shared")), None)
+    return recipe if angle is None else recipe.with_axis(angle)
 
 
 def fitter_for(band: CalibratedBand, recipe: BandRecipe, backend: Backend = CPU) -> Fitter:
-    regions = regions_of(band, recipe)
-    return Fitter(band, recipe.method, recipe.analysis.axis_angle, backend, regions)
+    analysis = recipe.analysis
+    measures = Measures(
+        axis_angle=analysis.axis_angle,
+        regions=regions_of(band, recipe),
+        regions_text=recipe.regions,
+        shape=analysis.shape,
+        conversion=conversion_of(band, recipe),
+    )
+    return Fitter(band, recipe.method, measures, backend)
+
+
+def conversion_of(band: Band, recipe: BandRecipe) -> Conversion:
+    return Conversion.of(band, recipe.areas, recipe.energy, recipe.analysis.spectrum.index)
 
 
 def regions_of(band: Band, recipe: BandRecipe) -> dict[str, np.ndarray]:
-    if recipe.regions is None:
-        return {}
-    return region_shares(band, parse_region(recipe.regions, "analysis.regions"))
+    shares = {}
+    if recipe.regions is not None:
+        shares = region_shares(band, parse_region(recipe.regions, "analysis.regions"))
+    for name in recipe.analysis.tested or ():
+        if name not in shares:
+            known = ", ".join(shares) or "there are none"
+            raise InputError(f"analysis.tested: {name!r} is not one of the regions ({known})")
+    return shares

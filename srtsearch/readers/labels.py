@@ -1,5 +1,6 @@
 """What a result keeps of its inputs' headers: target, telescope, dates and physical coordinates."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -9,6 +10,7 @@ from astropy.io import fits
 from srtsearch.readers.cubes import Cubes
 from srtsearch.readers.fits_file import header_number
 from srtsearch.readers.grid import Grid
+from srtsearch.readers.livetime import LiveTime
 from srtsearch.readers.pointing import Pointing
 
 NAMES = ("OBJECT", "TELESCOP", "INSTRUME", "OBS_ID")
@@ -33,6 +35,24 @@ def labels_of(cubes: Cubes) -> dict[str, str | float]:
         numbered = enumerate(exposures[:MOST_EXPOSURES], 1)
         labels |= {f"EXPOS{number}": seconds for number, seconds in numbered if seconds}
     return labels | _physical(cubes.grid)
+
+
+def is_label(key: str) -> bool:
+    """Tell whether `labels_of` can give this keyword."""
+    patterns = r"DATE-(OBS|END)|EXPOS(URE|\d+)|WCSNAMEP|LT(M\d_|V)\d|C(TYPE|RPIX|RVAL|DELT)\dP"
+    return key in NAMES or bool(re.fullmatch(patterns, key))
+
+
+def full_seconds(pointing: Pointing, live: LiveTime) -> float | None:
+    """Return the time that these live fractions turn into the live time.
+
+    That counts the dead time once: in the fractions if they know of it, and otherwise here.
+    """
+    good = pointing.seconds or header_number(_header(pointing), "ONTIME")
+    if good and live.origin != "unknown":
+        return good
+    stated = _exposure(pointing) or good
+    return stated / float(live.fractions.mean()) if stated else None
 
 
 def _header(pointing: Pointing) -> fits.Header:

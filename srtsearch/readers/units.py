@@ -44,6 +44,16 @@ def size_in(wanted: str, text: object) -> float | None:
     return float(unit.to(wanted)) if unit is not None and unit.is_equivalent(wanted) else None
 
 
+def exposure_in(wanted: str, text: object) -> float | None:
+    """The same for an exposure, whose unit may also have counts per photon."""
+    if (unit := parse_unit(text)) is None:
+        return None
+    parts = zip(unit.bases, unit.powers, strict=True)
+    for base, power in [each for each in parts if each[0] in (units.count, units.photon)]:
+        unit /= base**power
+    return float(unit.to(wanted)) if unit.is_equivalent(wanted) else None
+
+
 def powers_of(text: object) -> dict[str, float]:
     """The unit's powers of "s", "m" and "rad", where they are not 0."""
     if (unit := parse_unit(text)) is None:

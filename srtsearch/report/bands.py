@@ -22,6 +22,7 @@ from srtsearch.search.trial import Pair
 
 # The hardness is drawn where the nebula has this share of its peak, and the error is below this.
 FAINTEST, LARGEST_ERROR = 0.05, 0.15
+LARGEST_INDEX_ERROR = 0.4
 
 
 def guidance(band: Band, images: Mapping[Pair, np.ndarray]) -> Figure:
@@ -42,9 +43,11 @@ def guidance(band: Band, images: Mapping[Pair, np.ndarray]) -> Figure:
 
 
 def colour_and_hardness(matched: Matched) -> Figure:
-    figure = Figure(figsize=(13, 4.2), layout="compressed")
+    """Where the photon index is known, a second row has its map and error."""
+    rows = 2 if matched.index else 1
+    figure = Figure(figsize=(13, 4.2 * rows), layout="compressed")
     wcs, names = matched.grid.wcs, list(matched.images)
-    panels = [sky_axes(figure, wcs, 1, 3, number) for number in (1, 2, 3)]
+    panels = [sky_axes(figure, wcs, rows, 3, number) for number in (1, 2, 3, 5, 6)[: 1 + 2 * rows]]
     # Each band in units of its own total, so that the nebula's mean colour is white.
     red, *between, blue = (each / np.nansum(each) for each in matched.images.values())
     colours = np.stack([red, np.mean(between or [red, blue], axis=0), blue], axis=-1)
@@ -57,12 +60,21 @@ def colour_and_hardness(matched: Matched) -> Figure:
     panels[0].set_title(plain(f"red {names[0]}, green {green}, blue {names[-1]}"), fontsize=10)
     scale_bar(panels[0], wcs, red.shape)
 
-    known = (light[..., 0] > FAINTEST * top) & (matched.hardness_error < LARGEST_ERROR)
-    maps = (
-        (matched.hardness, "RdYlBu", f"({names[-1]} − {names[0]}) / ({names[-1]} + {names[0]})"),
-        (matched.hardness_error, "viridis", "its standard error"),
-    )
-    for axes, (values, name, title) in zip(panels[1:], maps, strict=True):
+    is_bright = light[..., 0] > FAINTEST * top
+    known = is_bright & (matched.hardness_error < LARGEST_ERROR)
+    ratio = f"({names[-1]} − {names[0]}) / ({names[-1]} + {names[0]})"
+    maps = [
+        (matched.hardness, known, "RdYlBu", ratio),
+        (matched.hardness_error, known, "viridis", "its standard error"),
+    ]
+    if matched.index:
+        index, error = matched.index
+        known = is_bright & (error < LARGEST_INDEX_ERROR)
+        maps += [
+            (index, known, "RdYlBu_r", "photon index"),
+            (error, known, "viridis", "its standard error"),
+        ]
+    for axes, (values, known, name, title) in zip(panels[1:], maps, strict=True):
         palette = colormaps[name].with_extremes(bad="0.6")
         low, high = np.percentile(values[known], (1, 99)) if known.any() else (0, 1)
         image = axes.imshow(

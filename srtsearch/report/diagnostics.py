@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from srtsearch.analysis.result import Deconvolution
+from srtsearch.analysis.result import Deconvolution, brightness_scale
 from srtsearch.analysis.systematics import Variation
 from srtsearch.data.band import Band
 from srtsearch.report.images import colour_bar, show, show_difference
-from srtsearch.report.style import COLOURS, GREY, ORANGE, plain
+from srtsearch.report.style import BLUE, COLOURS, GREY, ORANGE, plain
 from srtsearch.search.trial import Pair
 from srtsearch.verdict.goodness import residual_sigmas
 
@@ -91,6 +91,37 @@ def error_map(result: Deconvolution, errors: np.ndarray) -> Figure:
     axes = figure.add_subplot(xticks=[], yticks=[])
     colour_bar(axes, show(axes, np.where(result.in_field, errors, np.nan)), result.unit)
     axes.set_title("the nebula's standard error", fontsize=11)
+    return figure
+
+
+def radial_profile(result: Deconvolution) -> Figure:
+    """The PSF has the source's flux, or without a source the nebula's peak."""
+    analysis = result.analysis
+    profile = {key: np.array(values) for key, values in analysis["profile"].items()}
+    scale, unit = brightness_scale(result, physical=bool(analysis["physical"]))
+    radius = profile["radius_pixels"] * (analysis["pixel_arcsec"] or 1)
+    nebula, counts = scale * profile["brightness"], scale * profile["observed"]
+    if analysis["sources"]:
+        name, point = (
+            "PSF, at the source's flux",
+            scale * analysis["sources"][0]["flux"] * profile["psf"],
+        )
+    else:
+        name, point = "PSF", profile["psf"] * nebula.max() / (profile["psf"].max() or 1)
+    figure = Figure(figsize=(7.5, 4.2))
+    axes = figure.add_axes((0.12, 0.13, 0.85, 0.84), yscale="log")
+    top = 2 * max(nebula.max(), counts.max(), point.max()) or 1
+    faintest = min(counts[counts > 0].min(initial=top), nebula.max() or top)
+    axes.set_ylim(max(faintest / 30, top / 1e7), top)
+    axes.fill_between(radius, *scale * profile["range"].T, color=BLUE, alpha=0.2, linewidth=0)
+    label = "nebula, with its error and 90% range"
+    axes.errorbar(radius, nebula, scale * profile["error"], fmt="o", color=BLUE, ms=3, label=label)
+    axes.plot(radius, counts, color=GREY, label="counts, with sources and background")
+    axes.plot(radius, point, "--", color=ORANGE, label=name)
+    centre = "source" if analysis["sources"] else "nebula's peak"
+    axes.set_xlabel(f"{'arcseconds' if analysis['pixel_arcsec'] else 'pixels'} from the {centre}")
+    axes.set_ylabel(unit.to_string("unicode", fraction=False))
+    axes.legend(fontsize=9)
     return figure
 
 

@@ -45,6 +45,8 @@ def diagnostic_files(
         ),
         "residuals": diagnostics.residuals(band, result),
     }
+    if result.analysis["profile"]["brightness"]:
+        figures["profile"] = diagnostics.radial_profile(result)
     # The curve shows all that a map of one row would.
     if len(selection.lattice.at(1)) > 1:
         scores, chosen = {"": selection.scores}, {str(selection.rule): selection.pair}

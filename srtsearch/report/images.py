@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
-from matplotlib import colormaps, patheffects, rc_context
+from matplotlib import colormaps, patheffects
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from srtsearch.analysis.result import Deconvolution, findings_of
+from srtsearch.analysis.result import Deconvolution, findings_of, within_its_field
 from srtsearch.data.coordinates import is_celestial
 from srtsearch.readers.sky import pixel_arcsec
 from srtsearch.report.style import figure_bytes, plain, weights_text
@@ -19,7 +19,6 @@ from srtsearch.verdict.finding import UNRELIABLE, WITHOUT_NEBULA, Finding
 
 SKY_COLOURS = colormaps["magma"].with_extremes(bad="0.6")
 SIGMA_COLOURS = colormaps["viridis"].with_extremes(bad="0.6")
-COLUMN_INCHES = 3.5
 AXIS_NAMES = {
     "pos.eq.ra": "Right ascension",
     "pos.eq.dec": "Declination",
@@ -42,15 +41,15 @@ def before_and_after(result: Deconvolution) -> Figure:
     counts, deconvolved, *others = (
         sky_axes(figure, result.wcs, 1, panels, number + 1) for number in range(panels)
     )
-    nebula = np.where(result.in_field, result.nebula, np.nan)
+    nebula = within_its_field(result)
     # Under a strong background the nebula's own scale would leave the counts all white.
     top = max(nebula_top(result), np.nanpercentile(result.observed, 90))
     show(counts, result.observed, top)
     counts.set_title(plain(f"{result.band}: observed"), fontsize=11)
     shown = show(deconvolved, nebula, top)
     deconvolved.set_title(_title(result), fontsize=11)
-    colour_bar(deconvolved, shown, _unit(result), np.nanmax(result.observed))
-    _mark_sources(deconvolved, result)
+    colour_bar(deconvolved, shown, unit_text(result), np.nanmax(result.observed))
+    mark_sources(deconvolved, result)
     _mark_findings(deconvolved, findings_of(result))
     if errors := result.uncertainty:
         sigmas = nebula / np.where(errors.nebula > 0, errors.nebula, np.inf)
@@ -65,18 +64,6 @@ def before_and_after(result: Deconvolution) -> Figure:
     return figure
 
 
-def for_a_column(result: Deconvolution) -> Figure:
-    nebula = np.where(result.in_field, result.nebula, np.nan)
-    height = 0.55 + 2.2 * np.clip(nebula.shape[0] / nebula.shape[1], 0.6, 2)
-    with rc_context({"font.size": 8}):
-        figure = ShownFigure(figsize=(COLUMN_INCHES, height), dpi=300, layout="compressed")
-        axes = sky_axes(figure, result.wcs, 1, 1, 1, label_size=7)
-        colour_bar(axes, show(axes, nebula, nebula_top(result)), _unit(result))
-        scale_bar(axes, result.wcs, nebula.shape)
-        _mark_sources(axes, result)
-    return figure
-
-
 def _title(result: Deconvolution) -> str:
     if "unresolved_emission" in result.flags:
         return "unresolved, so no nebula"
@@ -85,11 +72,11 @@ def _title(result: Deconvolution) -> str:
     return f"deconvolved, {weights_text(result.mu, result.gamma, result.coupling)}"
 
 
-def _mark_sources(axes: Any, result: Deconvolution) -> None:
+def mark_sources(axes: Any, result: Deconvolution, transform: Any = None) -> None:
     x, y = np.reshape([(s["x"] - 1, s["y"] - 1) for s in result.analysis["sources"]], (-1, 2)).T
     size = 8 if len(x) < 4 else 5
     style = {"color": "cyan", "markersize": size, "markeredgewidth": size / 8}
-    axes.plot(x, y, "+", scalex=False, scaley=False, **style)
+    axes.plot(x, y, "+", scalex=False, scaley=False, transform=transform or axes.transData, **style)
 
 
 def _mark_findings(axes: Any, findings: Sequence[Finding]) -> None:
@@ -154,7 +141,7 @@ def show_difference(axes: Any, values: np.ndarray, top: float | None = None) -> 
     return axes.imshow(values, colours, vmin=-top, vmax=top, origin="lower", interpolation="none")
 
 
-def scale_bar(axes: Any, wcs: WCS | None, shape: tuple[int, ...]) -> None:
+def scale_bar(axes: Any, wcs: WCS | None, shape: tuple[int, ...], transform: Any = None) -> None:
     """A round angle of about a quarter of the field; nothing without sky coordinates."""
     if (pixel := pixel_arcsec(wcs)) is None:
         return
@@ -163,24 +150,29 @@ def scale_bar(axes: Any, wcs: WCS | None, shape: tuple[int, ...]) -> None:
     order = int(np.log(arcsec + 0.5) / np.log(60))
     x, y, length = 0.05 * shape[1], 0.05 * shape[0], arcsec / pixel[1]
     outline = [patheffects.withStroke(linewidth=2.5, foreground="black")]
-    axes.add_line(Line2D([x, x + length], [y, y], color="w", linewidth=1.5, path_effects=outline))
+    style = {"color": "w", "path_effects": outline, "transform": transform or axes.transData}
+    axes.add_line(Line2D([x, x + length], [y, y], linewidth=1.5, **style))
     label = f"{arcsec // 60**order}{'″′°'[order]}"
-    axes.text(x + length / 2, 1.3 * y, label, color="w", ha="center", path_effects=outline)
+    axes.text(x + length / 2, 1.3 * y, label, ha="center", **style)
 
 
-def sky_axes(figure: Figure, wcs: WCS | None, *place: int, label_size: float = 8) -> Any:
+def sky_axes(figure: Figure, wcs: WCS | None, *place: int) -> Any:
     """`place` is that of a subplot."""
     if not is_celestial(wcs):
         axes: Any = figure.add_subplot(*place, xlabel="x index", ylabel="y index")
         return axes
     axes = figure.add_subplot(*place, projection=wcs)
+    label_sky_axes(axes)
+    return axes
+
+
+def label_sky_axes(axes: Any, label_size: float = 8) -> None:
     for coordinate in axes.coords:
         coordinate.set_ticklabel(size=label_size, exclude_overlapping=True)
         coordinate.set_ticks(number=4)
         kind = coordinate.default_label.lower()
         name = AXIS_NAMES.get(kind, kind.removeprefix("pos.").replace(".", " "))
         coordinate.set_axislabel(name, minpad=0.6, size=label_size + 1)
-    return axes
 
 
 def without_side_labels(axes: Any) -> None:
@@ -189,7 +181,7 @@ def without_side_labels(axes: Any) -> None:
     axes.set_ylabel(" ")
 
 
-def _unit(result: Deconvolution) -> str:
+def unit_text(result: Deconvolution) -> str:
     """A map without a unit leaves counts, but at an exposure of 1, which may be far off."""
     if result.unit == "count" and not 0.1 < result.efficiency.max() < 10:
         return "count per pixel and unit exposure"

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from srtsearch.analysis.assumptions import changes_in_words
-from srtsearch.report.style import is_least
+from srtsearch.analysis.shape import NAMES
+from srtsearch.analysis.significance import DETECTED, is_least
 from srtsearch.search.choice import CLEARLY
 from srtsearch.search.samplers import DEFAULT_SAMPLER, SAMPLERS
 from srtsearch.solvers.smoothers import SMOOTHERS
@@ -44,6 +45,7 @@ def paragraph(manifest: Manifest, band: str, selection: Record, analysis: Record
         *_guide(recipe, selection),
         *_alternatives(analysis.get("alternatives", ())),
         *_ranges(analysis),
+        *_derived(analysis),
         *_errors(analysis),
     ]
     if WITHOUT_NEBULA & set(selection["flags"]):
@@ -146,6 +148,25 @@ def _ranges(analysis: Record) -> list[str]:
     return [f"The 90% ranges allow for {', '.join(causes[:-1])} and {causes[-1]}."]
 
 
+def _derived(analysis: Record) -> list[str]:
+    sentences = []
+    if physical := analysis.get("physical"):
+        sentences.append(
+            f"Physical fluxes are as observed, for a photon index of {physical['index']:g}."
+        )
+    if shape := analysis.get("shape"):
+        sentences.append(
+            f"An elliptical {NAMES[shape['model']]} was fitted through the same response, by the "
+            "Poisson likelihood."
+        )
+    if analysis.get("upper_limit"):
+        sentences.append(
+            "The upper limit is the highest flux at which a round Gaussian at the target raises "
+            f"the deviance by {DETECTED**2:g}, over sizes from the PSF's to half the field's."
+        )
+    return sentences
+
+
 def _errors(analysis: Record) -> list[str]:
     if not (errors := analysis.get("uncertainty")):
         return []
@@ -158,7 +179,7 @@ def _errors(analysis: Record) -> list[str]:
     ]
     if any(each.get("p_value") for each in analysis.get("regions", ())):
         sentences.append(
-            "Each region's excess was ranked among as many simulations of the image with that "
-            "region smoothly filled in, which include errors of the PSF (cf. Stein et al. 2015)."
+            "Each region's excess was tested against the image with that region smoothly filled "
+            "in, allowing for errors of the PSF and the filling (cf. Stein et al. 2015)."
         )
     return sentences

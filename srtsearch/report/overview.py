@@ -2,9 +2,16 @@
 
 from pathlib import Path
 
-from srtsearch.analysis.bands import Matched, match
+from srtsearch.analysis.bands import Matched, match, with_own_sizes
+from srtsearch.analysis.spectra import Concluded, with_photon_indices
 from srtsearch.errors import InputError
-from srtsearch.loading.recipes import chosen_model, fitter_for, stored_recipe
+from srtsearch.loading.recipes import (
+    chosen_model,
+    conversion_of,
+    fitter_for,
+    regions_of,
+    stored_recipe,
+)
 from srtsearch.messages import log, tell_notes
 from srtsearch.names import ACROSS_BANDS
 from srtsearch.report.bands import colour_and_hardness
@@ -15,6 +22,7 @@ from srtsearch.search.trial import Pair
 from srtsearch.store.atomic import write_files
 from srtsearch.store.bands import matched_files, portrait_bytes, read_portrait
 from srtsearch.store.folder import SweepFolder, stored_selection
+from srtsearch.store.results import read_analysis, read_other_skies
 from srtsearch.verdict.finding import WITHOUT_NEBULA
 
 
@@ -36,6 +44,10 @@ def summarise(folder: SweepFolder, report: bool) -> None:
             log.info(
                 "At one resolution, size goes as energy to the power %.3f ± %.3f", index, spread
             )
+        nebula = (matched.record["photon_index"] or {}).get("nebula")
+        if nebula and nebula["index"] is not None:
+            text = "The nebula's photon index is %.3f; 90%% range %.3f to %.3f"
+            log.info(text, nebula["index"], *nebula["range"])
     write_files(files)
     for path in {folder.path / name for name in ACROSS_BANDS} - files.keys():
         path.unlink(missing_ok=True)
@@ -52,7 +64,7 @@ def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
     recipes = {
         name: stored_recipe(records[name])
         for name, selection in selections.items()
-        if not WITHOUT_NEBULA & set(selection["flags"])
+        if not WITHOUT_NEBULA & set(selection["flags"]) and read_analysis(folder.path / name)
     }
     if len(recipes) < 2:
         return None
@@ -69,4 +81,18 @@ def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
             files[path] = portrait_bytes(portrait, pair)
         portraits[name] = portrait
     energies = {name: recipe.energy for name, recipe in recipes.items()}
-    return match(bands, portraits, energies, recipe.analysis.axis_angle)
+    analyses = {name: read_analysis(folder.path / name) for name in recipes}
+    angle = next(iter(analyses.values()))["axis_angle"]
+    matched = with_own_sizes(match(bands, portraits, energies, angle), analyses)
+    concluded = {
+        name: Concluded(
+            band=band,
+            conversion=conversion_of(band, recipes[name]),
+            analysis=analyses[name],
+            portrait=portraits[name],
+            other_skies=read_other_skies(folder.path / name),
+        )
+        for name, band in zip(recipes, bands, strict=True)
+    }
+    regions = regions_of(matched.grid, recipes[matched.grid.name])
+    return with_photon_indices(matched, concluded, regions)

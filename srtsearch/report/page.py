@@ -8,11 +8,11 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from srtsearch.analysis.assumptions import changes_in_words
-from srtsearch.analysis.quoted import quoted
+from srtsearch.analysis.quoted import detections, quoted
 from srtsearch.report.diagnostics import projections
 from srtsearch.report.files import figure_files
 from srtsearch.report.methods import paragraph, references
-from srtsearch.report.style import SCORE_NAMES, is_least
+from srtsearch.report.style import SCORE_NAMES
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import read_trials
 from srtsearch.text import value_text
@@ -43,7 +43,6 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
         matched=_matched(folder),
         configuration=json.dumps(manifest.config, indent=2, ensure_ascii=False),
         score_names=SCORE_NAMES,
-        is_least=is_least,
         chosen_by_eye=CHOSEN_BY_EYE,
         methods=methods,
         references=references(" ".join(methods.values())),
@@ -64,7 +63,11 @@ def rendered(name: str, **values: Any) -> str:
         "–" if value is None else format(value, form)
     )
     environment.filters["as_written"] = value_text
-    environment.globals |= {"quoted": quoted, "changes_in_words": changes_in_words}
+    environment.globals |= {
+        "quoted": quoted,
+        "detections": detections,
+        "changes_in_words": changes_in_words,
+    }
     return environment.get_template(name).render(**values)
 
 

@@ -25,11 +25,6 @@ def weights_text(mu: float, gamma: float, coupling: float = 0.0) -> str:
     return f"{text}, coupling {coupling:.3g}" if coupling else text
 
 
-def is_least(p_value: float, nulls: int) -> bool:
-    """Whether no simulation was as strong as the data, so that p is only an upper bound."""
-    return p_value * (nulls + 1) < 1.5
-
-
 def figure_bytes(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():

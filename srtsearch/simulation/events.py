@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from srtsearch.instrument.effective_area import photons_within
 from srtsearch.simulation import crab
 
 PERIOD, EPOCH_MJD = 0.0337204626, 57472.5
@@ -13,6 +14,8 @@ MJDREFI, MJDREFF = 56658, 0.0007775925925926
 CENTRE = 1215
 ORBITS = np.array([[2100.0, 4800], [7900, 10500], [13600, 16300]])
 KEV_PER_CHANNEL = 0.1
+# The nebula's true spectrum, in photons per cm², second and keV.
+NORM, PHOTON_INDEX = 9.7, 2.1
 
 
 def event_hdus(
@@ -71,3 +74,22 @@ def event_hdus(
         [fits.Column(n, "D", "s", array=v) for n, v in edges], name="GTI"
     )
     return fits.PrimaryHDU(), events, good
+
+
+def arf_hdus(detector: str, simulations: dict[str, crab.Simulation]) -> tuple[Any, ...]:
+    """An area that is flat in each band, and so large that the nebula has its true spectrum."""
+    rows, seconds = [], np.diff(ORBITS).sum()
+    for band, simulation in simulations.items():
+        energy = crab.BANDS[band].energy
+        photons = NORM * photons_within(energy, PHOTON_INDEX) * seconds
+        area = crab.EXPOSURE[detector] * simulation.nebula.sum() / photons
+        edges = np.arange(*(round(kev / KEV_PER_CHANNEL) for kev in energy)) * KEV_PER_CHANNEL
+        rows += [(low, low + KEV_PER_CHANNEL, area) for low in edges]
+    names = {"ENERG_LO": "keV", "ENERG_HI": "keV", "SPECRESP": "cm**2"}
+    columns = [
+        fits.Column(name, "D", unit, array=values)
+        for (name, unit), values in zip(names.items(), np.transpose(rows), strict=True)
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="SPECRESP")
+    table.header.update(TELESCOP="HITOMI", INSTRUME=detector.upper(), OBJECT="simulated")
+    return fits.PrimaryHDU(), table

@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from srtsearch.readers.sky import wcs_header
 from srtsearch.simulation import crab
-from srtsearch.simulation.events import event_hdus
+from srtsearch.simulation.events import arf_hdus, event_hdus
 from srtsearch.store.atomic import write_files
 from srtsearch.store.images import fits_bytes
 
@@ -21,6 +21,7 @@ def write_crab(folder: Path, seed: int = 0, events: bool = False) -> Path:
     simulations = {band: crab.simulate(band, seed) for band in crab.BANDS}
     for name in crab.LIVETIME if events else ():
         files[f"{name}_bary.evt"] = fits_bytes(*event_hdus(name, simulations, seed))
+        files[f"{name}.arf"] = fits_bytes(*arf_hdus(name, simulations))
     for band, simulation in simulations.items():
         truth = _image(simulation.nebula, crab.MARGIN), fits.ImageHDU(simulation.flux, name="FLUX")
         files[f"{band}-truth.fits"] = fits_bytes(*truth)

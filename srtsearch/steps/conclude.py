@@ -17,7 +17,7 @@ from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import InputError
 from srtsearch.kernels.backend import CPU, Backend, Runner, here
 from srtsearch.loading.advice import with_command
-from srtsearch.loading.recipes import fitter_for, stored_invocation, stored_recipe
+from srtsearch.loading.recipes import fitter_for, stored_invocation, stored_recipe, with_shared_axis
 from srtsearch.messages import tell_notes
 from srtsearch.report.console import fit_progress, warn_of_flags
 from srtsearch.report.files import diagnostic_files, figure_files, fit_files
@@ -41,7 +41,7 @@ from srtsearch.store.results import (
 )
 from srtsearch.store.trials import marked_trials, read_trials
 from srtsearch.tracking.tracker import tracking
-from srtsearch.verdict.finding import Finding
+from srtsearch.verdict.finding import WITHOUT_NEBULA, Finding
 from srtsearch.verdict.selection import CrossValidation
 
 
@@ -116,6 +116,10 @@ def conclude(
         lambda each: read_band(folder.observation_path(name, each)) if each else configured,
     )
     place, variant = folder.path / name, assumptions.variant
+    has_given_axis, recipe = (
+        recipe.analysis.axis_angle is not None,
+        with_shared_axis(folder, name, recipe),
+    )
     is_same_variant = variant == stored_variant(folder, name)
     tell_notes(name, [note for note in band.notes if note not in configured.notes])
     failed = {
@@ -140,7 +144,10 @@ def conclude(
         fitter, findings = fitter_for(band, recipe), findings_of(result)
         sharpened = fitter.already_judged(selection.pair, findings, assumptions, uncertainty)
         result = _as_selected(sharpened, selection)
-    result = replace(result, path=folder.result_path(name))
+    # The next band takes its axis from this one.
+    is_shared = not (has_given_axis or WITHOUT_NEBULA & result.flags.keys())
+    analysis = {**result.analysis, "axis_is_shared": is_shared}
+    result = replace(result, path=folder.result_path(name), analysis=analysis)
     invocation = stored_invocation(folder.manifest().bands[name])
     result = with_command(result, invocation, folder.path, ["run"])
 

@@ -1,10 +1,12 @@
 """`sweeps`: read-only access to an output folder, also while a sweep runs."""
 
+import json
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from astropy.table import Table
 from matplotlib.figure import Figure
 
 from srtsearch.analysis.fitter import Fitter
@@ -14,6 +16,7 @@ from srtsearch.errors import InputError
 from srtsearch.loading.recipes import chosen_model, fitter_for, stored_recipe
 from srtsearch.report.images import before_and_after
 from srtsearch.report.scores import score_map
+from srtsearch.report.tables import index_table
 from srtsearch.search.trial import complete_pairs, estimated_scores, first_folds, mean_scores
 from srtsearch.steps.result import Result, public
 from srtsearch.store.folder import open_sweep, stored_pair, stored_selection, stored_variant
@@ -91,6 +94,22 @@ class Sweep:
             if sweep.selection(band):
                 selected[sweep.name] = stored_pair(sweep._folder, band)
         return score_map(lattice, scores, selected, dropped)
+
+    def photon_indices(self) -> Table:
+        """The photon `index` of the nebula, the source and each region, as a table.
+
+        It also has the `error` from photon noise, `chi2`, and the 90% range's `low` and `high`.
+        They need two bands or more, each with a nebula, an energy and physical fluxes.
+        """
+        record = None
+        with suppress(OSError, ValueError):
+            record = json.loads((self.path / "bands.json").read_bytes()).get("photon_index")
+        if not record:
+            raise InputError(
+                f"{self.path}: has no photon indices; run it with two bands or more that have an "
+                "energy, and an arf or an exposure map in cm2 s"
+            )
+        return index_table(record)
 
     def mlflow_page(self, band: str) -> str | None:
         """The UI's route to the band's run, or None if the folder's store lacks it."""

@@ -37,7 +37,7 @@ from srtsearch.solvers.proof import prove
 from srtsearch.steps.result import Result, public
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import earlier_manifest
-from srtsearch.verdict.finding import REGION_FILE
+from srtsearch.verdict.finding import REGION_FILE, WITHOUT_NEBULA
 
 
 def fit(
@@ -63,13 +63,16 @@ def fit(
     earlier = earlier_manifest(folder, "fit") if folder else None
     bands = load_bands(settings, chosen_bands(list(settings.bands), band))
     recipes = {each.name: recipe_for(settings, each.name, None) for each in bands}
-    results = {}
-    for each in map(announce, bands):
-        recipe = recipes[each.name]
+    results, angle = {}, settings.analysis.axis_angle
+    # The band with most photons comes first, as the others take its axis.
+    for each in map(announce, sorted(bands, key=lambda band: -band.observation.counts.sum())):
+        recipe = recipes[each.name] if angle is None else recipes[each.name].with_axis(angle)
         tell_of_given_mu(settings, each.name, recipe)
         backend = _backend(settings.compute.device, each.observation)
         with fit_progress(each.name):
             fitted = fitter_for(each, recipe, backend).result(pair)
+        if not WITHOUT_NEBULA & fitted.flags.keys():
+            angle = fitted.analysis["axis_angle"]
         if folder:
             step = ["fit", "--mu", repr(pair.mu), "--gamma", repr(pair.gamma)]
             fitted = with_command(fitted, settings.origin.invocation, folder.path, step)
@@ -78,6 +81,7 @@ def fit(
             tell_notes(each.name, ["a single fit is unguided; `run` uses the guide"])
         if len(recipe.variants) > 1:
             tell_notes(each.name, ["a single fit is as configured; `run` tries the alternatives"])
+    results = {each.name: results[each.name] for each in bands}
     if folder:
         notes = {each.name: each.notes for each in bands}
         files = {folder.manifest_path: manifest_bytes("fit", settings, notes, earlier)}

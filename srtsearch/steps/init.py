@@ -43,9 +43,9 @@ def init(
     """Write a commented configuration for the files and folders, and return its path.
 
     Each event list or counts image becomes a detector, unless another has the same photons. PSFs,
-    exposures, backgrounds, masks and a `.par` file go where they belong. Every file's role is
-    logged with the evidence for it, or the reason why it is left out. If the configuration cannot
-    run as it is, its first line says what to mend.
+    exposures, backgrounds, masks, ARFs, RMFs and a `.par` file go where they belong. Every file's
+    role is logged with the evidence for it, or the reason why it is left out. If the configuration
+    cannot run as it is, its first line says what to mend.
 
     Args:
         output: The file to write, which must be new.
@@ -195,7 +195,10 @@ def _add_detectors(draft: Draft, given: Sorted) -> None:
                 draft.set((*section, "mask"), "auto", comment)
 
 
-_CAUTIONS = {"background": "or auto, if this map was fitted to the sky and holds the nebula"}
+_CAUTIONS = {
+    "background": "or auto, if this map was fitted to the sky and holds the nebula",
+    "arf": "for physical fluxes; it must have no aperture correction",
+}
 
 
 def _lists_live_time(counts: Found) -> bool:

@@ -98,6 +98,7 @@ def _in_turn(folder: SweepFolder, config: Config, opened: Opened) -> dict[str, R
             if not recipe.search.lattice.is_automatic:
                 tell_of_given_mu(config, band.name, recipe)
         with sweep(folder, config, ready, opened.new_variants) as (failures, runner):
-            for band, recipe in ready:
+            # The band with most photons comes first, as the others take its axis.
+            for band, recipe in sorted(ready, key=lambda each: -each[0].observation.counts.sum()):
                 results[band.name] = conclude(folder, band, recipe, failures, runner=runner)
     return {name: results[name] for name in recipes}

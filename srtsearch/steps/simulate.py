@@ -13,7 +13,7 @@ from srtsearch.steps.run import run
 def simulate(folder: PathLike, *, seed: int = 0) -> Path:
     """Write a simulated Crab-like observation, and return the path of its cubes' configuration.
 
-    The folder gets event lists, the same photons as cubes, the PSFs and the true skies.
+    The folder gets event lists with ARFs, the same photons as cubes, the PSFs and the true skies.
     """
     path = Path(folder).expanduser()
     if path.exists() and (path.is_file() or any(path.iterdir())):

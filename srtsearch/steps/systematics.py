@@ -9,6 +9,7 @@ import numpy as np
 from srtsearch.analysis import systematics as vary
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.analysis.fitter import Fitter
+from srtsearch.analysis.measures import Measures
 from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.systematics import Variation, relative_change
 from srtsearch.config.loading import Bands, PathLike
@@ -75,13 +76,13 @@ def systematics(
                 raise InputError(
                     f"band {each.name}: has no sky coordinates to move the axis in; give --exposure"
                 )
-            fitter = Fitter(each, recipe.method, recipe.analysis.axis_angle)
+            fitter = Fitter(each, recipe.method, Measures(recipe.analysis.axis_angle))
             findings = stored_findings(folder, each.name).get(pair)
             nominal = fitter.result(pair) if findings is None else fitter.unjudged(pair, findings)
             rows = []
             for name, varied in cases:
                 other = replace(each, observation=varied)
-                fitter = Fitter(other, recipe.method, nominal.analysis["axis_angle"])
+                fitter = Fitter(other, recipe.method, Measures(nominal.analysis["axis_angle"]))
                 rows.append(_change(name, fitter.unjudged(pair), nominal))
             records = [{k: v for k, v in asdict(row).items() if k != "nebula"} for row in rows]
             files[place / "systematics.json"] = json_bytes(records)

@@ -9,7 +9,8 @@ import numpy as np
 
 from srtsearch import limits
 from srtsearch.analysis.band import CalibratedBand
-from srtsearch.analysis.detection import NullTest
+from srtsearch.analysis.detection import NullTest, significance
+from srtsearch.analysis.features import Outcome
 from srtsearch.analysis.regions import fingerprint
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.analysis.result import Deconvolution
@@ -42,16 +43,17 @@ def uncertainty(
     nulls: int = 999,
     address: str = UNSET,
 ) -> dict[str, Result]:
-    """Add errors and p-values to a sweep's results, sharpen their ranges, and return them by band.
+    """Add errors and tests to a sweep's results, sharpen their ranges, and return them by band.
 
-    One p-value is against no nebula at all. Each shape in `analysis.regions` gets another, against
-    the same image with that region smoothly filled in.
+    One test is against no nebula at all. Each region in `analysis.tested` gets another, against
+    the same image with that region smoothly filled in. Each gives a p-value and sigmas, and below
+    3 sigma an upper limit.
 
     Args:
         sweep: The sweep's folder.
         band: One band's name, or several; by default all.
         resamples: How many refits the errors rest on. With n, they are good to `1 / sqrt(2 n)`.
-        nulls: How many observations are simulated for each p-value.
+        nulls: How many observations a test simulates. No p-value is below `1 / (nulls + 1)`.
         address: A Ray cluster to spread the work over, as in `compute.address`. GPUs are used
             where they are faster, unless the sweep had `compute.device: cpu`.
     """
@@ -94,26 +96,30 @@ def _estimate(
             "%s: %d resampled fits stopped short, so the errors may be off", band.name, short
         )
     test = NullTest(band.observation, band.calibration, seed)
-    p_value = test.p_value(_simulated(test, nulls, layout))
+    p_value, sigmas = significance(test.observed, _simulated(test, nulls, layout))
     errors = Uncertainty.of(draws, p_value, nulls, np.diff(band.phases)[:, 0])
-    best = pair._replace(mu=result.rules["min"][0])
-    return replace(errors, features=_features(layout, band, recipe, nulls, best))
+    outcomes = _outcomes(layout, band, recipe, nulls, pair._replace(mu=result.rules["min"][0]))
+    return replace(
+        errors,
+        sigmas=sigmas,
+        features={key: each.p_value for key, each in outcomes.items() if each.p_value},
+        outcomes={key: each._asdict() for key, each in outcomes.items()},
+    )
 
 
-def _features(
+def _outcomes(
     layout: "Layout", band: CalibratedBand, recipe: BandRecipe, nulls: int, pair: Pair
-) -> dict[str, float]:
-    if not (shares := regions_of(band, recipe)):
+) -> dict[str, Outcome]:
+    shares, tested = regions_of(band, recipe), recipe.analysis.tested
+    if not (names := list(shares if tested is None else tested)):
         return {}
-    tests, features = fitter_for(band, recipe).feature_tests(pair, recipe.search.seed), {}
-    for name, share in shares.items():
+    tests, outcomes = fitter_for(band, recipe).feature_tests(pair, recipe.search.seed), {}
+    for name in names:
         log.info("%s: testing %s", band.name, name)
-        if test := tests.of(share):
-            features[fingerprint(share)] = test.p_value(_simulated(test, nulls, layout))
-        else:
-            tell_notes(band.name, [f"{name} leaves too little sky around it to be filled in"])
+        outcome = tests.outcome(shares[name], nulls, lambda test: _simulated(test, nulls, layout))
+        outcomes[fingerprint(shares[name])] = outcome
     tell_notes(band.name, [CHOSEN_BY_EYE])
-    return features
+    return outcomes
 
 
 def _simulated(test: Callable[[Sequence[int]], list[T]], nulls: int, layout: "Layout") -> list[T]:

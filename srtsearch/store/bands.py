@@ -20,6 +20,8 @@ def matched_files(folder: Path, matched: Matched) -> dict[Path, bytes]:
     for number, (name, image) in enumerate(zip(names, matched.images.values(), strict=True), 1):
         hdus.append(fits.ImageHDU(image, header, f"MATCHED{number}"))
         hdus[-1].header["BAND"] = name
+    for name, image in zip(("INDEX", "INDEX_ERROR"), matched.index or (), strict=False):
+        hdus.append(fits.ImageHDU(image, header, name))
     return {
         folder / "hardness.fits": fits_bytes(*hdus),
         folder / "bands.json": json_bytes(matched.record),

@@ -25,7 +25,16 @@ from srtsearch.version import __version__
 FORMAT_VERSION = 4
 SWEEP_KINDS = ("grid", "bayes")
 # The files, by stem, that belong to one selection and would mislead beside another.
-OF_THE_PAIR = ("systematics", "errors", "score_map", "mosaic", "pulse", "residuals", "guidance")
+OF_THE_PAIR = (
+    "systematics",
+    "errors",
+    "score_map",
+    "mosaic",
+    "pulse",
+    "residuals",
+    "guidance",
+    "profile",
+)
 
 
 class BandRecord(BaseModel):

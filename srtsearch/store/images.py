@@ -11,7 +11,7 @@ from astropy.io import fits
 from srtsearch.analysis.assumptions import changes_in_words
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.analysis.quoted import quoted
-from srtsearch.analysis.result import Deconvolution
+from srtsearch.analysis.result import Deconvolution, brightness_scale
 from srtsearch.analysis.systematics import Variation
 from srtsearch.data.band import Band
 from srtsearch.readers.sky import wcs_header
@@ -46,6 +46,7 @@ def result_bytes(band: CalibratedBand, result: Deconvolution, method: Method) ->
         primary.header[f"SRC_Y{suffix}"] = (y + 1, "point source, pixel counted from 1")
     if errors := result.uncertainty:
         primary.header["PVALUE"] = (errors.p_value, "against point sources and background alone")
+        primary.header["SIGMAS"] = (errors.significance, "the same in sigmas, at least")
     for change in changes_in_words(result.analysis["alternatives"]):
         primary.header.add_history(ascii_text(change.replace("±", "+/-")))
     for advice in result.flags.values():
@@ -70,6 +71,8 @@ def result_bytes(band: CalibratedBand, result: Deconvolution, method: Method) ->
         ),
         _quality_image(result, field),
         _range_table(result),
+        _image("OBSERVED", result.observed, field, result.unit),
+        *([_brightness_image(result, field)] if result.analysis["physical"] else []),
     )
 
 
@@ -114,6 +117,18 @@ def _quality_image(result: Deconvolution, header: fits.Header) -> fits.ImageHDU:
         CAUTION=(IN_DOUBT, "bit: in the place of a caution"),
         UNRELIAB=(WRONG, "bit: in the place of a graver finding"),
     )
+    return hdu
+
+
+def _brightness_image(result: Deconvolution, header: fits.Header) -> fits.ImageHDU:
+    physical = result.analysis["physical"]
+    scale, unit = brightness_scale(result, physical=True)
+    hdu = _image("BRIGHTNESS", scale * result.nebula, header, unit.to_string("fits"))
+    hdu.header["PHOINDEX"] = (physical["index"], "the photon index that is assumed")
+    if physical["energy"]:
+        per_unit, (low, high) = physical["per_unit"], physical["energy"]
+        erg = per_unit["energy_flux"] / per_unit["photon_flux"]
+        hdu.header.update(E_MIN=(low, "keV"), E_MAX=(high, "keV"), ERG_PHOT=(erg, "erg per photon"))
     return hdu
 
 
@@ -183,6 +198,9 @@ def _region_table(result: Deconvolution) -> fits.BinTableHDU:
     ranges = np.transpose([each["flux_range"] for each in regions])
     for name, ends in zip(("FLUX_LOW", "FLUX_HIGH"), ranges, strict=True):
         table.append(fits.Column(name, "D", result.unit or None, array=ends))
+    for key, unit in (("sigmas", None), ("upper_limit", result.unit or None)):
+        values = np.array([each[key] for each in regions], float)
+        table.append(fits.Column(key.upper(), "D", unit, array=values))
     return fits.BinTableHDU.from_columns(table, name="REGIONS")
 
 

@@ -10,17 +10,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
 from srtsearch.analysis.band import CalibratedBand, calibration_record
+from srtsearch.data.band import Exposure
 from srtsearch.data.observation import Observation
 from srtsearch.data.position import Position
 from srtsearch.data.surroundings import Surroundings
 from srtsearch.errors import InputError
 from srtsearch.instrument.response import ConvolutionResponse, DenseResponse, Response
 from srtsearch.instrument.varying import convolution_by
+from srtsearch.readers.units import parse_unit
 from srtsearch.store.calibration import calibration_labels, read_calibration
 from srtsearch.store.psfs import psf_arrays, read_psf
 from srtsearch.verdict.finding import Cure, Symptom
@@ -44,6 +47,7 @@ def band_bytes(band: CalibratedBand) -> bytes:
         "calibration": calibration_record(band),
         "cut": band.cut,
         "header": band.labels,
+        "exposures_stand_for": band.exposures,
     }
     arrays = {name: getattr(observation, name) for name in ("weight", "background", "mask")}
     # Compressing the unused bytes would take seconds.
@@ -93,6 +97,7 @@ def read_band(path: Path) -> CalibratedBand:
         cut=tuple(labels["cut"]) if labels.get("cut") else None,
         labels=labels.get("header", {}),
         unbinned=tuple(map(Position.of, labels.get("unbinned", ()))),
+        exposures=_exposures(labels, observation.weight.sum(axis=1) / np.diff(phases).sum()),
         calibration=calibration,
         symptoms=_symptoms(labels),
     )
@@ -122,6 +127,18 @@ def _observation(labels: dict[str, Any], arrays: Any) -> Observation:
     top, left = observation.origin
     sources = tuple(Position(y - top, x - left) for y, x in labels["sources"])
     return replace(observation, sources=sources)
+
+
+def _exposures(labels: dict[str, Any], live: np.ndarray) -> tuple[Exposure, ...]:
+    """Earlier formats have the maps' unit in the image's, and format 3 has the live seconds."""
+    if "exposures_stand_for" in labels:
+        return tuple(Exposure(*each) for each in labels["exposures_stand_for"])
+    unit = str(units.count / (parse_unit(labels["unit"]) or units.count))
+    header, exposures = labels.get("header", {}), []
+    for number, fraction in enumerate(live.tolist(), 1):
+        stated = header.get(f"EXPOS{number}" if len(live) > 1 else "EXPOSURE")
+        exposures.append(Exposure(unit, stated / fraction if stated else None))
+    return tuple(exposures)
 
 
 def _symptoms(labels: dict[str, Any]) -> dict[str, Symptom]:

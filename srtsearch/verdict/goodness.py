@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from srtsearch.instrument.psf import in_blocks
 from srtsearch.kernels.blurring import blurred
 from srtsearch.search.folds import LEAST_EXPECTED
 
@@ -26,6 +27,29 @@ def residual_sigmas(
 
 def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float]:
     """Return the Poisson deviance, and its sigmas above what the model would itself give."""
+    deviance, mean, variance = _deviance_and_moments(counts, expected)
+    return {
+        "deviance": deviance,
+        "expected_deviance": mean,
+        "sigmas": float((deviance - mean) / np.sqrt(variance)),
+        "bins": counts.size,
+    }
+
+
+def log_chances_in_blocks(counts: np.ndarray, expected: np.ndarray) -> list[float]:
+    """Return the log chance of so high a deviance in squares of 1, 2, 4 and more pixels a side."""
+    chances = []
+    for level in range(max(int(np.log2(max(counts.shape))) - 1, 1)):
+        seen, model = in_blocks(counts, 2**level), in_blocks(expected, 2**level)
+        deviance, mean, variance = _deviance_and_moments(seen[model > 0], model[model > 0])
+        # Wilson and Hilferty's cube root makes a chi-squared of few bins nearly normal.
+        spread = np.sqrt(variance) / (3 * mean)
+        sigmas = (np.cbrt(deviance / mean) - 1 + spread**2) / spread
+        chances.append(float(special.log_ndtr(-sigmas)))
+    return chances
+
+
+def _deviance_and_moments(counts: np.ndarray, expected: np.ndarray) -> tuple[float, float, float]:
     expected = np.maximum(expected, LEAST_EXPECTED)
     deviance = float(2 * special.kl_div(counts, expected).sum())
     levels, means, variances = _moments()
@@ -36,13 +60,7 @@ def goodness_of_fit(counts: np.ndarray, expected: np.ndarray) -> dict[str, float
     below = places.astype(int)
     upper = np.bincount(below, places - below, len(levels))
     shares = np.bincount(below, minlength=len(levels)) - upper + np.roll(upper, 1)
-    mean, variance = shares @ means, shares @ variances
-    return {
-        "deviance": deviance,
-        "expected_deviance": float(mean),
-        "sigmas": float((deviance - mean) / np.sqrt(variance)),
-        "bins": counts.size,
-    }
+    return deviance, float(shares @ means), float(shares @ variances)
 
 
 @cache

@@ -8,6 +8,7 @@ from srtsearch.verdict.finding import Cause, Cure, Symptom
 # What can widen a range, beside the keys of the alternatives.
 NOISE, SMOOTHING, STEADY_LIGHT = "photon noise", "the bias of smoothing", "a source's steady light"
 BACKGROUND, WINGS = "the background", "the PSF's wings beyond the field"
+PSF_WIDTH = "the PSF's width"
 # A flux is a caution if its range reaches farther from it than this share.
 OPEN = 0.2
 
@@ -79,4 +80,4 @@ def _symptom(whose: str, flux: Range) -> Symptom:
 
 
 def cause_text(cause: str) -> str:
-    return cause if cause in _CURES else f"the alternatives to {cause}"
+    return cause if cause in (*_CURES, PSF_WIDTH) else f"the alternatives to {cause}"

@@ -70,6 +70,32 @@ def test_psf_widths():
     assert psf_width.half_power_diameter(round_, (30, 30)) == pytest.approx(4 * FWHM, rel=0.01)
 
 
+def test_detectors_side_by_side_report_the_widths_of_their_one_psf():
+    left = np.indices(scenes.nebula().shape)[1] < 12
+    given = scenes.settings(mask=1.0 * left)
+    given["detectors"]["b"] = given["detectors"]["a"] | {
+        "mask": 1.0 * ~left,
+        "counts": scenes.counts(1),
+    }
+    psfs = srtsearch.fit(given, 1e-3, 0, out=None)["all"].analysis["psf"]
+    for key in ("fwhm_pixels", "hpd_pixels"):
+        assert psfs["a"][key] == psfs["b"][key]
+    assert psfs["a"]["fwhm_pixels"] == pytest.approx(psf_width.fwhm(scenes.psf()))
+
+
+def test_a_psf_within_a_pixel_has_no_width():
+    sharp = scenes.psf(width=0.3)
+    assert psf_width.fwhm(sharp) is psf_width.half_power_diameter(sharp, (7, 7)) is None
+
+
+def test_the_minor_axis_has_the_smaller_fwhm_whatever_the_outskirts_do():
+    y, x = np.indices((61, 61)) - 30
+    image = np.exp(-x * x / 40 - y * y / 10) + 0.4 * np.exp(-x * x / 2 - y * y / 800)
+    frame = Frame.around(np.array([30, 30]), None)
+    minor, major = projections(image, frame, minor_axis_angle(image, frame)).values()
+    assert minor.fwhm < major.fwhm
+
+
 @pytest.mark.parametrize("level", [0.02, 1.5, 2000])
 def test_goodness_of_fit_is_in_sigmas_at_any_count_level(level):
     random, expected = np.random.default_rng(0), np.full(3000, float(level))

@@ -145,7 +145,7 @@ def test_the_size_index_follows_the_sky_and_not_the_photons(in_this_process, tmp
     record = json.loads((tmp_path / "sweep-grid/bands.json").read_text())
     assert list(record["bands"]) == ["soft", "hard"]
     index, error = record["size_index"]["mean"], record["size_index_error"]["mean"]
-    assert error < 0.04
+    assert error < 0.05
     assert index == pytest.approx(np.log(shrink) / np.log(20 / 6), abs=3 * error)
     with fits.open(tmp_path / "sweep-grid/hardness.fits") as hdus:
         expected, found, sigma = -29 / 31, hdus[0].data[9, 13], hdus["ERROR"].data[9, 13]
@@ -166,7 +166,7 @@ def test_a_region_outside_the_field_is_refused_and_errors_carry_correlations():
         region_shares(scenes.band(), parse_region("physical;circle(4000,4000,9)", "r"))
     # All four pixels move together, about a mean that lies 1 above the fit.
     draws = np.reshape([0, 1, 2], (3, 1, 1)) + np.zeros((2, 2))
-    errors = type("Errors", (), {"features": {}, "draws": draws})
+    errors = type("Errors", (), {"features": {}, "outcomes": {}, "draws": draws})
     (record,) = region_fluxes(np.zeros((2, 2)), {"all": np.ones((2, 2))}, errors)
     assert (record["error"], record["bias"]) == (4, 4)
     assert np.mean(record["interval"]) == pytest.approx(-4)

@@ -8,6 +8,8 @@ import scenes
 from hypothesis import given
 from hypothesis import strategies as st
 
+import srtsearch
+from srtsearch.analysis.features import PART_OF_MORE
 from srtsearch.analysis.filling import Filling
 from srtsearch.analysis.fitter import Fitter
 from srtsearch.analysis.linear import LinearFit
@@ -27,9 +29,13 @@ NEAR = np.hypot(X - 13, Y - 7) < 2
 
 
 def p_value(sky, region, seed=0, nulls=199, **detector):
+    return outcome(sky, region, seed, nulls, **detector).p_value
+
+
+def outcome(sky, region, seed=0, nulls=49, **detector):
     band = scenes.band(**{"counts": scenes.counts(seed, sky)} | detector)
-    test = Fitter(band, Method(smoother=STEERED)).feature_tests(Pair(1, 0), seed).of(region)
-    return test and test.p_value(test(range(nulls)))
+    tests = Fitter(band, Method(smoother=STEERED)).feature_tests(Pair(1, 0), seed)
+    return tests.outcome(1.0 * region, nulls, lambda test: test(range(nulls)))
 
 
 @given(st.integers(0, 1000), st.floats(1, 5))
@@ -61,6 +67,34 @@ def test_a_knot_is_found_and_a_hollow_is_not():
     assert p_value(BROAD + 120 * REGION, REGION) == 1 / 200
     assert p_value(BROAD - 100 * REGION, REGION) > 0.95
     assert p_value(BROAD, np.ones(X.shape)) is None
+
+
+def test_the_law_of_the_statistic_is_that_of_its_simulations():
+    band = scenes.band(counts=scenes.counts(0, BROAD / 200))
+    test = Fitter(band, Method(smoother=STEERED)).feature_tests(Pair(1, 0), 0).of(REGION)
+    for sigmas, statistic in zip(
+        (1, 2), np.quantile(test(range(3000)), [0.8413, 0.9772]), strict=True
+    ):
+        assert replace(test, statistic=statistic).sigmas() == pytest.approx(sigmas, abs=0.12)
+
+
+def test_a_knot_gets_sigmas_beyond_the_simulations_and_its_absence_a_limit():
+    absent = outcome(BROAD, REGION)
+    assert absent.sigmas < 3
+    found = outcome(BROAD + 3 * absent.upper_limit * REGION / REGION.sum(), REGION)
+    assert (found.p_value, found.upper_limit) == (1 / 50, None)
+    assert 6 < found.sigmas < 13
+
+
+def test_the_crest_of_a_wider_ridge_gets_no_p_value_but_a_reason():
+    ridge = 5 + 60 * np.exp(-((X - 17) ** 2) / 14)
+    crest = outcome(ridge, (abs(X - 17) < 2) & (abs(Y - 9) < 4))
+    assert (crest.p_value, crest.untested) == (None, PART_OF_MORE)
+
+
+def test_a_region_to_test_must_exist():
+    with pytest.raises(srtsearch.InputError, match="'jet' is not one of the regions"):
+        srtsearch.fit(scenes.settings({"analysis": {"tested": "jet"}}), 1, 0, out=None)
 
 
 @pytest.mark.slow
@@ -96,6 +130,6 @@ def test_any_observation_gets_a_finite_test(seed):
 def test_a_pulsed_psf_is_measured_again_in_each_simulation():
     band = scenes.band(counts=scenes.counts(0, BROAD), psf="pulsed")
     test = Fitter(band, Method()).feature_tests(Pair(1e-2, 0), 0).of(NEAR)
-    assert not test.psf_shifts.any()
+    test = replace(test, shifts=np.zeros(1))
     of_photons = np.sqrt((test.weights**2 * test.null).sum())
     assert np.std(test(range(100))) > 1.1 * of_photons

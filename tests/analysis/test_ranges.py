@@ -82,6 +82,24 @@ def test_every_value_lies_within_its_range(seed):
     assert np.isfinite(ends).all()
 
 
+def test_a_masked_pulsar_that_blinds_its_detector_lies_within_its_range():
+    live, fluxes = np.array([0.4, 1, 1, 1]), np.array([8e5, 1e4, 1e4, 1e4])
+    point = TELESCOPE.image((SIDE, SIDE), (MIDDLE, MIDDLE))
+    rates = (fluxes[:, None, None] * point + blob(5, 2e4) + 0.5) * live[:, None, None] / 4
+    detector = {
+        "counts": np.random.default_rng(0).poisson(rates),
+        "psf": TELESCOPE.psf,
+        "livetime": live.tolist(),
+        "background": 0.5,
+        "mask": 1.0 * (point < point.max() / 5),
+    }
+    given = {"preset": "sharp", "source": {"x": 25, "y": 25}, "detectors": {"a": detector}}
+    (source,) = srtsearch.fit(given, 1, 0, out=None)["all"].analysis["sources"]
+    low, high = source["flux_range"]
+    assert low < source["flux"] < high
+    assert low < fluxes.mean() < high
+
+
 def test_result_fits_quotes_the_ranges_of_analysis_json(tmp_path):
     (tmp_path / "r.reg").write_text("image\ncircle(15,10,4) # text={core}\n")
     given = scenes.settings({"preset": "sharp", "analysis": {"regions": tmp_path / "r.reg"}})

@@ -17,6 +17,11 @@ from srtsearch.analysis.band import calibration_record
 from srtsearch.config.loading import load_config
 from srtsearch.instrument.psf import radii
 from srtsearch.loading.band import load_band
+from srtsearch.model.cost import Cost
+from srtsearch.model.problem import Problem
+from srtsearch.solvers.method import Method
+from srtsearch.verdict.fit import Fit
+from srtsearch.verdict.suspects import _streak
 
 SHAPE, TARGET = (72, 90), (35.2, 44.6)
 STARS = [(10.3, 12.1), (60.8, 15.5), (12.6, 75.9), (58.2, 78.4), (36.5, 10.7)]
@@ -151,6 +156,17 @@ def test_a_streak_in_any_direction_becomes_background(tmp_path, degrees):
         0.75 * band.observation.background.sum(), 0.02
     )
     assert not np.allclose(training.streak, 0.75 * band.observation.streak)
+
+
+def test_the_verdict_finds_a_streak_in_one_half_of_the_pn():
+    def suspect(instrument):
+        header = fits.Header({"TELESCOP": "XMM", "INSTRUME": instrument})
+        band = loaded(fits.ImageHDU(streaked(90, sides=(1, 0))[0], header), "auto")
+        cost = Cost.of(Problem(band.observation), 1, 0)
+        return _streak(Fit(band.calibration, Method(), cost, None), ())
+
+    assert suspect("EPN").cure.key == "streak"
+    assert suspect("EMOS1") is None
 
 
 @pytest.mark.parametrize("jet", [{"fading": 15}, {"sides": (1, 0.1)}, {"sides": (0, 0)}])

@@ -202,7 +202,7 @@ def test_the_result_keeps_the_inputs_wcs(tmp_path, keys):
     with fits.open(fit(counts=fits.ImageHDU(counts(), given), out=tmp_path).path) as hdus:
         hdus.verify("exception")
         names = ["PRIMARY", "SKY", "EFFICIENCY", "FLUX", "TOTAL", "MODEL", "RESIDUAL", "QUALITY"]
-        assert [hdu.name for hdu in hdus] == [*names, "RANGES"]
+        assert [hdu.name for hdu in hdus] == [*names, "RANGES", "OBSERVED"]
         assert_array_equal(hdus["SKY"].data[3:-3, 3:-3], hdus[0].data)
         assert hdus["FLUX"].columns.names == ["PHASE_LO", "PHASE_HI", "FLUX", "PULSED"]
         for name, margin in (("PRIMARY", 0), ("SKY", 3), ("MODEL", 0)):

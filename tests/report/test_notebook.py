@@ -57,10 +57,12 @@ def test_the_example_survives_an_interrupt_and_shows_its_results(kernel, tmp_pat
     page = only(swept, "execute_result")[0]["data"]["text/html"]
     assert "The fit is good" in page
     assert "data:image/png" in page
-    assert "jet has p = 0.005" in only(errors, "execute_result")[0]["data"]["text/html"]
+    assert "sigma (p &lt;= 0.005)" in only(errors, "execute_result")[0]["data"]["text/html"]
     assert "after looking at the image" in "".join(each["text"] for each in only(errors, "stream"))
     assert "image/png" in only(figure, "execute_result")[0]["data"]
     assert (tmp_path / "nebula.pdf").read_bytes().startswith(b"%PDF")
 
     # The errors outlive a sweep that has nothing left to do.
-    assert "jet has p = 0.005" in only(execute(CELLS[1]), "execute_result")[0]["data"]["text/html"]
+    assert (
+        "sigma (p &lt;= 0.005)" in only(execute(CELLS[1]), "execute_result")[0]["data"]["text/html"]
+    )

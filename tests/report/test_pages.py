@@ -53,9 +53,9 @@ def test_the_report(browser, swept, tmp_path):
         expect(page.locator("h3").nth(1)).to_have_text("Band <b>")
         assert page.locator("b").count() == 0
         assert page.locator("img").first.get_attribute("alt").startswith("Observed and deconvolved")
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 400)") == [True] * 14
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 400)") == [True] * 16
         expect(page.locator("body")).to_contain_text("SHA-256")
-    for name in ("image", "cv_curve", "score_map", "mosaic", "pulse", "residuals"):
+    for name in ("image", "cv_curve", "score_map", "mosaic", "pulse", "residuals", "profile"):
         assert (swept.sweep / f"soft/{name}.pdf").read_bytes().startswith(b"%PDF")
 
 

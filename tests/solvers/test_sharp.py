@@ -172,7 +172,7 @@ def test_the_p_value_is_uniform_without_a_nebula_and_small_with_one():
 def test_errors_reach_the_files_and_last_as_long_as_the_pair(copy):
     sweep = copy / "scene-grid"
     printed = cli("uncertainty", sweep, "--band=soft", "--resamples=20", "--nulls=39").stdout
-    assert "p-value:    0.025" in printed
+    assert "sigma (p <= 0.025)" in printed
     with fits.open(sweep / "soft/result.fits") as hdus:
         assert 0 < hdus["ERROR"].data[9, 14] < 0.2 * hdus[0].data[9, 14]
         assert hdus["FLUX"].data["FLUX_ERR"].min() > 0

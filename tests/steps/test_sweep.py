@@ -45,7 +45,8 @@ def test_progress_goes_to_stderr_and_the_answer_to_stdout(swept):
     assert "84/84 trials" in swept.done.stderr
     assert "best in" in swept.done.stderr
     assert "logging.cc" not in swept.done.stderr
-    assert "paired-se" in swept.done.stdout
+    assert "selected by one-se" in swept.done.stdout
+    assert "90% range" in swept.done.stdout
     assert str(swept.sweep / "soft/result.fits") in swept.done.stdout
 
 

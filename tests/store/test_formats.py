@@ -88,6 +88,37 @@ def test_a_finished_sweep_keeps_its_trials_and_its_choice(in_this_process, tmp_p
         srtsearch.run(config, out=tmp_path, name=name)
 
 
+@pytest.mark.parametrize("name", [*SWEEPS, "format-2-guided"])
+@pytest.mark.slow
+def test_load_opens_every_format_as_it_was_stored(name, tmp_path):
+    stored = opened(name, tmp_path)
+    before = {path: path.read_bytes() for path in stored.path.rglob("*.*")}
+    for band, result in srtsearch.load(stored.path).items():
+        assert (result.mu, result.rule) == tuple(stored.selection(band)[k] for k in ("mu", "rule"))
+        if (stored.path / band / "result.fits").exists():
+            assert_allclose(result.nebula, fits.getdata(result.path, memmap=False), 0)
+        assert bool(result.uncertainty) == (stored.path / band / "uncertainty.npz").exists()
+        assert result.observed.shape == result.nebula.shape
+        assert (result.profile(3)["error"] > 0).all()
+        assert result.table()["nebula_flux"][0] == result.analysis["nebula_flux"]
+        assert len(result.table("sources")) == len(result.fluxes)
+        assert result.plot().axes[0].images
+        assert "data:image/png" in result._repr_html_()
+    assert {path: path.read_bytes() for path in stored.path.rglob("*.*")} == before
+
+
+def test_an_earlier_sweep_gains_a_shape_and_keeps_its_errors_along_another_axis(
+    in_this_process, tmp_path
+):
+    stored, config = opened("format-2-stars", tmp_path), SWEEPS["format-2-stars"][0]
+    old, trials = srtsearch.load(stored.path)["all"], stored.trials("all")
+    turned = {"analysis.axis_angle": old.analysis["axis_angle"] + 90, "analysis.shape": "gaussian"}
+    new = srtsearch.run(config, out=tmp_path, name=stored.name, overrides=NO_REPORT | turned)["all"]
+    assert stored.trials("all") == trials
+    assert_allclose(new.uncertainty.fwhm_pixels, old.uncertainty.fwhm_pixels[::-1], rtol=0.02)
+    assert new.analysis["shape"]["fwhm_pixels"]["major"] == pytest.approx(15.5, rel=0.15)
+
+
 def leaves(record):
     return {key: np.ravel(each)[0] if np.size(each) else None for key, each in flattened(record)}
 

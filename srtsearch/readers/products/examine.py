@@ -14,6 +14,7 @@ from astropy.io import fits
 from srtsearch import limits
 from srtsearch.config.values import Data
 from srtsearch.errors import InputError
+from srtsearch.readers.arf import response_role
 from srtsearch.readers.events.file import is_event_table
 from srtsearch.readers.fits_file import header_word, is_fits, open_fits, read_image
 from srtsearch.readers.images.planes import planes_of
@@ -46,6 +47,8 @@ def examine(path: Path, was_named: bool) -> list[Found]:
             return [
                 Found(data, "psf", f"a calibration file of the kind {kind}", hdus[0].header.copy())
             ]
+        if role := response_role(hdus):
+            return [_response(data, role, hdus)]
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) > 1 and all(hdu.shape)]
         tables = [hdu for hdu in hdus if not hdu.is_image]
         events = next(filter(is_event_table, tables), None)
@@ -72,6 +75,18 @@ def _begins_as_fits(data: Data) -> bool:
     # Other archives hold anything, unless their name says FITS.
     is_archive = data.path.suffix.lower() in (".zip", ".npz", ".xz", ".bz2", ".z", ".xlsx", ".docx")
     return not is_archive or bool(re.search(r"(?i)\.(fit|ftz|evt|img)", data.path.name))
+
+
+def _response(data: Data, role: str, hdus: fits.HDUList) -> Found:
+    header = hdus[0].header.copy()
+    header.update(hdus[1].header)
+    found = Found(data, role, f"an OGIP {role.upper()}", header)
+    if reason := _foreign(header):
+        return found.left_out(reason)
+    unwanted = {"a background": names.ROLES["background"], **names.OTHER_RESPONSES}
+    for meaning, word in named_as(unwanted, found.name):
+        return found.left_out(f"its name has {word!r}, so it is taken for that of {meaning}")
+    return found
 
 
 def _text(data: Data, was_named: bool) -> Found:

@@ -35,6 +35,11 @@ DERIVED = {
     "a model": r"model|predict|recon|smooth",
     "a map of residuals or errors": r"resid|tsmap|signif|(?<![a-z])(err|var|sigma)",
 }
+# Responses whose area is not the one for an image.
+OTHER_RESPONSES = {
+    "a spectrum with an aperture correction": r"corr\.arf",
+    "a polarisation": r"\.mrf",
+}
 # Regions around sources, as detection tools write them.
 SOURCE_REGIONS = r"src|source|region\d{4}"
 # Of two lists with the same photons, the first of these is taken, and the second avoided.

@@ -13,6 +13,7 @@ from srtsearch.readers.products.found import LEFT_OUT, UNDECIDED, Found
 from srtsearch.readers.products.names import natural_order
 from srtsearch.readers.products.pairing import Pairing
 from srtsearch.readers.products.photons import distinct_images, distinct_lists, has_phases
+from srtsearch.readers.units import powers_of
 
 PHOTONS = ("counts", "events")
 # Archives keep their products up to so many folders down.
@@ -24,7 +25,7 @@ class Sorted:
     """
     Attributes:
         bands: For each band and each of its detectors, the files by role.
-        energies: The range in keV of those of several bands that have one.
+        energies: Each band's range in keV, where several bands or physical fluxes need it.
         ephemeris: The .par file, if there is one to use.
         left_out: The other files, each with the reason.
     """
@@ -53,7 +54,7 @@ def sort_files(paths: Sequence[Path]) -> Sorted:
 
     groups, pairing = _by_band(used), Pairing(used, [each for each in chosen if each not in used])
     files = {each: {each.role: each} for each in used}
-    for role in ("psf", "exposure", "background", "background region", "mask"):
+    for role in ("psf", "exposure", "background", "background region", "mask", "arf", "rmf"):
         left_out += _attach(
             role, [each for each in found if each.role == role], groups, pairing, files
         )
@@ -65,8 +66,11 @@ def sort_files(paths: Sequence[Path]) -> Sorted:
         }
         for band, group in groups.items()
     }
-    ranges = {band: group[0].energies.kev for band, group in groups.items() if len(groups) > 1}
-    energies = {band: kev for band, kev in ranges.items() if kev}
+    has_areas = any(
+        own.keys() & {"arf", "rmf"} or _has_area(own.get("exposure")) for own in files.values()
+    )
+    ranges = {band: group[0].energies.kev for band, group in groups.items()}
+    energies = {band: kev for band, kev in ranges.items() if kev and (len(groups) > 1 or has_areas)}
     return Sorted(bands, energies, ephemeris, _in_order(left_out))
 
 
@@ -209,6 +213,10 @@ def _attach(
                 reasons.setdefault(file, "the background is taken from a map")
             elif "fov" in file.name.lower() and role == "mask" and "exposure" in own:
                 reasons.setdefault(file, "the exposure map already shows the field of view")
+            elif role in ("arf", "rmf") and _has_area(own.get("exposure")):
+                reasons.setdefault(file, "the exposure map already has the effective area")
+            elif role == "rmf" and "arf" not in own and not file.name.lower().endswith(".rsp"):
+                reasons.setdefault(file, "an RMF is only of use beside an ARF")
             else:
                 own[role] = file.taken_as(role, f"{file.why}; {why}")
     taken = {own[role].data for own in files.values() if role in own}
@@ -225,6 +233,10 @@ def _attach(
                 reason += ", or list them as its files"
         left_out.append(file.left_out(reasons.get(file, reason)))
     return left_out
+
+
+def _has_area(exposure: Found | None) -> bool:
+    return exposure is not None and powers_of(exposure.header.get("BUNIT")).get("m") == 2
 
 
 def _detector_names(
