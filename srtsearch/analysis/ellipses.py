@@ -10,6 +10,7 @@ from srtsearch.analysis.axes import Frame
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import box_around
 
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 # Within so many pixels of the centre, a model is sampled at so many points to a pixel's side.
 CORE, FINE = 12, 5
 # A point between pixels is shared among so many of them on either side.
@@ -67,7 +68,7 @@ class Ellipse(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
-    """Draws models that lie near the frame's centre, with a flux of 1 in the observed pixels.
+    """Draws models that lie near the frame's centre, with a flux of 1 in the field.
 
     A PSF's image is already summed over pixels, so a model must not be: that would widen it twice.
     """
@@ -80,7 +81,7 @@ class Canvas:
         sky = self._sampled(ellipse, *map(np.arange, observation.response.sky_shape))
         box, (rows, down), (columns, across) = self._core
         sky[box] = down @ self._sampled(ellipse, rows, columns) @ across.T
-        return sky / max(sky[observation.window][observation.observed].sum(), 1e-12)
+        return sky / max(sky[observation.window][observation.in_field].sum(), 1e-12)
 
     def _sampled(self, ellipse: Ellipse, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         top, left = self.observation.origin

@@ -77,17 +77,17 @@ class FeatureTest:
         shift, variance = self._of_the_model(nulls)
         return sigmas_of_sum(self.statistic - shift, self.weights, self.null, variance)
 
-    def upper_limit(self, nulls: Sequence[float] = ()) -> float:
+    def upper_limit(self, nulls: Sequence[float] = ()) -> float | None:
         """Return the even excess that would have given a statistic higher by `DETECTED` sigmas.
 
-        A deficit counts as no excess, so that bad luck cannot make the limit small.
+        A deficit counts as no excess, so that bad luck cannot make the limit small. There is no
+        limit where the sources or the filling would take up any excess.
         """
         shift, of_model = self._of_the_model(nulls)
-        seen, variance = (
-            max(self.statistic - shift, 0),
-            np.vdot(self.weights**2, self.null) + of_model,
-        )
-        response = np.vdot(self.weights, self.excess)
+        seen = max(self.statistic - shift, 0)
+        variance = np.vdot(self.weights**2, self.null) + of_model
+        if (response := np.vdot(self.weights, self.excess)) <= 0:
+            return None
         # The excess's own photons add to the variance.
         own = DETECTED**2 * np.vdot(self.weights**2, self.excess) / (2 * response)
         reach = np.sqrt(own**2 + 2 * own * seen + DETECTED**2 * variance)

@@ -45,7 +45,8 @@ class Estimate:
         """A value that the photons leave open gets a huge variance."""
         scale = np.sqrt(np.diag(self.information)) + 1e-100
         scaled = self.information / np.outer(scale, scale)
-        return np.linalg.inv(scaled + 1e-12 * np.eye(len(scale))) / np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(scaled)
+        return np.asarray((vectors / values.clip(min=1e-12)) @ vectors.T / np.outer(scale, scale))
 
 
 class ParametricFit:

@@ -68,8 +68,8 @@ class Conversion:
                 remarks.append(f"{name} gives no physical flux, as {found}.")
         if any(not isinstance(each.areas, float) for _, each in collectors):
             remarks.append(
-                f"Physical fluxes are for a photon index of {index:g}. They take each ARF to hold "
-                "at the field's best exposed pixel, and to have no aperture correction."
+                f"Physical fluxes are for a photon index of {index:g}, and for ARFs without an "
+                "aperture correction."
             )
         if collectors and not energy:
             remarks.append("Energy fluxes need the band's energy.")

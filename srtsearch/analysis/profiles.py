@@ -54,7 +54,9 @@ class Bins:
         if self.along is not None:
             cos, sin = np.cos(np.radians(self.along)), np.sin(np.radians(self.along))
             return north * cos + east * sin, np.abs(east * cos - north * sin) < self.width / 2
-        start, stop = self.sector or (0, 360)
+        if self.sector is None:
+            return np.hypot(north, east), np.ones(north.shape, bool)
+        start, stop = self.sector
         turned = (np.degrees(np.arctan2(east, north)) - start) % 360
         return np.hypot(north, east), turned <= ((stop - start) % 360 or 360)
 

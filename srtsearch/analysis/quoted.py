@@ -61,8 +61,9 @@ def quoted(analysis: Mapping[str, Any], is_brief: bool = False) -> list[Quoted]:
         if ends:
             sizes, cause = [analysis["fwhm_pixels"][axis], *ends], causes["fwhm_pixels"][axis]
             add_size(f"fwhm_pixels.{axis}", f"{axis} FWHM", sizes, cause)
+    # The range of a model that does not fit would only mislead.
     shape = analysis.get("shape") or {}
-    for axis, ends in shape.get("fwhm_pixels_range", {}).items():
+    for axis, ends in shape["fwhm_pixels_range"].items() if shape.get("status") == "good" else ():
         label, sizes = f"{NAMES[shape['model']]}'s {axis} FWHM", [shape["fwhm_pixels"][axis], *ends]
         add_size(f"shape.fwhm_pixels.{axis}", label, sizes, shape["widened_by"][axis])
     for each in analysis["regions"]:
@@ -108,7 +109,7 @@ def _significance(sigmas: float, p_value: float, nulls: int) -> str:
 
 
 def _limit(flux: float, analysis: Mapping[str, Any]) -> str:
-    per_unit, text = (analysis.get("physical") or {}).get("per_unit", {}), f"{flux:,.4g}"
+    per_unit, text = (analysis.get("physical") or {}).get("per_unit", {}), f"{flux:.3g}"
     for kind, unit in (("photon_flux", PHOTON_FLUX), ("energy_flux", ENERGY_FLUX)):
         if scale := per_unit.get(kind):
             text = f"{scale * flux:.2g} {unit}"

@@ -23,11 +23,10 @@ POINTS = 4
 
 def region_shares(band: Band, regions: Region) -> dict[str, np.ndarray]:
     """Each region's share of each observed pixel, in the coordinates of result.fits."""
-    shares = {}
-    for name, (corner, inside) in sampled_regions(
-        regions, band.wcs, band.labels, band.observation.shape, band.name
-    ).items():
-        shares[name] = cut(in_blocks(inside, POINTS), -corner, band.observation.shape) / POINTS**2
+    shares, shape = {}, band.observation.shape
+    sampled = sampled_regions(regions, band.wcs, band.labels, shape, band.name)
+    for name, (corner, inside) in sampled.items():
+        shares[name] = cut(in_blocks(inside, POINTS), -corner, shape) / POINTS**2
         shares[name] *= band.observation.in_field
         if not shares[name].any():
             raise InputError(

@@ -118,10 +118,8 @@ def brightness_scale(result: Deconvolution, physical: bool) -> tuple[float, unit
                 f"band {result.band} has no physical fluxes; give its detectors an arf, or an "
                 "exposure map in cm2 s"
             )
-        scale, unit = (
-            result.analysis["physical"]["per_unit"]["photon_flux"],
-            units.Unit(PHOTON_FLUX),
-        )
+        scale = result.analysis["physical"]["per_unit"]["photon_flux"]
+        unit = units.Unit(PHOTON_FLUX)
     if pixel := result.analysis["pixel_arcsec"]:
         return scale / pixel**2, unit / units.arcsec**2
     return scale, unit / units.pixel

@@ -10,7 +10,14 @@ import numpy as np
 from scipy import special
 
 from srtsearch.analysis.assumptions import Assumptions
-from srtsearch.analysis.ellipses import LONGEST_STRETCH, NARROWEST, TAILS, Canvas, Ellipse
+from srtsearch.analysis.ellipses import (
+    FWHM_PER_SIGMA,
+    LONGEST_STRETCH,
+    NARROWEST,
+    TAILS,
+    Canvas,
+    Ellipse,
+)
 from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.parametric import Estimate, ParametricFit
 from srtsearch.analysis.ranges import Z_90, Moves
@@ -40,8 +47,8 @@ WIDEST = 4
 MESSAGES = {
     "good": "The {name} fits.",
     "poor": (
-        "The {name} does not fit: the counts differ from it by {sigmas:.3g} sigma. Its size is "
-        "only a rough one, and its errors are too small."
+        "The {name} does not fit: the counts differ from it by {sigmas:.3g} sigma. Its FWHM of "
+        "{size} is only a rough one, and its errors are too small."
     ),
     "undetected": "The photons need no {name}, so it gives no size.",
     "unconverged": "The fit of the {name} did not converge, so it gives no size.",
@@ -51,6 +58,7 @@ MESSAGES = {
 
 
 class _Solved(NamedTuple):
+    observation: Observation
     model: ParametricFit
     estimate: Estimate
     ellipse: Ellipse
@@ -63,7 +71,13 @@ class ShapeFit:
         self._band, self._fit, self._kind, self._frame = band, fit, kind, frame_of(band)
         flux = float(fit.nebula[fit.observation.observed].sum())
         fits = [self._solved(fit.observation, kind, flux, start) for start in self._starts()]
-        self._model, self._best, self._likeliest = min(fits, key=lambda f: f.estimate.deviance)
+        best = min(fits, key=lambda each: each.estimate.deviance)
+        # A compact nebula may have passed for the first source, or for that source's own blur.
+        if fit.observation.sources:
+            other, slack = self._in_the_source(), DETECTED**2 if 0 in fit.observation.blurs else 0
+            if other.estimate.deviance < best.estimate.deviance + slack:
+                best = other
+        self._observation, self._model, self._best, self._likeliest = best
 
     @cached_property
     def ellipse(self) -> Ellipse:
@@ -91,7 +105,7 @@ class ShapeFit:
         chances = log_chances_in_blocks(*self._model.images(self._best))
         if self._kind == "gaussian":
             start = self._likeliest._replace(tail=TAILS[0])
-            winged = self._solved(self._fit.observation, "beta", self._best.flux, start).estimate
+            winged = self._solved(self._observation, "beta", self._best.flux, start).estimate
             chances.append(
                 special.log_ndtr(-np.sqrt(max(self._best.deviance - winged.deviance, 0)))
             )
@@ -100,10 +114,13 @@ class ShapeFit:
     def record(self, assumptions: Assumptions) -> dict[str, Any]:
         """Return the `shape` part of analysis.json."""
         status, sigmas = self._status(), self.misfit_sigmas
+        pixel = self._frame.pixel_arcsec
+        minor, major = self.ellipse.fwhm * (pixel or 1)
+        size = f"{minor:.3g} by {major:.3g} {'arcsec' if pixel else 'pixels'}"
         record = {
             "model": self._kind,
             "status": status,
-            "message": MESSAGES[status].format(name=NAMES[self._kind], sigmas=sigmas),
+            "message": MESSAGES[status].format(name=NAMES[self._kind], sigmas=sigmas, size=size),
             "misfit_sigmas": sigmas,
             "deviance": self._best.deviance,
         }
@@ -144,13 +161,15 @@ class ShapeFit:
 
         def moved(observations: Iterable[Observation]) -> np.ndarray:
             start = self._kind, self._best.flux, self._likeliest
+            if 0 not in self._observation.blurs:
+                observations = map(_as_a_point, observations)
             again = [self._solved(each, *start).ellipse.fwhm for each in observations]
             return np.array(again) - self._likeliest.fwhm
 
         moves.add_noise(self.intervals[:, 1] - sizes)
         if fit.is_convolved:
             amounts = Z_90 * fit.psf_error.usual * np.array([[-1], [1]])
-            moves.add_extremes(PSF_WIDTH, moved(with_errors(fit.observation, a) for a in amounts))
+            moves.add_extremes(PSF_WIDTH, moved(with_errors(self._observation, a) for a in amounts))
         for key, alike in groupby(assumptions.allowed, lambda each: each.key):
             moves.add_extremes(key, moved(each.band.observation for each in alike))
         return moves.ranges(sizes)
@@ -201,6 +220,14 @@ class ShapeFit:
         widest = np.log(WIDEST * max(height, width))
         return Ellipse(height, width, widest, LONGEST_STRETCH, LONGEST_STRETCH, TAILS[1])
 
+    def _in_the_source(self) -> _Solved:
+        """Start from a nebula as wide as the PSF, which has half of the source's steady light."""
+        observation = self._fit.observation
+        flux = self._fit.detected[0].min() / observation.source_efficiency[0] / 2
+        y, x = observation.sources[0]
+        start = Ellipse(y, x, np.log(FWHM_PER_SIGMA * observation.core_width), tail=USUAL_TAIL)
+        return self._solved(_as_a_point(observation), self._kind, flux, start)
+
     def _starts(self) -> Iterator[Ellipse]:
         nebula = self._fit.nebula * self._fit.observation.observed + 1e-100
         for level in LEVELS:
@@ -217,4 +244,11 @@ class ShapeFit:
         canvas = Canvas(observation, replace(self._frame, centre=np.array(start[:2])))
         lowest, highest = [0, *self._lowest[:count]], [np.inf, *self._highest[:count]]
         estimate = model.solve(canvas, [flux, *start[:count]], lowest, highest)
-        return _Solved(model, estimate, Ellipse(*estimate.values[1 : 1 + count].tolist()))
+        return _Solved(
+            observation, model, estimate, Ellipse(*estimate.values[1 : 1 + count].tolist())
+        )
+
+
+def _as_a_point(observation: Observation) -> Observation:
+    """Return the observation without its first source's own blur."""
+    return replace(observation, blurs={i: blur for i, blur in observation.blurs.items() if i})

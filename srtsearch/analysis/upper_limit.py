@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srtsearch.analysis.ellipses import Canvas
+from srtsearch.analysis.ellipses import FWHM_PER_SIGMA, Canvas
 from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.parametric import ParametricFit
 from srtsearch.analysis.significance import DETECTED
@@ -13,7 +13,6 @@ from srtsearch.calibration.psf_errors import with_errors
 from srtsearch.data.band import Band
 from srtsearch.verdict.fit import Fit
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 # The search ends this near to the limit, in sigmas, or after so many steps.
 TOLERANCE, STEPS = 0.03, 12
 

@@ -34,8 +34,6 @@ def fitted_again(folder: SweepFolder, name: str) -> Deconvolution:
     recipe = stored_recipe(folder.manifest().bands[name])
     fitter, pair = fitter_for(*chosen_model(folder, name, recipe)), stored_pair(folder, name)
     findings = read_findings(folder.path / name)
-    return (
-        fitter.result(pair)
-        if findings is None
-        else fitter.already_judged(pair, findings, NO_ALTERNATIVES)
-    )
+    if findings is None:
+        return fitter.result(pair)
+    return fitter.already_judged(pair, findings, NO_ALTERNATIVES)

@@ -63,9 +63,10 @@ class Panel:
         transform = axes.get_transform(result.wcs) if is_foreign else axes.transData
         image = self._scale(result) * within_its_field(result)
         style = {"origin": "lower", "interpolation": "none", "transform": transform}
-        shown = axes.imshow(
-            image.clip(min=norm.vmin * (self.stretch == "log")), SKY_COLOURS, norm, **style
-        )
+        if self.stretch == "log":
+            # Empty sky would otherwise look unobserved.
+            image = image.clip(min=norm.vmin)
+        shown = axes.imshow(image, SKY_COLOURS, norm, **style)
         if is_foreign:
             corners = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * np.reshape(image.shape[::-1], (2, 1))
             x, y = pixel_to_pixel(result.wcs, axes.wcs, *(corners - 0.5))

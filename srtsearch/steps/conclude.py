@@ -116,10 +116,8 @@ def conclude(
         lambda each: read_band(folder.observation_path(name, each)) if each else configured,
     )
     place, variant = folder.path / name, assumptions.variant
-    has_given_axis, recipe = (
-        recipe.analysis.axis_angle is not None,
-        with_shared_axis(folder, name, recipe),
-    )
+    has_given_axis = recipe.analysis.axis_angle is not None
+    recipe = with_shared_axis(folder, name, recipe)
     is_same_variant = variant == stored_variant(folder, name)
     tell_notes(name, [note for note in band.notes if note not in configured.notes])
     failed = {

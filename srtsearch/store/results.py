@@ -124,11 +124,9 @@ def read_uncertainty(path: Path, result: Deconvolution) -> Uncertainty | None:
     errors = Uncertainty(**fields)
     if np.isclose(angle, result.analysis["axis_angle"], 1e-4, 0):
         return errors
-    return (
-        None
-        if errors.draws is None
-        else replace(errors, fwhm_pixels=_size_errors(result, errors.draws))
-    )
+    if errors.draws is None:
+        return None
+    return replace(errors, fwhm_pixels=_size_errors(result, errors.draws))
 
 
 def axis_of_errors(path: Path) -> float | None:

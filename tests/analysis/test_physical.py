@@ -19,6 +19,8 @@ from srtsearch.config.loading import load_config
 from srtsearch.instrument.effective_area import area_at, band_areas, erg_per_photon, photons_within
 from srtsearch.loading.band import load_band
 from srtsearch.loading.recipes import conversion_of, recipe_for
+from srtsearch.readers.units import exposure_in
+from srtsearch.store.observation import _exposures
 
 EDGES = np.linspace(0.5, 12, 116)
 MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
@@ -104,6 +106,13 @@ def test_the_dead_time_counts_once(tmp_path, header, keys):
     band, found = conversion(header=header, **{"arf": arf(tmp_path / "a.arf")} | keys)
     assert counts_per_photon_flux(band, found) == pytest.approx(WHOLE, rel=1e-3)
     assert scenes.stored(band, tmp_path).exposures == band.exposures
+
+
+def test_an_earlier_format_knows_its_maps_unit_and_its_live_time():
+    labels = {"unit": "count cm-2 ks-1", "header": {"EXPOS1": 800.0}}
+    first, second = _exposures(labels, np.array([0.8, 1]))
+    assert exposure_in("cm2 s", first.unit) == pytest.approx(1000)
+    assert (first.seconds, second.seconds) == (1000, None)
 
 
 def test_an_event_lists_time_is_the_good_time_that_is_used(tmp_path):

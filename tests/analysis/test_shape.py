@@ -34,6 +34,12 @@ def test_a_model_gives_the_size_that_the_psf_has_blurred(case):
     assert found["widened_by"]["minor"] == PSF_WIDTH
 
 
+def test_a_nebula_that_passed_for_a_steady_sources_blur_gets_its_size(monkeypatch):
+    monkeypatch.setattr(shapes, "PULSE", np.ones(1))
+    case = Case(counts=200_000, pulsar=1, psf_fwhm=3, ratio=1.2)
+    assert list(record(case)["fwhm_pixels"].values()) == pytest.approx(case.fwhm, rel=0.1)
+
+
 def test_a_model_says_when_it_does_not_fit_or_is_not_needed():
     assert record(Case("beta", 2, fitted="gaussian"))["status"] == "poor"
     empty = record(Case(counts=0))
