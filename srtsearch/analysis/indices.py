@@ -62,28 +62,30 @@ class IndexFitter:
         return cls({name: each for name, each in conversions.items() if name in kept})
 
     def fit(self, measured: Mapping[str, Measured]) -> Indices:
-        values = np.array([measured[name].values for name in self.conversions], float)
-        errors = np.array([measured[name].refits.std(axis=0, ddof=1) for name in self.conversions])
+        """Weigh each band by its range, or by its noise where it has none."""
+        bands = [measured[name] for name in self.conversions]
+        values = np.array([each.values for each in bands], float)
+        errors = np.array([each.refits.std(axis=0, ddof=1) for each in bands])
         is_lit = ((values > 0) & (errors > 0)).all(axis=0)
-        logs = np.log(np.where(is_lit, values, 1))
-        weights = np.where(is_lit, values / np.where(is_lit, errors, 1), 1) ** 2
-        curves, index = self._curves(), np.full(is_lit.shape, 2.0)
+        values = np.where(is_lit, values, 1)
+        noise = np.where(is_lit, errors / values, 1)
+        spreads = np.array(
+            [np.maximum(n, b.reach / Z_90) for n, b in zip(noise, bands, strict=True)]
+        )
+        weights, curves, index = spreads**-2, self._curves(), np.full(is_lit.shape, 2.0)
 
         def centred(each: np.ndarray) -> np.ndarray:
             return np.asarray(each - np.average(each, axis=0, weights=weights))
 
         for _ in range(STEPS):
-            residuals, slopes = centred(logs - curves(index)), centred(curves(index, 1))
-            information = (weights * slopes**2).sum(axis=0)
-            step = (weights * slopes * residuals).sum(axis=0) / information
-            index = (index + step).clip(INDICES[0], INDICES[-1])
+            residuals, slopes = centred(np.log(values) - curves(index)), centred(curves(index, 1))
+            # How far the index moves with the logarithm of each band's value.
+            gains = weights * slopes / (weights * slopes**2).sum(axis=0)
+            index = (index + (gains * residuals).sum(axis=0)).clip(INDICES[0], INDICES[-1])
         is_known = is_lit & (index > INDICES[0]) & (index < INDICES[-1])
+        error, spread = (np.linalg.norm(gains * each, axis=0) for each in (noise, spreads))
         chi2 = (weights * residuals**2).sum(axis=0)
-        reaches = np.array([measured[name].reach for name in self.conversions])
-        moves = np.moveaxis(weights * slopes / information, 0, -1) * reaches
-        error = information**-0.5
-        reach = np.maximum(np.linalg.norm(moves, axis=-1), Z_90 * error)
-        return Indices(*np.where(is_known, [index, error, chi2, reach], np.nan))
+        return Indices(*np.where(is_known, [index, error, chi2, Z_90 * spread], np.nan))
 
     def record(self, measured: Mapping[str, Measured]) -> dict[str, Any]:
         """Return the fit to one flux in each band, for JSON."""
