@@ -18,7 +18,7 @@ from scipy import ndimage, signal, special
 from skimage.restoration import richardson_lucy
 
 from srtsearch.analysis.comparison import relative_distance
-from srtsearch.analysis.detection import NullTest
+from srtsearch.analysis.detection import NullTest, significance
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.config.schema import Config
@@ -251,7 +251,7 @@ def p_value(case: tuple[int, float]) -> float:
     simulation = crab.Simulation(sky, flux, {"hxi1": counts}, {"hxi1": 0.05})
     band = load_band(load_config(crab.settings(simulation)), "all")
     test = NullTest(band.observation, band.calibration, seed)
-    return test.p_value(test(range(39)))
+    return significance(test.observed, test(range(39)))[0]
 
 
 def nulls_table(arguments: argparse.Namespace, pool: ProcessPoolExecutor) -> None:

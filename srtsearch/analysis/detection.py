@@ -35,9 +35,6 @@ class NullTest:
             excess(random.poisson(expected * self.observation.mask[:, None])) for random in randoms
         ]
 
-    def p_value(self, nulls: Sequence[np.ndarray]) -> float:
-        return significance(self.observed, nulls)[0]
-
     @property
     def observed(self) -> np.ndarray:
         return _Excess(self.observation, self.calibration)(self.observation.counts)

@@ -120,12 +120,11 @@ def radial_record(band: Band, result: Deconvolution, others: OtherSkies) -> dict
     observation, centre = band.observation, default_centre(result)
     bins = Bins(Frame.around(centre, band.wcs), default_edges(observation.shape))
     profile = Profile.of(within_its_field(result), others, bins)
+    height, width = observation.shape
     if observation.sources:
         stamp = observation.source_image(0) * observation.source_efficiency[0]
     else:
-        stamp = observation.stamp(
-            Position.of(centre), (slice(0, observation.shape[0]), slice(0, observation.shape[1]))
-        )
+        stamp = observation.stamp(Position.of(centre), np.s_[0:height, 0:width])
     point = as_brightness(observation, np.tensordot(observation.weight.sum(axis=1), stamp, 1))
     columns = {
         "radius_pixels": profile.edges.mean(axis=0),

@@ -65,7 +65,7 @@ def _totals(result: Deconvolution) -> Table:
         ends = ranges.get("fwhm_pixels", {}).get(axis)
         columns.add_ranged(f"{axis}_fwhm", [size], [ends], *length)
     for axis, size in shape["fwhm_pixels"].items() if shape else ():
-        ends = shape.get("fwhm_pixels_range", {}).get(axis)
+        ends = shape["fwhm_pixels_range"][axis] if shape["status"] == "good" else None
         columns.add_ranged(f"shape_{axis}_fwhm", [size], [ends], *length)
     if shape:
         columns.table["shape_status"] = [shape["status"]]

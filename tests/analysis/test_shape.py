@@ -80,6 +80,7 @@ def test_a_limit_is_finite_on_any_observation(seed):
     assert 0 < highest_flux(ParametricFit(observation, fluxes, (2, 3)), sky) < np.inf
 
 
+@pytest.mark.slow
 def test_an_undetected_nebula_gets_a_limit_that_a_detected_one_exceeds():
     def fitted(flux):
         counts = scenes.counts(0, flux * scenes.nebula() / scenes.nebula().sum(), scenes.FLUX / 10)

@@ -16,7 +16,7 @@ from references import drive, polished, selection_flags, surface
 
 import srtsearch
 from srtsearch.analysis.comparison import relative_distance
-from srtsearch.analysis.detection import NullTest
+from srtsearch.analysis.detection import NullTest, significance
 from srtsearch.analysis.resampling import Resampler, Uncertainty
 from srtsearch.config.loading import load_config
 from srtsearch.kernels.backend import CPU
@@ -160,7 +160,7 @@ def test_the_p_value_is_uniform_without_a_nebula_and_small_with_one():
     def p_value(seed, sky):
         band = scenes.band(counts=scenes.counts(seed, sky * scenes.nebula()))
         test = NullTest(band.observation, band.calibration, seed)
-        return test.p_value(test(range(19)))
+        return significance(test.observed, test(range(19)))[0]
 
     nulls = np.array([p_value(seed, 0) for seed in range(100)])
     assert 0.12 <= (nulls <= 0.25).mean() <= 0.38

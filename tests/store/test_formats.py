@@ -107,6 +107,7 @@ def test_load_opens_every_format_as_it_was_stored(name, tmp_path):
     assert {path: path.read_bytes() for path in stored.path.rglob("*.*")} == before
 
 
+@pytest.mark.slow
 def test_an_earlier_sweep_gains_a_shape_and_keeps_its_errors_along_another_axis(
     in_this_process, tmp_path
 ):
