@@ -127,6 +127,7 @@ def test_any_observation_gets_a_finite_test(seed):
     assert np.std(test(range(5))) > 0
 
 
+@pytest.mark.slow
 def test_a_pulsed_psf_is_measured_again_in_each_simulation():
     band = scenes.band(counts=scenes.counts(0, BROAD), psf="pulsed")
     test = Fitter(band, Method()).feature_tests(Pair(1e-2, 0), 0).of(NEAR)

@@ -266,7 +266,7 @@ def test_an_arf_is_added_to_a_finished_sweep_and_gives_its_true_spectrum(in_this
 
 def absorbed_crab(kev):
     """The optical depth is a power law that gives the known flux at 2 to 8 keV."""
-    return 9.59 * kev**-2.108 * np.exp(-0.6 * kev**-2.5)
+    return 9.59 * kev**-2.108 * np.exp(-0.7 * kev**-2.5)
 
 
 @pytest.mark.long

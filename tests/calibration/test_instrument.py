@@ -98,6 +98,7 @@ def test_a_faint_pulse_does_not_collapse(seed):
     hole=st.sampled_from([0, 1, 2.5]),
     sky=st.sampled_from([0, 1]),
 )
+@pytest.mark.slow
 def test_a_faint_pulse_gives_a_psf_at_an_edge_and_behind_a_mask(at, core, hole, sky):
     good = radii((24, 30), at) >= hole * core
     source = good * Telescope(core).image((24, 30), at)

@@ -271,6 +271,7 @@ def test_cen_x3_is_binned_count_for_count(data, tmp_path):
         ("xmm-mos1.fits", {"size": 80, "bin": 40}, 958),
     ],
 )
+@pytest.mark.slow
 def test_real_event_lists_are_prepared(data, tmp_path, name, field, count):
     config = srtsearch.init(data / "event-formats" / name, output=tmp_path / "new/config.yaml")
     look = srtsearch.prepare(config, out=tmp_path, overrides={"events.field": field})["all"]

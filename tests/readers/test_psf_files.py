@@ -60,6 +60,7 @@ def test_images_lie_at_the_places_of_their_own_coordinates():
         psf_of(files[:1] * 2)
 
 
+@pytest.mark.slow
 def test_ogip_images_turn_around_the_axis(tmp_path):
     images = [("1-9", 0, gaussian(4, 4)), ("1-9", 1, gaussian(8, 4))]
     psf = psf_of(ogip(tmp_path / "p.fits", images))

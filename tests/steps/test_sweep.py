@@ -60,6 +60,7 @@ def test_an_embedded_run_leaves_no_folder(swept):
     assert not swept.left_folders
 
 
+@pytest.mark.slow
 def test_running_again_repeats_and_doubles_nothing(swept, copy):
     before = (copy / "scene-grid/soft/trials.csv").read_bytes()
     assert "done already" in cli("run", swept.config, "--out", copy).stderr

@@ -194,6 +194,7 @@ def test_a_search_that_starts_over_gets_runs_of_its_own_in_mlflow(tmp_path):
     assert parents[0].info.run_id in srtsearch.Sweep(stored.path).mlflow_page("all")
 
 
+@pytest.mark.slow
 def test_a_format_2_sweep_keeps_its_smoothing_and_its_guide(in_this_process, tmp_path, caplog):
     stored, config = opened("format-2-guided", tmp_path), STORED / "inputs/guided.yaml"
     old = {band: costs(stored, band) for band in stored.bands}

@@ -52,6 +52,7 @@ def first(result):
 NEBULA = blob(9, 4e4)
 
 
+@pytest.mark.slow
 def test_a_faint_wide_star_is_a_caution_about_its_place_and_its_file_masks_it(tmp_path):
     expected = rate(blob(6, 4e4) + blob(2.8, 1500, (9, 54)))
     result = fit(expected, mu=60, out=tmp_path)
