@@ -59,9 +59,13 @@ def scene_parser(description: str | None, scenes: int, out: str) -> argparse.Arg
     return result
 
 
-def print_parts(description: str | None, parts: Mapping[str, Callable], draws: int) -> None:
+def print_parts(
+    description: str | None, parts: Mapping[str, Callable], draws: int, needs_seed: bool = False
+) -> None:
     """Call each chosen part with the arguments and a pool of processes."""
     options = parser(description, parts)
+    if needs_seed:
+        options.add_argument("--seed", type=int, required=True)
     options.add_argument("--draws", type=int, default=draws)
     chosen = options.parse_args()
     with ProcessPoolExecutor() as workers:

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
 import numpy as np
-from common import parser, print_table
+from common import print_parts, print_table
 from population import FWHM, Telescope
 from scipy import special
 
@@ -104,10 +104,4 @@ def limit_table(options: argparse.Namespace, pool: ProcessPoolExecutor) -> None:
 PARTS = {"alarms": alarm_table, "limits": limit_table}
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, PARTS)
-    arguments.add_argument("--seed", type=int, required=True)
-    arguments.add_argument("--draws", type=int, default=1000)
-    chosen = arguments.parse_args()
-    with ProcessPoolExecutor() as workers:
-        for part in chosen.only:
-            PARTS[part](chosen, workers)
+    print_parts(__doc__, PARTS, draws=1000, needs_seed=True)

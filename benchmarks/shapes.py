@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
-from common import parser, print_table
+from common import print_parts, print_table
 from scipy.signal import fftconvolve
 
 from srtsearch.analysis.assumptions import NO_ALTERNATIVES
@@ -201,10 +201,4 @@ def gammapy_table(options: argparse.Namespace, _: ProcessPoolExecutor) -> None:
 PARTS = {"bias": bias_table, "misfit": misfit_table, "gammapy": gammapy_table}
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, PARTS)
-    arguments.add_argument("--seed", type=int, required=True)
-    arguments.add_argument("--draws", type=int, default=200)
-    chosen = arguments.parse_args()
-    with ProcessPoolExecutor() as workers:
-        for part in chosen.only:
-            PARTS[part](chosen, workers)
+    print_parts(__doc__, PARTS, draws=200, needs_seed=True)

@@ -10,7 +10,6 @@ from srtsearch.analysis.axes import Frame
 from srtsearch.data.observation import Observation
 from srtsearch.instrument.psf import box_around
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 # Within so many pixels of the centre, a model is sampled at so many points to a pixel's side.
 CORE, FINE = 12, 5
 # A point between pixels is shared among so many of them on either side.

@@ -121,6 +121,13 @@ class Conversion:
 NO_CONVERSION = Conversion()
 
 
+def physical_kinds(analysis: Mapping[str, Any]) -> list[tuple[str, str, float]]:
+    """Return each kind of physical flux that analysis.json has, with its unit and its factor."""
+    per_unit = (analysis.get("physical") or {}).get("per_unit", {})
+    units = {"photon_flux": PHOTON_FLUX, "energy_flux": ENERGY_FLUX}
+    return [(kind, unit, per_unit[kind]) for kind, unit in units.items() if per_unit.get(kind)]
+
+
 def _collector(band: Band, detector: int, areas: Sequence[float] | None) -> Collector | str | None:
     """Return what is lacking in words, unless the detector has no area at all."""
     observation, (unit, seconds) = band.observation, band.exposures[detector]

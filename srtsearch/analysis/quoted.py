@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srtsearch.analysis.physical import ENERGY_FLUX, PHOTON_FLUX
+from srtsearch.analysis.physical import physical_kinds
 from srtsearch.analysis.shape import NAMES
 from srtsearch.analysis.significance import DETECTED, is_least, sigmas_of
 from srtsearch.instrument.psf import Numbers
@@ -43,10 +43,9 @@ def quoted(analysis: Mapping[str, Any], is_brief: bool = False) -> list[Quoted]:
 
     def add_flux(key: str, label: str, values: list[float], cause: str) -> None:
         kinds = [_quoted(key, label, values, None, cause)]
-        for kind, unit in (("photon_flux", PHOTON_FLUX), ("energy_flux", ENERGY_FLUX)):
-            if scale := (analysis.get("physical") or {}).get("per_unit", {}).get(kind):
-                name = f"physical.{key.removesuffix('_flux')}.{kind}"
-                kinds.append(_quoted(name, label, np.multiply(scale, values), unit, cause))
+        for kind, unit, scale in physical_kinds(analysis):
+            name = f"physical.{key.removesuffix('_flux')}.{kind}"
+            kinds.append(_quoted(name, label, np.multiply(scale, values), unit, cause))
         rows.extend(kinds[-1:] if is_brief else kinds)
 
     def add_size(key: str, label: str, pixels: list[float], cause: str) -> None:
@@ -109,8 +108,8 @@ def _significance(sigmas: float, p_value: float, nulls: int) -> str:
 
 
 def _limit(flux: float, analysis: Mapping[str, Any]) -> str:
-    per_unit, text = (analysis.get("physical") or {}).get("per_unit", {}), f"{flux:.3g}"
-    for kind, unit in (("photon_flux", PHOTON_FLUX), ("energy_flux", ENERGY_FLUX)):
-        if scale := per_unit.get(kind):
-            text = f"{scale * flux:.2g} {unit}"
+    text = f"{flux:.3g}"
+    if kinds := physical_kinds(analysis):
+        _, unit, scale = kinds[-1]
+        text = f"{scale * flux:.2g} {unit}"
     return f"its flux is under {text} at {DETECTED:g} sigma"

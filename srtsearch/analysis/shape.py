@@ -11,7 +11,6 @@ from scipy import special
 
 from srtsearch.analysis.assumptions import Assumptions
 from srtsearch.analysis.ellipses import (
-    FWHM_PER_SIGMA,
     LONGEST_STRETCH,
     NARROWEST,
     TAILS,
@@ -27,6 +26,7 @@ from srtsearch.calibration.psf_errors import with_errors
 from srtsearch.data.band import Band
 from srtsearch.data.coordinates import ra_and_dec
 from srtsearch.data.observation import Observation
+from srtsearch.instrument.psf import FWHM_PER_SIGMA
 from srtsearch.verdict.fit import Fit
 from srtsearch.verdict.goodness import log_chances_in_blocks
 from srtsearch.verdict.ranges import PSF_WIDTH, Range
@@ -223,7 +223,7 @@ class ShapeFit:
     def _in_the_source(self) -> _Solved:
         """Start from a nebula as wide as the PSF, which has half of the source's steady light."""
         observation = self._fit.observation
-        flux = self._fit.detected[0].min() / observation.source_efficiency[0] / 2
+        flux = self._fit.fluxes_by_phase[0].min() / 2
         y, x = observation.sources[0]
         start = Ellipse(y, x, np.log(FWHM_PER_SIGMA * observation.core_width), tail=USUAL_TAIL)
         return self._solved(_as_a_point(observation), self._kind, flux, start)
@@ -239,7 +239,7 @@ class ShapeFit:
 
     def _solved(self, observation: Observation, kind: str, flux: float, start: Ellipse) -> _Solved:
         own, count = self._fit.observation, PARAMETERS[kind]
-        fluxes = self._fit.detected / own.source_efficiency[:, None]
+        fluxes = self._fit.fluxes_by_phase
         model = ParametricFit(observation, matched_sources(fluxes, own, observation), start[:2])
         canvas = Canvas(observation, replace(self._frame, centre=np.array(start[:2])))
         lowest, highest = [0, *self._lowest[:count]], [np.inf, *self._highest[:count]]

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from srtsearch.analysis.ellipses import FWHM_PER_SIGMA, Canvas
+from srtsearch.analysis.ellipses import Canvas
 from srtsearch.analysis.measurements import frame_of
 from srtsearch.analysis.parametric import ParametricFit
 from srtsearch.analysis.significance import DETECTED
 from srtsearch.calibration.psf_errors import with_errors
 from srtsearch.data.band import Band
+from srtsearch.instrument.psf import FWHM_PER_SIGMA
 from srtsearch.verdict.fit import Fit
 
 # The search ends this near to the limit, in sigmas, or after so many steps.
@@ -23,7 +24,7 @@ def upper_limit_record(band: Band, fit: Fit) -> dict[str, Any]:
     The PSF may be narrower than it is thought to be, which would leave room for a nebula.
     """
     observation, frame = fit.observation, frame_of(band)
-    fluxes = fit.detected / observation.source_efficiency[:, None]
+    fluxes = fit.fluxes_by_phase
     rivals = [observation]
     if fit.is_convolved and observation.sources:
         rivals.append(with_errors(observation, [-fit.psf_error.usual]))

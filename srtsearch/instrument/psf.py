@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import ndimage, special
 
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
 Box: TypeAlias = tuple[slice, slice]
 Numbers: TypeAlias = Sequence[Any] | np.ndarray
 # A sky index `(y, x)`, and the share of a source that lies there.

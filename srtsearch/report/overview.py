@@ -61,11 +61,13 @@ def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
     selections = {
         n: stored_selection(folder, n) for n in records if folder.selection_path(n).exists()
     }
-    recipes = {
-        name: stored_recipe(records[name])
+    analyses = {
+        name: analysis
         for name, selection in selections.items()
-        if not WITHOUT_NEBULA & set(selection["flags"]) and read_analysis(folder.path / name)
+        if not WITHOUT_NEBULA & set(selection["flags"])
+        and (analysis := read_analysis(folder.path / name))
     }
+    recipes = {name: stored_recipe(records[name]) for name in analyses}
     if len(recipes) < 2:
         return None
     models = [chosen_model(folder, name, recipe) for name, recipe in recipes.items()]
@@ -81,7 +83,6 @@ def _matched(folder: SweepFolder, files: dict[Path, bytes]) -> Matched | None:
             files[path] = portrait_bytes(portrait, pair)
         portraits[name] = portrait
     energies = {name: recipe.energy for name, recipe in recipes.items()}
-    analyses = {name: read_analysis(folder.path / name) for name in recipes}
     angle = next(iter(analyses.values()))["axis_angle"]
     matched = with_own_sizes(match(bands, portraits, energies, angle), analyses)
     concluded = {

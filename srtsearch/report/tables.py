@@ -7,7 +7,7 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from srtsearch.analysis.physical import ENERGY_FLUX, PHOTON_FLUX
+from srtsearch.analysis.physical import physical_kinds
 from srtsearch.analysis.profiles import Profile
 from srtsearch.analysis.result import Deconvolution, brightness_scale
 
@@ -20,7 +20,6 @@ class _Columns:
 
     def __init__(self, result: Deconvolution, rows: int) -> None:
         self.table, self._result = Table({"band": np.full(rows, result.band)}), result
-        self._per_unit = (result.analysis["physical"] or {}).get("per_unit", {})
 
     def add(self, name: str, values: Any, unit: Any = None, scale: float = 1) -> None:
         self.table[name] = scale * np.array(values, float)
@@ -40,11 +39,7 @@ class _Columns:
     @property
     def flux_kinds(self) -> list[tuple[str, str, float]]:
         """Each kind of flux that the result has, with its unit and its factor."""
-        kinds = [("flux", self._result.unit, 1.0)]
-        for kind, unit in (("photon_flux", PHOTON_FLUX), ("energy_flux", ENERGY_FLUX)):
-            if scale := self._per_unit.get(kind):
-                kinds.append((kind, unit, scale))
-        return kinds
+        return [("flux", self._result.unit, 1.0), *physical_kinds(self._result.analysis)]
 
 
 def length_unit(result: Deconvolution) -> tuple[Any, float]:

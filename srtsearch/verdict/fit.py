@@ -69,6 +69,11 @@ class Fit:
         """The sources' detected fluxes, `[s, p]`."""
         return self.cost.problem.fluxes(self.solution.unknowns)
 
+    @property
+    def fluxes_by_phase(self) -> np.ndarray:
+        """The sources' fluxes on the sky, `[s, p]`."""
+        return self.detected / self.observation.source_efficiency[:, None]
+
     @cached_property
     def fluxes(self) -> np.ndarray:
         """The sources' fluxes on the sky, `[s]`, averaged over the live time."""

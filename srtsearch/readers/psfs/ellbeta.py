@@ -7,12 +7,11 @@ import numpy as np
 
 from srtsearch.errors import InputError
 from srtsearch.instrument.profile import King, Profile
-from srtsearch.instrument.psf import Psf, summed
+from srtsearch.instrument.psf import FWHM_PER_SIGMA, Psf, summed
 from srtsearch.readers.psfs.setting import Setting, between
 from srtsearch.readers.units import size_in
 
 TABLE = "ELLBETA_PARAMS"
-FWHM = float(np.sqrt(8 * np.log(2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Ellbeta:
             shrink = np.sqrt(1 - ellipticity)
             terms = [King(1, core * shrink, slope)]
             if fwhm > 0 and peak > 0:
-                terms.append(King.gaussian(peak, fwhm * shrink / FWHM))
+                terms.append(King.gaussian(peak, fwhm * shrink / FWHM_PER_SIGMA))
             oval = shrink**-2, azimuth + np.pi / 2
             pixel = setting.arcsec(self.name)
             psfs.append(Profile(tuple(terms)).psf(pixel, setting.reach, setting.offset, *oval))

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from srtsearch.config.detectors import PsfConfig
 from srtsearch.errors import InputError
 from srtsearch.instrument.profile import Profile, core_and_wings
-from srtsearch.instrument.psf import Psf
+from srtsearch.instrument.psf import FWHM_PER_SIGMA, Psf
 from srtsearch.readers.fits_file import header_word
 from srtsearch.readers.missions import MISSIONS, mission_of
 from srtsearch.readers.psfs.setting import Setting
@@ -42,7 +42,7 @@ def from_widths(given: PsfConfig, setting: Setting) -> Psf:
 
 def gaussian_psf(fwhm: float, reach: int) -> Psf:
     half = min(int(2.5 * fwhm) + 1, reach)
-    edges = (np.arange(-half, half + 2) - 0.5) * np.sqrt(8 * np.log(2)) / fwhm
+    edges = (np.arange(-half, half + 2) - 0.5) * FWHM_PER_SIGMA / fwhm
     line = np.diff(ndtr(edges))
     return Psf(np.outer(line, line), (half, half))
 
