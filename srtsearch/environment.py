@@ -11,6 +11,7 @@ import psutil
 # A threshold for the garbage collector. At its default it takes a quarter of the import time.
 RARE_COLLECTIONS = 200_000
 CGROUP = Path("/sys/fs/cgroup")
+_has_one_core = False
 
 
 @contextmanager
@@ -28,8 +29,16 @@ def variables(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def keep_to_one_core() -> None:
+    """Make `available_cores` leave the others to the node's other workers."""
+    global _has_one_core
+    _has_one_core = True
+
+
 def available_cores() -> int:
     """The cores that this process may use: a batch system's affinity mask, or a container's."""
+    if _has_one_core:
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         # No limit is written as "max" or -1.

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from srtsearch import limits
+from srtsearch.disk import readable
 from srtsearch.errors import InputError
 
 UNDECODABLE = "\ufffd"
@@ -25,7 +26,7 @@ _MARKS = (
 
 def read_text(path: Path) -> str:
     try:
-        with path.open("rb") as file:
+        with readable(path).open("rb") as file:
             raw = file.read(limits.TEXT_BYTES + 1)
     except OSError as error:
         raise unreadable(path, error) from error

@@ -12,15 +12,14 @@ from srtsearch.cli.commands import app
 from srtsearch.cli.signals import stop_on_signals
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.messages import Message
 from srtsearch.text import LOCALE_CURE
 
 
 class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        label = getattr(record, "label", "warning" if record.levelno > logging.INFO else "")
-        text = record.getMessage()
         # Looked up each time, because a progress bar swaps the stream to print above itself.
-        print(f"{label}: {text}" if label else text, file=sys.stderr, flush=True)
+        print(Message.of(record), file=sys.stderr, flush=True)
 
 
 def main() -> NoReturn:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
+from pathlib import Path
 from typing import Any
 
 from srtsearch import limits
@@ -66,6 +67,16 @@ def alternatives_of(config: Config, band: str) -> BandAlternatives:
                 places=places, solver=variant.solver, smoothing=variant.smoothing
             )
     return BandAlternatives(as_json(values), recipes, configs)
+
+
+def files_of(config: Config) -> set[Path]:
+    """Return the files that a configuration and its alternatives name, without opening any."""
+    for band, (key, values) in product(config.bands, config.search.alternatives.items()):
+        paths = {key: list(_paths(config, band, key))}
+        for value in values:
+            # A variant adds its files to those of its origin.
+            _varied(config, {key: value}, paths)
+    return {data.path for data in config.origin.files.values() if data.path}
 
 
 def _name(config: Config, band: str) -> str:

@@ -13,6 +13,7 @@ from srtsearch.config.invocation import Invocation
 from srtsearch.config.quantities import without_units
 from srtsearch.config.schema import Config, Origin
 from srtsearch.config.yaml_text import parse_yaml
+from srtsearch.disk import resolved
 from srtsearch.errors import InputError
 from srtsearch.text import describe, read_text
 
@@ -52,7 +53,7 @@ def _validated(settings: dict[str, Any], overrides: Overrides, path: Path | None
         settings = with_value(settings, path_of(key), value, key)
     if path is None:
         return _checked(Origin(settings, Path.cwd(), {}), "configuration")
-    origin = Origin(settings, path.parent.resolve(), {}, Invocation.of(path, changes))
+    origin = Origin(settings, resolved(path.parent), {}, Invocation.of(path, changes))
     return _checked(origin, str(path))
 
 

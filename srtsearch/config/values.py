@@ -27,6 +27,7 @@ from pydantic import (
     model_validator,
 )
 
+from srtsearch import disk
 from srtsearch.text import LOCALE_CURE, describe, number, unreadable
 
 
@@ -80,8 +81,7 @@ class Data:
             values = np.ascontiguousarray(self.array, dtype="<f8")
             return hashlib.sha256(str(values.shape).encode() + values.tobytes()).hexdigest()
         try:
-            with self.path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
+            return disk.sha256(self.path)
         except OSError as error:
             raise unreadable(self.path, error) from error
 

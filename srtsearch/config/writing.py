@@ -16,6 +16,7 @@ import yaml
 from srtsearch.config.loading import path_of, with_value
 from srtsearch.config.quantities import without_units
 from srtsearch.config.values import Data
+from srtsearch.disk import resolved
 from srtsearch.errors import InputError
 from srtsearch.text import describe
 
@@ -29,7 +30,7 @@ def new_config_path(given: str | os.PathLike[str]) -> Path:
 
 def relative(file: Path, config: Path) -> str:
     """A file's name as the configuration should give it."""
-    name = os.path.relpath(file.parent.resolve() / file.name, config.parent.resolve())
+    name = os.path.relpath(resolved(file.parent) / file.name, resolved(config.parent))
     # A bare name could be read as a number, a keyword or a home folder.
     return name if "." in name[1:] and not name.startswith("~") else f"./{name}"
 

@@ -18,6 +18,7 @@ from astropy.wcs import WCS
 
 from srtsearch import limits
 from srtsearch.config.values import Data
+from srtsearch.disk import readable
 from srtsearch.errors import InputError
 from srtsearch.text import number, unreadable
 
@@ -175,7 +176,7 @@ def is_fits(data: Data) -> bool:
     if data.path is None:
         return True
     try:
-        with data.path.open("rb") as file:
+        with readable(data.path).open("rb") as file:
             return file.read(6).startswith(
                 (b"SIMPLE", b"\x1f\x8b", b"\x1f\x9d", b"BZh", b"PK\x03", b"\xfd7z")
             )
@@ -188,7 +189,7 @@ def open_fits(data: Data) -> Iterator[fits.HDUList]:
     """Whatever goes wrong while the file is read becomes one line that names it."""
     assert data.path is not None
     try:
-        file = data.path.open("rb")
+        file = readable(data.path).open("rb")
     except OSError as error:
         raise unreadable(data.path, error) from error
     try:

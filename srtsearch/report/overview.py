@@ -48,9 +48,7 @@ def summarise(folder: SweepFolder, report: bool) -> None:
         if nebula and nebula["index"] is not None:
             text = "The nebula's photon index is %.3f; 90%% range %.3f to %.3f"
             log.info(text, nebula["index"], *nebula["range"])
-    write_files(files)
-    for path in {folder.path / name for name in ACROSS_BANDS} - files.keys():
-        path.unlink(missing_ok=True)
+    write_files(files, (folder.path / name for name in ACROSS_BANDS))
     if report:
         write_files(report_files(folder))
 

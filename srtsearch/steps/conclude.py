@@ -145,9 +145,9 @@ def conclude(
     # The next band takes its axis from this one.
     is_shared = not (has_given_axis or WITHOUT_NEBULA & result.flags.keys())
     analysis = {**result.analysis, "axis_is_shared": is_shared}
-    result = replace(result, path=folder.result_path(name), analysis=analysis)
+    result = replace(result, path=SweepFolder(folder.home).result_path(name), analysis=analysis)
     invocation = stored_invocation(folder.manifest().bands[name])
-    result = with_command(result, invocation, folder.path, ["run"])
+    result = with_command(result, invocation, folder.home, ["run"])
 
     files = fit_files(place, band, result, recipe.method, recipe.analysis.report)
     record = selection_record(selection, assumptions, result)
@@ -167,12 +167,9 @@ def conclude(
         if stored_pair(folder, name) != selection.pair or not is_same_variant:
             stale += [path for stem in OF_THE_PAIR for path in place.glob(f"{stem}.*")]
     if not is_same_variant:
-        # These know their pair but not their variant, so they go before the selection changes.
-        for path in (errors, folder.portrait_path(name)):
-            path.unlink(missing_ok=True)
-    write_files(files)
-    for path in set(stale) - files.keys():
-        path.unlink(missing_ok=True)
+        # These know their pair but not their variant.
+        stale += [errors, folder.portrait_path(name)]
+    write_files(files, stale)
     return public(result)
 
 

@@ -26,7 +26,7 @@ from srtsearch.readers.fits_file import read_image
 from srtsearch.readers.images.planes import planes_of
 from srtsearch.readers.missions import mission_of
 from srtsearch.readers.products.found import Found
-from srtsearch.readers.products.sorting import Sorted, sort_files
+from srtsearch.readers.products.sorting import Sorted, listed, sort_files
 from srtsearch.store.atomic import write_files
 
 
@@ -52,8 +52,14 @@ def init(
         overrides: Values for dotted keys, as in `run`. They are written into the file.
     """
     path = new_config_path(output)
-    given = sort_files([Path(file).expanduser() for file in files])
-    draft = Draft(path)
+    text = drafted(listed([Path(file).expanduser() for file in files]), path, overrides)
+    write_files({path: text.encode()})
+    return path
+
+
+def drafted(files: Mapping[Path, bool], path: Path, overrides: Overrides) -> str:
+    """Return the configuration for the `listed` files, which is to be saved at this path."""
+    given, draft = sort_files(files), Draft(path)
     draft.set(("preset",), "sharp", "or paper, for the analysis of Morii et al. (2024)")
     draft.set(("search", "racing"), True, "only the pairs that can decide get all folds")
     draft.set(("source",), "all", "or auto, none, {x: , y: } from 1, or {ra: , dec: }")
@@ -79,8 +85,7 @@ def init(
         log.warning("%s cannot run until this is mended: %s", path, error)
         problem = "".join(each if each.isprintable() else " " for each in str(error))
         heading = f"# TO MEND: {problem}\n"
-    write_files({path: (heading + draft.changed(overrides).text()).encode()})
-    return path
+    return heading + draft.changed(overrides).text()
 
 
 def _looked_at(

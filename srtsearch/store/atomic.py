@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,8 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Write every file in full before any of them replaces its predecessor."""
+def write_files(contents: Mapping[Path, bytes], outdated: Iterable[Path] = ()) -> None:
+    """Write every file in full. Only then do the `outdated` go, and then the predecessors."""
     drafts = {path: path.with_name(f".{path.name}.part") for path in contents}
     try:
         for path, draft in drafts.items():
@@ -32,6 +32,9 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
                     file.write(contents[path])
                     file.flush()
                     os.fsync(file.fileno())
+        for path in set(outdated) - contents.keys():
+            with writing(path):
+                path.unlink(missing_ok=True)
         for path, draft in drafts.items():
             with writing(path):
                 draft.replace(path)

@@ -74,7 +74,15 @@ class Manifest(BaseModel):
 
 @dataclass(frozen=True)
 class SweepFolder:
+    """A worker's copy of a folder knows the `original`."""
+
     path: Path
+    original: Path | None = None
+
+    @property
+    def home(self) -> Path:
+        """Where the user finds it."""
+        return self.original or self.path
 
     @property
     def manifest_path(self) -> Path:

@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from srtsearch.config.values import Data
+from srtsearch.disk import readable
 from srtsearch.errors import InputError
 from srtsearch.readers.fits_file import column_wcs, header_number, header_word, named_hdu, open_fits
 from srtsearch.readers.missions import check_imaging
@@ -119,12 +120,13 @@ class EventFile:
 
     def _open(self) -> IO[bytes] | gzip.GzipFile:
         assert self.data.path is not None
-        with self.data.path.open("rb") as file:
+        path = readable(self.data.path)
+        with path.open("rb") as file:
             magic = file.read(2)
         openers: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"SI": open}
         if magic not in openers:
             raise InputError(f"{self.name}: unpack it first; only gzip and bzip2 are read directly")
-        return openers[magic](self.data.path, "rb")
+        return openers[magic](path, "rb")
 
     def _values(self, rows: np.ndarray, name: str) -> np.ndarray:
         column = self._columns[name]

@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from srtsearch import limits
 from srtsearch.config.values import Data
+from srtsearch.disk import readable
 from srtsearch.errors import InputError
 from srtsearch.readers.arf import response_role
 from srtsearch.readers.events.file import is_event_table
@@ -70,7 +71,7 @@ def _begins_as_fits(data: Data) -> bool:
     assert data.path
     if not is_fits(data):
         return False
-    with suppress(OSError, EOFError, zlib.error), gzip.open(data.path) as packed:
+    with suppress(OSError, EOFError, zlib.error), gzip.open(readable(data.path)) as packed:
         return packed.read(6) == b"SIMPLE"
     # Other archives hold anything, unless their name says FITS.
     is_archive = data.path.suffix.lower() in (".zip", ".npz", ".xz", ".bz2", ".z", ".xlsx", ".docx")
@@ -91,7 +92,7 @@ def _response(data: Data, role: str, hdus: fits.HDUList) -> Found:
 
 def _text(data: Data, was_named: bool) -> Found:
     assert data.path
-    if data.path.stat().st_size <= limits.TEXT_BYTES:
+    if readable(data.path).stat().st_size <= limits.TEXT_BYTES:
         if re.search(r"(?im)^[ \t]*PEPOCH[ \t]", read_text(data.path)):
             return Found(data, "ephemeris", "it has a PEPOCH")
         try:

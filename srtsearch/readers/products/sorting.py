@@ -36,8 +36,18 @@ class Sorted:
     left_out: Sequence[Found]
 
 
-def sort_files(paths: Sequence[Path]) -> Sorted:
-    found = _in_order(_in_context(list(_examined(paths))))
+def listed(paths: Sequence[Path]) -> dict[Path, bool]:
+    """Return these files and those within these folders, each with whether it was named."""
+    named = {path.resolve(): path for path in paths if not path.is_dir()}
+    inside = {
+        file.resolve(): file for path in paths if path.is_dir() for file in _files_in(path, DEPTH)
+    }
+    return {path: key in named for key, path in (inside | named).items()}
+
+
+def sort_files(files: Mapping[Path, bool]) -> Sorted:
+    """Give each of the `listed` files its role."""
+    found = _in_order(_in_context(list(_examined(files))))
     if not any(each.role in PHOTONS for each in found):
         raise _no_photons(found)
     with_photons = [each for each in found if each.role in PHOTONS]
@@ -78,17 +88,13 @@ def _in_order(found: Sequence[Found]) -> list[Found]:
     return sorted(found, key=lambda each: natural_order(each.data))
 
 
-def _examined(paths: Sequence[Path]) -> Iterator[Found]:
+def _examined(files: Mapping[Path, bool]) -> Iterator[Found]:
     """A broken file stops `init` if it was named, but not if only its folder was."""
-    named = {path.resolve(): path for path in paths if not path.is_dir()}
-    inside = {
-        file.resolve(): file for path in paths if path.is_dir() for file in _files_in(path, DEPTH)
-    }
-    for key, path in (inside | named).items():
+    for path, was_named in files.items():
         try:
-            yield from examine(path, key in named)
+            yield from examine(path, was_named)
         except InputError as error:
-            if key in named:
+            if was_named:
                 raise
             yield Found(Data(path), LEFT_OUT, str(error).removeprefix(f"{path}: "))
 
