@@ -27,7 +27,7 @@ from srtsearch.search.search import Search
 from srtsearch.search.trial import CONFIGURED, Trial, model_name
 from srtsearch.simulation.files import write_crab
 from srtsearch.steps.conclude import decide, winner_among
-from srtsearch.steps.sweep import make_search, workload
+from srtsearch.steps.searches import make_search, workload
 from srtsearch.steps.variants import NewVariants, in_turn
 
 

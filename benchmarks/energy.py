@@ -58,7 +58,7 @@ def guided_case(case: tuple[np.ndarray, np.ndarray, int]) -> list[float]:
     """The unguided and the guided error, and the coupling."""
     soft, config, _ = simulated("soft", case[2], case[0])
     hard, own, truth = simulated("hard", case[2], case[1])
-    hard = guided(hard, soft, swept(soft, config)[1])
+    hard = guided(hard, soft, swept(soft, config)[1].sky)
     selection, result = swept(hard, own, COUPLINGS)
     alone = fitter_for(hard, own.recipe()).result(selection.unguided)
     return [*(relative_distance(each.nebula, truth) for each in (alone, result)), result.coupling]
@@ -72,7 +72,7 @@ def imprint(case: tuple[np.ndarray, np.ndarray, int]) -> float:
     images = []
     for sky in (case[0], case[0] + knot):
         soft, config, _ = simulated("soft", case[2], sky)
-        band = guided(hard, soft, swept(soft, config)[1])
+        band = guided(hard, soft, swept(soft, config)[1].sky)
         images.append(fitter_for(band, own.recipe()).result(Pair(3, 0, COUPLINGS[-1])).nebula)
     core = knot[FIELD] > knot.max() / 2
     contrast = knot[FIELD][core].sum() / case[0][FIELD][core].sum()

@@ -27,7 +27,7 @@ from srtsearch.loading.recipes import fitter_for
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.selection import Selection, select
 from srtsearch.search.trial import Trial
-from srtsearch.steps.sweep import make_search
+from srtsearch.steps.searches import make_search
 
 BANDS, SEEDS = ("soft", "medium", "hard"), range(10)
 SAMPLERS = ["tpe", "random", *["gp"] * bool(find_spec("torch"))]

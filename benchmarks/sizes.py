@@ -26,7 +26,7 @@ from srtsearch.loading.band import load_band
 from srtsearch.search.evaluator import Evaluator
 from srtsearch.search.trial import Pair, Task
 from srtsearch.simulation import crab
-from srtsearch.steps.sweep import workload
+from srtsearch.steps.searches import workload
 
 Rows = Iterator[list[str]]
 TURNS = 3

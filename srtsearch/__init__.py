@@ -11,6 +11,7 @@ from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from srtsearch.steps.batch import batch
     from srtsearch.steps.compare import compare
     from srtsearch.steps.conclude import select
     from srtsearch.steps.convert import convert
@@ -33,6 +34,7 @@ __all__ = [
     "Result",
     "SrtsearchError",
     "Sweep",
+    "batch",
     "compare",
     "convert",
     "dashboard",

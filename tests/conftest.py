@@ -5,21 +5,19 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import Mock
 
 import emulated_gpu
 import gpu_cases
 import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS libraries that are limited below)
-from common import run_here
+from here import Here
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from srtsearch.environment import RARE_COLLECTIONS
 from srtsearch.errors import SrtsearchError
-from srtsearch.kernels.backend import gpu_backend, here
-from srtsearch.search.trial import model_name
-from srtsearch.steps.variants import in_turn, stored_variants
-from srtsearch.store.trials import append_trial, reopen_trials
+from srtsearch.kernels.backend import gpu_backend
 from srtsearch.tracking.store import OFFLINE
 
 # Before any test imports MLflow or Ray.
@@ -96,23 +94,9 @@ def copy(swept, tmp_path):
 
 @pytest.fixture
 def in_this_process(monkeypatch):
-    """`run` without Ray or MLflow."""
-
-    def sweep(folder, config, bands, new):
-        for band, recipe in bands:
-            if band.name in new:
-                new[band.name].store(folder, band, in_turn)
-            variants = stored_variants(folder, band, recipe)
-            stored = reopen_trials(path := folder.trials_path(band.name), len(variants) > 1)
-            kept = {model_name(band.name, v): folder.groundwork(band.name, v) for v in variants}
-            had = {(model, fold): each for model in kept for fold, each in kept[model].items()}
-            groundwork = dict(had)
-            for trial in run_here(config, band, recipe, groundwork, stored, variants):
-                append_trial(path, trial)
-            for model, fold in groundwork.keys() - had.keys():
-                kept[model].add(fold, groundwork[model, fold])
-        return nullcontext(({}, here))
-
-    monkeypatch.setattr("srtsearch.steps.run.sweep", sweep)
+    """`run` and `batch` without Ray or MLflow."""
+    for step in ("run", "batch"):
+        monkeypatch.setattr(f"srtsearch.steps.{step}.connected", lambda *_: nullcontext(Here()))
     for step in ("run", "conclude"):
         monkeypatch.setattr(f"srtsearch.steps.{step}.tracking", lambda *_: nullcontext())
+    monkeypatch.setattr("srtsearch.steps.batch.tracker", lambda: nullcontext(Mock()))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -26,18 +27,20 @@ class NullTest:
 
     def __call__(self, indices: Sequence[int]) -> list[np.ndarray]:
         """The excess at each scale, for one simulated observation per index."""
-        expected, excess = (
-            fit_bare(self.observation).cube(),
-            _Excess(self.observation, self.calibration),
-        )
         randoms = (np.random.default_rng([self.seed, index, 1]) for index in indices)
-        return [
-            excess(random.poisson(expected * self.observation.mask[:, None])) for random in randoms
-        ]
+        return [self._excess(random.poisson(self._expected)) for random in randoms]
 
     @property
     def observed(self) -> np.ndarray:
-        return _Excess(self.observation, self.calibration)(self.observation.counts)
+        return self._excess(self.observation.counts)
+
+    @cached_property
+    def _expected(self) -> np.ndarray:
+        return fit_bare(self.observation).cube() * self.observation.mask[:, None]
+
+    @cached_property
+    def _excess(self) -> "_Excess":
+        return _Excess(self.observation, self.calibration)
 
 
 def significance(observed: np.ndarray, nulls: Sequence[np.ndarray]) -> tuple[float, float]:

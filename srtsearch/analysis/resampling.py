@@ -12,7 +12,7 @@ from srtsearch.analysis.significance import DETECTED, sigmas_of
 from srtsearch.data.observation import Observation
 from srtsearch.kernels.backend import CPU, Backend
 from srtsearch.model.cost import Cost
-from srtsearch.model.problem import Optics
+from srtsearch.model.problem import Optics, Problem
 from srtsearch.search.trial import Pair
 from srtsearch.solvers import newton
 from srtsearch.solvers.method import Method
@@ -34,7 +34,10 @@ class Draw:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Each draw is calibrated and smoothed anew; only the pair of weights stays."""
+    """Each draw is calibrated and smoothed anew; only the pair of weights stays.
+
+    A draw depends on its index alone, and not on those that were fitted before it.
+    """
 
     band: CalibratedBand
     expected: np.ndarray
@@ -42,27 +45,33 @@ class Resampler:
     method: Method
     axis_angle: float
     seed: int
+    _starts: dict[str, tuple[Optics, np.ndarray | None]] = field(default_factory=dict, init=False)
 
     def __call__(self, indices: Sequence[int], backend: Backend = CPU) -> list[Draw]:
-        draws, start, nominal, frame = [], None, self.band.observation, frame_of(self.band)
-        calibration = self.band.calibration
-        optics: Optics | None = None
-        for index in indices:
-            counts = np.random.default_rng([self.seed, index]).poisson(self.expected)
-            observation = calibration.applied(replace(nominal, counts=counts))[0]
-            problem = self.method.problem(observation, backend, optics)
-            # Another draw may find other stars, and so have other unknowns.
-            start = None if calibration.finds_stars else start
-            solution = newton.solve(Cost.of(problem, *self.pair), start, TOLERANCE)
-            optics, start = problem.optics, solution.unknowns
-            nebula = problem.nebula(start)
-            fluxes = problem.fluxes(start) / observation.source_efficiency[:, None]
-            if calibration.finds_stars:
-                fluxes = matched_sources(fluxes, observation, nominal)
-            axes = projections(within_field(self.band, nebula), frame, self.axis_angle).values()
-            fwhm = np.array([axis.fwhm for axis in axes], dtype=float)
-            draws.append(Draw(nebula.astype(np.float32), fluxes, fwhm, solution.converged))
-        return draws
+        if backend.name not in self._starts:
+            self._starts[backend.name] = self._nominal_fit(backend)
+        return [self._draw(index, backend, *self._starts[backend.name]) for index in indices]
+
+    def _nominal_fit(self, backend: Backend) -> tuple[Optics, np.ndarray | None]:
+        # Another draw may find other stars, and so have other unknowns.
+        if self.band.calibration.finds_stars:
+            return Problem(self.band.observation, backend).optics, None
+        problem = self.method.problem(self.band.observation, backend)
+        return problem.optics, newton.solve(Cost.of(problem, *self.pair), None, TOLERANCE).unknowns
+
+    def _draw(self, index: int, backend: Backend, optics: Optics, start: np.ndarray | None) -> Draw:
+        nominal, calibration = self.band.observation, self.band.calibration
+        counts = np.random.default_rng([self.seed, index]).poisson(self.expected)
+        observation = calibration.applied(replace(nominal, counts=counts))[0]
+        problem = self.method.problem(observation, backend, optics)
+        solution = newton.solve(Cost.of(problem, *self.pair), start, TOLERANCE)
+        nebula = problem.nebula(solution.unknowns)
+        fluxes = problem.fluxes(solution.unknowns) / observation.source_efficiency[:, None]
+        if calibration.finds_stars:
+            fluxes = matched_sources(fluxes, observation, nominal)
+        axes = projections(within_field(self.band, nebula), frame_of(self.band), self.axis_angle)
+        fwhm = np.array([axis.fwhm for axis in axes.values()], dtype=float)
+        return Draw(nebula.astype(np.float32), fluxes, fwhm, solution.converged)
 
 
 def matched_sources(fluxes: np.ndarray, own: Observation, nominal: Observation) -> np.ndarray:

@@ -107,6 +107,36 @@ def run(
 
 
 @app.command()
+def batch(
+    targets: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="TARGET...",
+            help="Configurations; folders for `init`; or a CSV or ECSV table with a column `path`.",
+        ),
+    ],
+    name: Annotated[
+        str, typer.Option("--name", metavar="NAME", help="The catalogue's folder within DIR.")
+    ] = "catalogue",
+    out: Out = RUNS,
+    band: Band = None,
+    method: Method = None,
+    set_: Set = None,
+) -> None:
+    """Sweep many targets as one job, into one table. Run again, it resumes or adds."""
+    changes = options.overrides(set_)
+    with standing_by():
+        table = srtsearch.batch(
+            *targets, name=name, out=out, band=band, method=method, overrides=changes
+        )
+    summary.print_catalogue(table, out / name)
+    summary.print_ui_hint(out)
+    if failed := sum(table["status"] == "failed"):
+        total = len(set(table["target"]))
+        raise srtsearch.SrtsearchError(f"{failed} of {total} target(s) failed; their rows say why")
+
+
+@app.command()
 def fit(
     config: ConfigFile,
     mu: Annotated[float, typer.Option(help="The smoothness weight.")],

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from srtsearch.text import choices_text
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from srtsearch.analysis.comparison import Comparison
     from srtsearch.analysis.quicklook import QuickLook
     from srtsearch.analysis.systematics import Variation
@@ -52,6 +54,20 @@ def _lines(result: "Result") -> Iterator[tuple[str, str]]:
         yield "picture", str(result.path.with_name("image.png"))
         if any(each["place"] for each in analysis["findings"]):
             yield "findings", str(result.path.with_name("findings.reg"))
+
+
+def print_catalogue(table: "Table", folder: Path) -> None:
+    rows = []
+    for row in table:
+        numbers = ["", "", ""]
+        if row["status"] != "failed":
+            flux, low, high = (row[f"nebula_flux{end}"] for end in ("", "_low", "_high"))
+            form = ",.0f" if flux >= 1000 else ".3g"
+            numbers = [f"{row['mu']:.3g}", f"{flux:{form}}", f"{low:{form}} to {high:{form}}"]
+        rows.append([row["target"], row["band"], row["status"], *numbers])
+    print_table(["target", "band", "status", "mu", "nebula's flux", "90% range"], rows)
+    print("The table is", folder / "catalogue.ecsv")
+    print("See the images:", folder / "index.html")
 
 
 def print_variations(rows: Sequence["Variation"]) -> None:

@@ -1,162 +1,128 @@
-"""The driver's side of Tune: feeds it the queue's trials and keeps every slot busy.
+"""The driver's side of Tune: a team is one experiment, and each of its jobs is one trial.
 
-With short trials Tune sheds workers in two ways. It gives a freed actor to the oldest pending
-trial and drops the actor that was booting for that trial, so here the newest trial goes first.
-It drops actors that have no trial, so here a finished trial keeps its actor until there is
-another trial to run.
+Tune drops an actor that has no trial, so here a finished trial keeps its actor until there is
+another job. Tune then gives that actor to the trial that is made in the same step.
 """
 
-import logging
 import re
-import time
 from collections.abc import Callable
 from pathlib import Path
+from threading import Condition
 from typing import Any
 
 from ray import tune
-from ray.tune.experiment import Trial as TuneTrial
+from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from srtsearch.cluster.resources import Layout, cause_of, live_nodes
-from srtsearch.cluster.sharing import SharedGroundwork
-from srtsearch.cluster.trainable import Parcel
-from srtsearch.errors import SrtsearchError
-from srtsearch.search.queue import TrialQueue
-from srtsearch.search.trial import Task
+from srtsearch.cluster import private
+from srtsearch.cluster.resources import cause_of
+from srtsearch.cluster.team import Member, Team
+from srtsearch.cluster.trainable import Order, Parcel, leave
 
-log = logging.getLogger(__name__)
-
-# After this long, an idle actor takes over a trial whose own actor has not come.
-BOOT_SECONDS = 5
-# How often the nodes are counted, and how long the sweep waits when none is left.
-CENSUS_SECONDS = 2
-NO_ROOM_SECONDS = 60
-# As CuPy's pool, the CUDA runtime, cuFFT and cuBLAS say it; and a card that admits one process.
-CROWDED = re.compile("OutOfMemory|MemoryAllocation|ALLOC_FAILED|DevicesUnavailable|DEVICE_UNAVAIL")
-
-
-class Finished(Exception):
-    """Ends Tune's loop. Its regular end would spend seconds on a snapshot that nothing reads."""
-
-
-class Crowded(Exception):
-    """A trial finds no room on a GPU that it shares."""
+# With nothing to do, Tune's loop would spin, or sleep for a whole second.
+REST_SECONDS = 0.1
 
 
 class Dispatcher(tune.Callback):
-    """Talks to the queue between Tune's steps, where an error ends the run as itself."""
+    """Acts between Tune's steps, where an error ends the experiment as itself.
+
+    Args:
+        turn: Is held while the team is touched, and is notified when there is new work.
+        review: Is called before each step. It updates the team's goal, or raises to end the loop.
+        on_event: Is called whenever a job starts or ends.
+    """
 
     def __init__(
-        self,
-        queue: TrialQueue,
-        layout: Layout,
-        on_progress: Callable[[], None],
-        groundwork: SharedGroundwork,
+        self, team: Team, turn: Condition, review: Callable[[], None], on_event: Callable[[], None]
     ) -> None:
-        self._queue, self._layout, self._on_progress = queue, layout, on_progress
-        # Called whenever a trial starts or ends.
-        self.on_event: Callable[[], None] = lambda: None
-        self._tasks: dict[str, Task] = {}
-        self._groundwork = groundwork
-        self._pending: dict[TuneTrial, float] = {}
-        self._ended: list[tuple[TuneTrial, dict[str, Any]]] = []
-        self._held: list[tuple[TuneTrial, Callable[[TuneTrial], None]]] = []
-        # Tune gives the next trial to the actor that was freed last.
-        self._freed_fold: int | None = None
-        self._room = layout.slots
-        self._counted = self._had_room = time.monotonic()
+        self._team, self._turn, self._review, self._on_event = team, turn, review, on_event
+        self.controller: Any = None
+        self.newest: Trial | None = None
+        self._next: tuple[Member | None, dict[str, Any]] | None = None
+        self._members: dict[str, Member | None] = {}
+        self._trials: dict[Member, Trial] = {}
+        self._begun: set[Trial] = set()
+        self._ended: list[tuple[Trial, dict[str, Any] | None]] = []
 
     def __getstate__(self) -> dict[str, Any]:
         """Tune pickles its helpers into a snapshot that nothing reads."""
         return {}
 
-    def suggest(self, trial_id: str) -> Any:
-        if not self._queue.has_work or len(self._tasks) + len(self._held) >= max(self._room, 1):
+    def suggest(self, trial_id: str) -> dict[str, Any] | None:
+        if self._next is None:
             return None
-        task, start = self._queue.take(self._freed_fold)
-        self._tasks[trial_id] = task
-        job = Parcel((task, start, self._groundwork.reference_for(task)))
-        return {**task.pair._asdict(), "fold": task.fold, "variant": task.variant, "job": job}
+        (self._members[trial_id], config), self._next = self._next, None
+        return config
 
-    def awaited(self) -> str:
-        """Another thread asks this."""
-        starting = len(self._pending)
-        if (running := len(self._tasks) - starting) > 0:
-            return f"any of {running} running trial(s) to end"
-        needs = ", ".join(f"{name} {share:.3g}" for name, share in self._layout.request.items())
-        return (
-            f"Ray to start a worker ({needs}). Other jobs may hold the nodes, or these cannot "
-            "reach each other"
-        )
-
-    def add(self, trial: TuneTrial) -> None:
-        self._pending[trial] = time.monotonic()
-
-    def newest_pending(self) -> TuneTrial | None:
-        return next(reversed(self._pending), None)
-
-    def hold(self, trial: TuneTrial, stop: Callable[[TuneTrial], None]) -> None:
-        self._held.append((trial, stop))
-
-    def on_trial_start(self, iteration: int, trials: Any, trial: TuneTrial, **info: Any) -> None:
-        self._pending.pop(trial, None)
-        self.on_event()
-
-    def on_trial_result(
-        self, iteration: int, trials: Any, trial: TuneTrial, result: dict[str, Any], **info: Any
-    ) -> None:
-        self._ended.append((trial, result))
-        self.on_event()
-
-    def on_trial_error(self, iteration: int, trials: Any, trial: TuneTrial, **info: Any) -> None:
-        self._pending.pop(trial, None)
-        if trial.trial_id in self._tasks:
-            self._ended.append((trial, {"failure": _death_of(trial)}))
-
-    def on_step_end(self, iteration: int, trials: Any, **info: Any) -> None:
-        while self._ended:
-            trial, result = self._ended.pop()
-            task = self._tasks.pop(trial.trial_id)
-            trial.config["job"].take()
-            if "outcome" in result:
-                record, unknowns, groundwork = result["outcome"].take()
-                if groundwork:
-                    self._groundwork.add(task, groundwork)
-                # A large array arrives as a view of Ray's object store, which it would pin.
-                self._queue.finish(task, record, unknowns.copy())
-            elif 0 < self._layout.gpu < 1 and CROWDED.search(result["failure"]):
-                raise Crowded
-            else:
-                self._queue.fail(task, result["failure"])
-            self._on_progress()
-        if self._queue.is_finished:
-            raise Finished
+    def add(self, trial: Trial) -> None:
+        self.newest = trial
+        if member := self._members[trial.trial_id]:
+            self._trials[member] = trial
 
     def on_step_begin(self, iteration: int, trials: Any, **info: Any) -> None:
-        """Free one actor at most: Tune keeps no more than one without a trial."""
-        now = time.monotonic()
-        overdue = any(now - since > BOOT_SECONDS for since in self._pending.values())
-        if self._held and (self._queue.has_work or overdue):
-            trial, stop = self._held.pop(0)
-            self._freed_fold = trial.config["fold"]
-            stop(trial)
-        if now - self._counted > CENSUS_SECONDS:
-            room, self._counted = self._layout.room_on(live_nodes()), now
-            if room != self._room:
-                log.info("The cluster now has room for %d worker(s)", room)
-                self._queue.make_room(room)
-            self._room = room
-            if room:
-                self._had_room = now
-            elif now - self._had_room > NO_ROOM_SECONDS:
-                raise SrtsearchError(
-                    "the Ray cluster has no node left that can run a trial; "
-                    "restore one and run the same command again"
-                )
+        """Make one trial at most: Tune keeps no more than one actor without a trial."""
+        with self._turn:
+            self._review()
+            while not (self._plan_trial() or self._members):
+                self._turn.wait(REST_SECONDS)
+                self._review()
+
+    def on_trial_start(self, iteration: int, trials: Any, trial: Trial, **info: Any) -> None:
+        self._begun.add(trial)
+
+    def on_trial_result(
+        self, iteration: int, trials: Any, trial: Trial, result: dict[str, Any], **info: Any
+    ) -> None:
+        self._ended.append((trial, result))
+
+    def on_trial_error(self, iteration: int, trials: Any, trial: Trial, **info: Any) -> None:
+        self._ended.append((trial, None))
+
+    def on_step_end(self, iteration: int, trials: Any, **info: Any) -> None:
+        self.newest = None
+        with self._turn:
+            while self._ended:
+                self._settle(*self._ended.pop(0))
+                self._on_event()
+
+    def _plan_trial(self) -> bool:
+        team, layout = self._team, self._team.layout
+        has_actor = set(team.idle)
+        while member := team.dismiss():
+            self._stop_trial_of(member)
+            if member in has_actor:
+                self._next = None, {"job": Parcel(Order(layout, leave))}
+                return True
+        if member := team.assign():
+            assert member.job
+            self._stop_trial_of(member)
+            order = Order(layout, member.job.work, member.job.arguments)
+            self._next = member, {**member.job.labels, "job": Parcel(order)}
+        elif member := team.hire():
+            self._next = member, {"job": Parcel(Order(layout))}
+        return member is not None
+
+    def _stop_trial_of(self, member: Member) -> None:
+        trial = self._trials.pop(member)
+        self._members.pop(trial.trial_id, None)
+        self.controller.stop_trial(trial)
+        private.forget_trial(self.controller, trial)
+
+    def _settle(self, trial: Trial, result: dict[str, Any] | None) -> None:
+        had_begun = trial in self._begun
+        self._begun.discard(trial)
+        trial.config["job"].take()
+        if not (member := self._members.pop(trial.trial_id, None)):
+            return
+        if result:
+            self._team.answered(member, result)
+        else:
+            del self._trials[member]
+            self._team.lost(member, _death_of(trial), had_begun)
 
 
-def _death_of(trial: TuneTrial) -> str:
+def _death_of(trial: Trial) -> str:
     """Trials share a folder, so Tune's file of errors ends with this trial's."""
     report = Path(trial.error_file).read_text(errors="replace") if trial.error_file else ""
     return cause_of(re.split(r"Failure # .*\n", report)[-1] or "its worker or node died")
@@ -171,7 +137,7 @@ class Feeder(Searcher):
         return self._dispatcher.suggest(trial_id)
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """The dispatcher has told the queue already."""
+        """The dispatcher has told the job's source already."""
 
     def save(self, checkpoint_path: str) -> None:
         """A sweep resumes from its own folder."""
@@ -182,12 +148,12 @@ class Scheduler(FIFOScheduler):
         super().__init__()
         self._dispatcher = dispatcher
 
-    def on_trial_add(self, tune_controller: Any, trial: TuneTrial) -> None:
+    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
+        self._dispatcher.controller = tune_controller
         self._dispatcher.add(trial)
 
-    def on_trial_result(self, tune_controller: Any, trial: TuneTrial, result: Any) -> str:
-        self._dispatcher.hold(trial, tune_controller.stop_trial)
+    def on_trial_result(self, tune_controller: Any, trial: Trial, result: Any) -> str:
         return self.NOOP
 
-    def choose_trial_to_run(self, tune_controller: Any) -> TuneTrial | None:
-        return self._dispatcher.newest_pending()
+    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
+        return self._dispatcher.newest

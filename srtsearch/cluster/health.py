@@ -7,7 +7,9 @@ from srtsearch.cluster.resources import Node, installed_versions, live_nodes, on
 from srtsearch.data.observation import Observation
 from srtsearch.errors import SrtsearchError
 from srtsearch.kernels.backend import gpu_backend
+from srtsearch.solvers.method import Method
 from srtsearch.solvers.proof import prove
+from srtsearch.solvers.smoothers import STEERED
 from srtsearch.version import __version__
 
 
@@ -58,6 +60,7 @@ def _check_gpus(observation: Observation) -> list[tuple[bool, str]]:
         with cuda.Device(index):
             try:
                 backend = gpu_backend()
+                prove(observation, backend, Method(smoother=STEERED))
                 ours, cores = (fit.passes_per_second() for fit in prove(observation, backend))
                 pace = f"at {ours / cores:.2g} times a core's pace on the paper's size"
                 checks.append((True, f"GPU {index} ({backend.name}) agrees with the CPU, {pace}"))

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 TESTED = ("2.56", "2.61")
 NODE = "ray._private.node:Node"
 CONSTANTS = "ray._private.ray_constants"
+KEY_VALUES, NOTES = "ray.experimental.internal_kv", "srtsearch.claims"
 MISFIT = (ImportError, AttributeError, TypeError)
 
 
@@ -88,6 +89,35 @@ def killing_at_once() -> Iterator[None]:
         if is_tested():
             _replace(stack, NODE, "kill_all_processes", without_grace)
         yield
+
+
+def forget_trial(controller: Any, trial: Any) -> None:
+    """Tune would keep every trial that has ended, for a summary that nobody reads."""
+    if is_tested():
+        with suppress(ValueError, *MISFIT):
+            own = controller._tune_controller
+            own._trials.remove(trial)
+            own._stopped_trials.discard(trial)
+            own._trials_to_cache.discard(trial)
+
+
+def post(key: str, value: bytes | None) -> None:
+    """Leave a note at the cluster's head, for other jobs to read. None removes it."""
+    with suppress(*MISFIT):
+        store = pkgutil.resolve_name(KEY_VALUES)
+        if value is None:
+            store._internal_kv_del(key, namespace=NOTES)
+        else:
+            store._internal_kv_put(key, value, namespace=NOTES)
+
+
+def posts() -> dict[str, bytes]:
+    with suppress(*MISFIT):
+        store = pkgutil.resolve_name(KEY_VALUES)
+        keys = store._internal_kv_list("", namespace=NOTES)
+        values = {key.decode(): store._internal_kv_get(key, namespace=NOTES) for key in keys}
+        return {key: value for key, value in values.items() if value}
+    return {}
 
 
 def preloading() -> dict[str, Any]:

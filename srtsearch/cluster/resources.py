@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import ray
@@ -40,16 +40,18 @@ class Node:
 class Layout:
     """`slots` trials run at once, each with these shares of a core and of a GPU.
 
-    Nodes that join later add slots, up to `most`. `proven` names the cards that were checked.
-    `memory` is the bytes that each takes of its node's.
+    Nodes that join later add slots, up to `most`. `proven` names the cards that were checked, and
+    any other is first checked on the `sample` in Ray's object store. `memory` is the bytes that
+    each takes of its node's. Work whose layouts are equal shares its workers.
     """
 
-    slots: int
+    slots: int = field(compare=False)
     cpu: float
     gpu: float
     most: int | None = None
     proven: frozenset[str] = frozenset()
     memory: int = 0
+    sample: Any = field(default=None, compare=False)
 
     @property
     def request(self) -> dict[str, float]:
@@ -90,13 +92,18 @@ def live_nodes() -> list[Node]:
     ]
 
 
-def plan(nodes: Sequence[Node], trials_per_gpu: int, workers: int | None) -> Layout:
-    """On CPU cores if `trials_per_gpu` is 0. Ray would leave an unmet request pending for ever."""
+def plan(
+    nodes: Sequence[Node], trials_per_gpu: int, workers: int | None, splits_cores: bool = True
+) -> Layout:
+    """On CPU cores if `trials_per_gpu` is 0. Ray would leave an unmet request pending for ever.
+
+    Unless it `splits_cores`, a node with few of them runs fewer trials on its GPUs.
+    """
     if trials_per_gpu:
         usable = [node for node in nodes if node.has_nvidia and node.cpus > 0]
         cpu = min(1.0, *(node.cpus / (int(node.gpus) * trials_per_gpu) for node in usable))
-        slots = sum(int(node.gpus) for node in usable) * trials_per_gpu
-        shares = _ray_fraction(cpu), _ray_fraction(1 / trials_per_gpu)
+        shares = _ray_fraction(cpu if splits_cores else 1), _ray_fraction(1 / trials_per_gpu)
+        slots = Layout(0, *shares).room_on(usable)
     else:
         slots, shares = sum(int(node.cpus) for node in nodes), (1.0, 0.0)
         if not slots:

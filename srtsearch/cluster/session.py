@@ -4,6 +4,7 @@ import logging
 import os
 import secrets
 import signal
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -52,6 +53,8 @@ OF_A_NODE = {
 NO_TPU = {"TPU": 0}
 # For Ray's own processes, its object store and the MLflow writer.
 RESERVED_BYTES = 700 * 2**20
+# Ray refuses a larger object store there. What does not fit is spilled to disk.
+MACOS_STORE_BYTES = 2 * 2**30
 
 
 @contextmanager
@@ -91,6 +94,11 @@ def ray_session(
         yield scratch
 
 
+def is_connected() -> bool:
+    """Tell whether the caller's program has a connection of its own, without importing Ray."""
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+
+
 @contextmanager
 def _deaf_to_sigterm(handler: Any) -> Iterator[None]:
     """Processes that start within this block stay so, and this one gets its handler back.
@@ -124,13 +132,14 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
 
     # Ray's own count misses a batch job's limit, and what this process will need.
     memory = max(available_memory() - RESERVED_BYTES - 6 * data_bytes, 2**20)
+    store = 256 * 2**20 + 6 * data_bytes
     extras = {"_memory": memory, **private.preloading()}
     start = partial(
         ray.init,
         address=LOCAL,
         include_dashboard=False,
         resources=NO_TPU,
-        object_store_memory=256 * 2**20 + 6 * data_bytes,
+        object_store_memory=min(store, MACOS_STORE_BYTES) if sys.platform == "darwin" else store,
         logging_level=logging.ERROR,
         log_to_driver=False,
         **{"num_cpus": available_cores(), **resources},

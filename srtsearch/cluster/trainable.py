@@ -1,18 +1,33 @@
-"""The worker's side of a Tune trial."""
+"""The worker's side: each job, be it a trial or other work, is one step of one Tune trial."""
 
+import pickle
+from collections.abc import Callable
 from socket import gethostname
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 from ray import tune
 from threadpoolctl import threadpool_limits
 
 from srtsearch.cluster.resources import Layout
+from srtsearch.environment import keep_to_one_core
 from srtsearch.errors import SrtsearchError
-from srtsearch.kernels.backend import CPU, gpu_backend
-from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.kernels.backend import CPU, Backend, gpu_backend
 from srtsearch.solvers.proof import prove
 from srtsearch.version import __version__
+
+
+class Order(NamedTuple):
+    """Asks a worker for `work(backend, *arguments)`.
+
+    The work may lie in Ray's object store. A worker then keeps it, with whatever it has cached,
+    until other work comes. Without work, the worker only shows that it is fit.
+    """
+
+    layout: Layout
+    work: Any = None
+    arguments: tuple[Any, ...] = ()
+    version: str = __version__
 
 
 class Parcel:
@@ -34,43 +49,65 @@ class Parcel:
         return "parcel"
 
 
-class FoldTrial(tune.Trainable):
-    """One step is one whole trial. Actors are reused, so the evaluator's caches last."""
+def leave(backend: Backend) -> None:
+    """End the worker that gets this as its work."""
 
-    def setup(
-        self, config: dict[str, Any], workload: Workload, layout: Layout, driver: str
-    ) -> None:
+
+class Worker(tune.Trainable):
+    """Tune reuses the actor for the next job, unless a step raises: that ends its process."""
+
+    def setup(self, config: dict[str, Any]) -> None:
         threadpool_limits(1)
-        self._workload, self._layout, self._driver = workload, layout, driver
-        self._evaluator: Evaluator | None = None
+        keep_to_one_core()
+        self._backend: Backend | None = None
+        self._kept: dict[Any, Callable[..., Any]] = {}
+        self._has_just_failed = False
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         return True
 
     def step(self) -> dict[str, Any]:
-        task, start, shared = self.config["job"].take()
+        order: Order = self.config["job"].take()
+        if order.work is leave:
+            raise SrtsearchError("this worker is no longer needed")
         try:
-            self._evaluator = self._evaluator or self._make_evaluator()
-            known, key = self._evaluator.groundwork, (task.model, task.fold)
-            if shared and key not in known:
-                known[key] = ray.get(shared)
-            trial, unknowns = self._evaluator.run(task, start)
+            self._backend = self._backend or self._checked_backend(order)
+            value = order.work and self._fetched(order.work)(self._backend, *order.arguments)
         except Exception as error:
-            # Raising would cost the actor and its caches.
-            failure = " ".join(f"{type(error).__name__}: {error}".split())
-            return {"failure": f"{failure.removeprefix('SrtsearchError: ')}, on {gethostname()}"}
-        return {
-            "rmse": trial.rmse,
-            "outcome": Parcel((trial, unknowns, None if shared else known[key])),
-        }
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
+            failure = f"{cause.removeprefix('SrtsearchError: ')}, on {gethostname()}"
+            # A broken worker fails at once, and so would take every retry.
+            if self._seems_broken(error):
+                raise SrtsearchError(failure) from None
+            return {"failure": failure}
+        self._has_just_failed = False
+        # Arrays would otherwise arrive as views of the object store, which ends with Ray.
+        return {"value": Parcel(pickle.dumps(value))}
 
-    def _make_evaluator(self) -> Evaluator:
+    def _seems_broken(self, error: Exception) -> bool:
+        if self._backend is CPU and isinstance(error, FloatingPointError):
+            # The data have led the fit astray, as they would on any other core.
+            return False
+        had_failed, self._has_just_failed = self._has_just_failed, True
+        return had_failed or self._backend is None or not self._backend.is_sound()
+
+    def _fetched(self, work: Any) -> Callable[..., Any]:
+        if work not in self._kept:
+            self._kept = {}
+            if not isinstance(work, ray.ObjectRef):
+                return work
+            self._kept[work] = ray.get(work)
+        return self._kept[work]
+
+    def _checked_backend(self, order: Order) -> Backend:
         """A node that joined late has missed the checks before the sweep."""
-        if self._driver != __version__:
-            raise SrtsearchError(f"srtsearch {__version__} is not the driver's {self._driver}")
-        if not self._layout.gpu:
-            return Evaluator(self._workload, CPU)
-        backend = gpu_backend(self._layout.gpu)
-        if backend.name not in self._layout.proven:
-            prove(self._workload.largest, backend)
-        return Evaluator(self._workload, backend, f"gpu:{ray.get_gpu_ids()[0]}")
+        if order.version != __version__:
+            raise SrtsearchError(f"srtsearch {__version__} is not the driver's {order.version}")
+        layout = order.layout
+        if not layout.gpu:
+            return CPU
+        backend = gpu_backend(layout.gpu)
+        if backend.name not in layout.proven:
+            observation, method = ray.get(layout.sample)
+            prove(observation, backend, method)
+        return backend

@@ -11,7 +11,7 @@ from srtsearch.config.datasets import Dataset, settings_of, with_datasets_read
 from srtsearch.config.detectors import long_psf
 from srtsearch.config.invocation import Invocation
 from srtsearch.config.quantities import without_units
-from srtsearch.config.schema import Config, Origin
+from srtsearch.config.schema import ComputeConfig, Config, Origin
 from srtsearch.config.yaml_text import parse_yaml
 from srtsearch.disk import resolved
 from srtsearch.errors import InputError
@@ -55,6 +55,18 @@ def _validated(settings: dict[str, Any], overrides: Overrides, path: Path | None
         return _checked(Origin(settings, Path.cwd(), {}), "configuration")
     origin = Origin(settings, resolved(path.parent), {}, Invocation.of(path, changes))
     return _checked(origin, str(path))
+
+
+def compute_in(overrides: Mapping[str, Any]) -> ComputeConfig:
+    """Return the `compute` settings that these overrides make on their own."""
+    settings: dict[str, Any] = {}
+    for key, value in overrides.items():
+        if path_of(key)[0] == "compute":
+            settings = with_value(settings, path_of(key), value, key)
+    try:
+        return ComputeConfig.model_validate(settings.get("compute"))
+    except ValidationError as error:
+        raise InputError(f"compute: {one_line(error)}") from None
 
 
 def revised(config: Config, changes: Mapping[tuple[str, ...], Any], label: str) -> Config:

@@ -29,6 +29,15 @@ class Backend:
     def is_gpu(self) -> bool:
         return self.xp is not np
 
+    def is_sound(self) -> bool:
+        """After a failed launch, CUDA answers every call with that error until the process ends."""
+        if self.is_gpu:
+            try:
+                self.xp.cuda.runtime.deviceSynchronize()
+            except RuntimeError:
+                return False
+        return True
+
     def scalars(self, *values: Array) -> list[float]:
         """Fetch several reductions in one round trip."""
         return gathered(self.xp, values) if self.is_gpu else [float(value) for value in values]
@@ -54,12 +63,14 @@ class Backend:
 
 
 CPU = Backend("cpu", np, np.asarray)
+# The limit that each GPU's pool had before any was set here. It is 0 for none.
+_USERS_LIMITS: dict[int, int] = {}
 
 
 def gpu_backend(memory_share: float = 1.0) -> Backend:
     """CuPy on the first visible GPU, with its memory pool held to a share of that GPU.
 
-    Its name is the card's.
+    A lower CUPY_GPU_MEMORY_LIMIT stays. The back end's name is the card's.
     """
     try:
         import cupy
@@ -67,13 +78,17 @@ def gpu_backend(memory_share: float = 1.0) -> Backend:
         raise SrtsearchError(
             "the GPU needs CuPy: install srtsearch with the extra [cuda12] or [cuda13]"
         ) from error
+    runtime, pool = cupy.cuda.runtime, cupy.get_default_memory_pool()
     try:
-        card = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["name"]
+        card = runtime.getDeviceProperties(runtime.getDevice())["name"]
+        # This is the first call that needs a context, which a busy card refuses.
+        limit = int(memory_share * runtime.memGetInfo()[1])
+        users = _USERS_LIMITS.setdefault(runtime.getDevice(), pool.get_limit())
+        pool.set_limit(size=min(limit, users or limit))
     except RuntimeError as error:
         raise SrtsearchError(
             f"CuPy finds no usable GPU ({error}): check the driver, or set compute.device=cpu"
         ) from error
-    cupy.get_default_memory_pool().set_limit(fraction=memory_share)
     return Backend(card.decode(), cupy, cupy.asnumpy)
 
 

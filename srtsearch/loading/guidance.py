@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 
 from srtsearch.analysis.band import CalibratedBand
-from srtsearch.analysis.result import Deconvolution
 from srtsearch.analysis.skies import places_on, sampled
 from srtsearch.config.schema import Config
 from srtsearch.config.values import Data
@@ -27,10 +26,10 @@ SOURCE_RADIUS = 1.0
 BLURS = np.geomspace(0.4, 6.4, 13)
 
 
-def guided(band: CalibratedBand, guide: Band, result: Deconvolution) -> CalibratedBand:
-    """The band with the guide's nebula on its own sky."""
+def guided(band: CalibratedBand, guide: Band, sky: np.ndarray) -> CalibratedBand:
+    """Return the band with the guide's deconvolved `sky` on its own."""
     places = places_on(band, guide, margin=True) + np.reshape(guide.observation.origin, (2, 1, 1))
-    return _with_guide(band, filled(sampled(result.sky, places)))
+    return _with_guide(band, filled(sampled(sky, places)))
 
 
 def with_its_guide_file(band: CalibratedBand, config: Config) -> CalibratedBand:

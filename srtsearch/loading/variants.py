@@ -51,8 +51,9 @@ class VariantLoader:
         own, its = band.observation, configured.observation
         # Pixels that the configured model cannot light are not scored for any.
         mask = own.mask & its.mask
-        own = replace(own, mask=mask, counts=own.counts * mask[:, None], guide=_guide(its, own))
-        band = self._with_photons_of(its, replace(band, observation=own), variant)
+        own = replace(own, mask=mask, counts=own.counts * mask[:, None])
+        band = with_guide_of(configured, replace(band, observation=own))
+        band = self._with_photons_of(its, band, variant)
         return described(band, self._cubes(variant))
 
     def refusal(self, variant: str, reason: str) -> InputError:
@@ -97,10 +98,11 @@ def calibrated_or_why_not(band: CalibratedBand) -> CalibratedBand | str:
         return str(error)
 
 
-def _guide(configured: Observation, own: Observation) -> np.ndarray | None:
-    """Return the configured band's guide on a sky whose margin may be another."""
-    if configured.guide is None:
-        return None
-    corner, sky = np.subtract(configured.origin, own.origin), own.response.efficiency.shape
-    guide = cut(configured.guide, corner, sky)
-    return filled(np.where(guide > 0, guide, np.nan))
+def with_guide_of(configured: CalibratedBand, variant: CalibratedBand) -> CalibratedBand:
+    """Return the variant with the configured band's guide, on a sky whose margin may be another."""
+    its, own = configured.observation, variant.observation
+    if its.guide is None:
+        return variant
+    guide = cut(its.guide, np.subtract(its.origin, own.origin), own.response.efficiency.shape)
+    guide = filled(np.where(guide > 0, guide, np.nan))
+    return replace(variant, observation=replace(own, guide=guide))

@@ -1,9 +1,10 @@
 """What goes to standard error: warnings, and progress as a bar or as occasional lines."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
+from typing import NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
@@ -23,25 +24,42 @@ def warn_of_flags(results: Mapping[str, Deconvolution]) -> None:
         tell_notes(band, result.analysis["verdict"]["remarks"])
 
 
+class Count(NamedTuple):
+    done: int
+    planned: int
+    remark: str = ""
+
+    @classmethod
+    def of_trials(cls, queues: Collection[TrialQueue]) -> "Count":
+        remark = ""
+        for queue in queues:
+            for band, (score, pair) in queue.best.items():
+                remark = f"best in {band}: {pair} {queue.score}={score:.5g}"
+        return cls(sum(q.done for q in queues), sum(q.planned for q in queues), remark)
+
+
 @contextmanager
-def progress_display(queue: TrialQueue) -> Iterator[Callable[[], None]]:
-    """Yield the function to call after each trial."""
+def progress_display(noun: str, count: Callable[[], Count]) -> Iterator[Callable[[], None]]:
+    """Yield the function to call whenever the count may have changed."""
     console = Console(stderr=True)
-    clock = _Clock(queue)
+    clock = _Clock(noun, count)
     if console.is_jupyter:
         yield _line_in_a_cell(clock)
         return
     if not console.is_terminal:
         yield lambda: clock.now_and_then(log.info, LINE_SECONDS)
         return
-    text = TextColumn("{task.description}", markup=False)
+    text, first = TextColumn("{task.description}", markup=False), count()
     with Progress(
         BarColumn(20), MofNCompleteColumn(), text, console=console, refresh_per_second=4
     ) as bar:
-        task = bar.add_task("trials; starting workers", total=queue.planned, completed=queue.done)
-        yield lambda: bar.update(
-            task, description=clock.status(), total=queue.planned, completed=queue.done
-        )
+        task = bar.add_task(f"{noun}; starting", total=first.planned, completed=first.done)
+
+        def update() -> None:
+            now = count()
+            bar.update(task, description=clock.status(now), total=now.planned, completed=now.done)
+
+        yield update
 
 
 def _line_in_a_cell(clock: "_Clock") -> Callable[[], None]:
@@ -78,26 +96,23 @@ def _minutes(seconds: int) -> str:
 
 
 class _Clock:
-    def __init__(self, queue: TrialQueue) -> None:
-        self._queue = queue
+    def __init__(self, noun: str, count: Callable[[], Count]) -> None:
+        self._noun, self._count = noun, count
         self._first: tuple[float, int] | None = None
         self._said = 0.0
 
-    def status(self) -> str:
-        queue, now = self._queue, time.monotonic()
+    def status(self, count: Count) -> str:
+        now = time.monotonic()
         # The pace is measured from the first result, which leaves out the workers' start.
-        since, done_then = self._first = self._first or (now, queue.done)
-        parts = ["trials"]
-        if queue.done > done_then:
-            left = round((queue.planned - queue.done) * (now - since) / (queue.done - done_then))
+        since, done_then = self._first = self._first or (now, count.done)
+        parts = [self._noun]
+        if count.done > done_then:
+            left = round((count.planned - count.done) * (now - since) / (count.done - done_then))
             parts.append(f"{_minutes(left)} left")
-        if queue.best:
-            band, (score, pair) = next(reversed(queue.best.items()))
-            parts.append(f"best in {band}: {pair} {queue.score}={score:.5g}")
-        return ", ".join(parts)
+        return ", ".join(filter(None, [*parts, count.remark]))
 
     def now_and_then(self, say: Callable[[str], object], seconds: float) -> None:
-        status, now = self.status(), time.monotonic()
-        if now - self._said > seconds or self._queue.is_finished:
+        count, now = self._count(), time.monotonic()
+        if now - self._said > seconds or count.done == count.planned:
             self._said = now
-            say(f"{self._queue.done}/{self._queue.planned} {status}")
+            say(f"{count.done}/{count.planned} {self.status(count)}")

@@ -12,7 +12,7 @@ from srtsearch.analysis.result import Deconvolution
 from srtsearch.data.band import Band
 from srtsearch.report import diagnostics
 from srtsearch.report.bands import guidance
-from srtsearch.report.images import before_and_after, nebula_top
+from srtsearch.report.images import before_and_after, nebula_top, thumbnail
 from srtsearch.report.scores import score_map
 from srtsearch.report.style import figure_bytes
 from srtsearch.search.selection import Selection
@@ -20,12 +20,18 @@ from srtsearch.search.trial import Pair
 from srtsearch.solvers.method import Method
 from srtsearch.store.results import result_files
 
+THUMBNAIL = "thumbnail.png"
+
 
 def fit_files(
     folder: Path, band: CalibratedBand, result: Deconvolution, method: Method, pdf: bool
 ) -> dict[Path, bytes]:
     figures = figure_files(folder, {"image": before_and_after(result)}, pdf)
-    return result_files(folder, band, result, method) | figures
+    return (
+        result_files(folder, band, result, method)
+        | figures
+        | {folder / THUMBNAIL: thumbnail(result)}
+    )
 
 
 def diagnostic_files(

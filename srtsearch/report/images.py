@@ -1,5 +1,6 @@
 """Images of the sky."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
+from PIL import Image
 
 from srtsearch.analysis.result import Deconvolution, findings_of, within_its_field
 from srtsearch.data.coordinates import is_celestial
@@ -17,6 +19,7 @@ from srtsearch.readers.sky import pixel_arcsec
 from srtsearch.report.style import figure_bytes, plain, weights_text
 from srtsearch.verdict.finding import UNRELIABLE, WITHOUT_NEBULA, Finding
 
+THUMBNAIL_PIXELS = 128
 SKY_COLOURS = colormaps["magma"].with_extremes(bad="0.6")
 SIGMA_COLOURS = colormaps["viridis"].with_extremes(bad="0.6")
 AXIS_NAMES = {
@@ -94,6 +97,18 @@ def _mark_findings(axes: Any, findings: Sequence[Finding]) -> None:
             corner = np.add((place.x, place.y), 0.75 * place.minor)
             axes.annotate(number, corner, xytext=(2, 2), textcoords="offset points", **style)
     axes.axis(limits)
+
+
+def thumbnail(result: Deconvolution) -> bytes:
+    """Return a small PNG of the nebula alone, on the scale of its larger picture."""
+    shade = PowerNorm(0.5, 0, nebula_top(result) or 1)(
+        np.ma.masked_invalid(within_its_field(result))
+    )
+    picture = Image.fromarray(SKY_COLOURS(shade[::-1], bytes=True)[..., :3])
+    picture.thumbnail((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS))
+    buffer = io.BytesIO()
+    picture.quantize().save(buffer, "png")
+    return buffer.getvalue()
 
 
 def nebula_top(result: Deconvolution) -> float:

@@ -50,7 +50,7 @@ def report_files(folder: SweepFolder) -> dict[Path, bytes]:
     return files | {folder.path / "report.html": page.encode(errors="replace")}
 
 
-def rendered(name: str, **values: Any) -> str:
+def rendered(name: str, /, **values: Any) -> str:
     """A template of this folder, in which all text is escaped."""
     environment = Environment(
         loader=PackageLoader(__package__, "."),

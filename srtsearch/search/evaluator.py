@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,13 +43,19 @@ class Workload:
         return self.methods.get(model, Method())
 
     @property
-    def largest(self) -> Observation:
-        return max(self.observations.values(), key=self._bytes)
+    def largest(self) -> str:
+        """The model that takes the most memory."""
+        return max(self.observations, key=lambda model: self._bytes(self.observations[model]))
 
     @property
     def worker_bytes(self) -> int:
         """About the most that a worker holds on its back end, erring on the high side."""
-        return self._bytes(self.largest)
+        return max(map(self._bytes, self.observations.values()), default=0)
+
+    def shared_bytes(self, variants: int = 1) -> int:
+        """Return the size of its data, with so many variants of each band, which share counts."""
+        each = self.observations.values()
+        return sum(variants * own.nbytes - (variants - 1) * own.counts.nbytes for own in each)
 
     def keeps_folds(self, observation: Observation) -> bool:
         return observation.counts.size <= SMALL_CUBE
@@ -63,6 +70,17 @@ class Workload:
         psfs = response.psfs if isinstance(response, ConvolutionResponse) else ()
         modes = sum(len(psf.modes) for psf in psfs if isinstance(psf, VaryingPsf))
         return int(kept * fold + fit + 20 * dense + 400 * modes * skies)
+
+
+class Effort(NamedTuple):
+    """How many fits are to come, and how many of those have to calibrate their photons first."""
+
+    fits: int
+    calibrations: int
+
+    @classmethod
+    def of(cls, work: Workload, trials: int, variants: int = 1) -> "Effort":
+        return cls(trials, min(trials, work.folds * len(work.observations) * variants))
 
 
 class Evaluator:

@@ -53,7 +53,7 @@ class TrialQueue:
         # The folds of each model that a trial has prepared, which can take far longer than a fit.
         self._prepared: set[tuple[str, int]] = set()
         self._attempts: Counter[Task] = Counter()
-        self._failures_in_a_row = 0
+        self.failures_in_a_row = 0
         self._starts = WarmStarts()
         self.failures: dict[Task, str] = {}
         self.done = 0
@@ -68,6 +68,16 @@ class TrialQueue:
     def has_work(self) -> bool:
         """Whether `take` would give a trial now."""
         return bool(self._waiting or self._guess())
+
+    @property
+    def has_ready_work(self) -> bool:
+        """Whether a trial waits that would gain nothing by waiting longer."""
+        return any(map(self._is_ready, islice(self._waiting, LOOK_AHEAD)))
+
+    @property
+    def has_waiting_work(self) -> bool:
+        """Whether any waits, if only for a warm start or a fold that a running trial will give."""
+        return bool(self._waiting)
 
     @property
     def is_finished(self) -> bool:
@@ -107,10 +117,12 @@ class TrialQueue:
         del self._running[task]
         self._refill()
 
-    def recall(self) -> None:
-        """Take back all that is running, because its workers have been dismissed."""
-        self._waiting, self._running = self._running | self._waiting, {}
-        self._guessing.clear()
+    def recall(self, *tasks: Task) -> None:
+        """Take back these trials, or else all that are running, as their workers are gone."""
+        for task in tasks or [*self._running, *self._guessing]:
+            self._guessing.discard(task)
+            if task in self._running:
+                self._waiting = {task: self._running.pop(task), **self._waiting}
 
     def fail(self, task: Task, reason: str) -> None:
         """Queue the trial again, or after `ATTEMPTS` give up on it and so on its pair."""
@@ -122,8 +134,8 @@ class TrialQueue:
             self._waiting = {task: parent, **self._waiting}
             return
         self.failures[task] = reason
-        self._failures_in_a_row += 1
-        if self._failures_in_a_row >= HOPELESS_RUN:
+        self.failures_in_a_row += 1
+        if self.failures_in_a_row >= HOPELESS_RUN:
             raise SrtsearchError(f"{HOPELESS_RUN} trials in a row failed, the last with: {reason}")
         self._settle(task)
         self._refill()
@@ -157,7 +169,7 @@ class TrialQueue:
 
     def _keep(self, task: Task, trial: Trial) -> None:
         self._record(task.band, trial)
-        self._trials[task], self._failures_in_a_row = trial, 0
+        self._trials[task], self.failures_in_a_row = trial, 0
         self._settle(task)
 
     def _is_ready(self, task: Task) -> bool:

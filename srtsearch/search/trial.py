@@ -37,6 +37,12 @@ class Task(NamedTuple):
     fold: int
     variant: str = CONFIGURED
 
+    @classmethod
+    def of(cls, model: str, mu: float, gamma: float) -> "Task":
+        """Return a model's first fold at these weights."""
+        band, _, variant = model.partition("/")
+        return cls(band, Pair(mu, gamma), 0, variant)
+
     @property
     def model(self) -> str:
         return model_name(self.band, self.variant)

@@ -33,6 +33,7 @@ from srtsearch.loading.recipes import (
 from srtsearch.messages import tell_notes
 from srtsearch.report.console import fit_progress, warn_of_flags
 from srtsearch.report.files import fit_files
+from srtsearch.solvers.method import Method
 from srtsearch.solvers.proof import prove
 from srtsearch.steps.result import Result, public
 from srtsearch.store.atomic import write_files
@@ -68,7 +69,7 @@ def fit(
     for each in map(announce, sorted(bands, key=lambda band: -band.observation.counts.sum())):
         recipe = recipes[each.name] if angle is None else recipes[each.name].with_axis(angle)
         tell_of_given_mu(settings, each.name, recipe)
-        backend = _backend(settings.compute.device, each.observation)
+        backend = _backend(settings.compute.device, each.observation, recipe.method)
         with fit_progress(each.name):
             fitted = fitter_for(each, recipe, backend).result(pair)
         if not WITHOUT_NEBULA & fitted.flags.keys():
@@ -105,13 +106,13 @@ def _keep_if_a_mask(files: dict[Path, bytes], path: Path, detectors: Iterable[De
         files[path] += path.read_bytes()
 
 
-def _backend(device: str, observation: Observation) -> Backend:
+def _backend(device: str, observation: Observation, method: Method) -> Backend:
     """A single fit runs on this machine, so here `auto` looks at this machine."""
     if device == "cpu" or (device == "auto" and find_spec("cupy") is None):
         return CPU
     try:
         backend = gpu_backend()
-        fits = prove(observation, backend)
+        fits = prove(observation, backend, method)
     except SrtsearchError as error:
         if device == "gpu":
             raise InputError(f"compute.device is gpu, but {error}") from error

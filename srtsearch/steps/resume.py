@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from srtsearch.analysis.band import CalibratedBand
 from srtsearch.config.identity import band_identity
+from srtsearch.config.loading import Bands, chosen_bands
 from srtsearch.config.recipe import REVISION, BandRecipe
 from srtsearch.config.schema import Config
 from srtsearch.errors import InputError
 from srtsearch.loading.guidance import check_guides, with_its_guide_file
+from srtsearch.loading.notes import announce, tell_of_given_mu
 from srtsearch.loading.recipes import manifest_bytes, recipe_for, regions_of
 from srtsearch.loading.variants import VariantLoader
 from srtsearch.messages import tell_notes
 from srtsearch.readers.cubes import CubeReader
-from srtsearch.steps.sweep import is_finished
-from srtsearch.steps.variants import NewVariants
+from srtsearch.steps.searches import is_finished
+from srtsearch.steps.variants import Mapper, NewVariants
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest, set_aside
 from srtsearch.store.observation import band_bytes, read_band
@@ -47,6 +50,31 @@ class Opened:
             )
             tell_notes(band, [note])
         write_files(self.files)
+
+    def announce(self, config: Config) -> None:
+        for band, recipe in self.bands:
+            announce(band)
+            if not recipe.search.lattice.is_automatic:
+                tell_of_given_mu(config, band.name, recipe)
+
+    def store_variants(self, folder: SweepFolder, mapper: Mapper) -> None:
+        for band, _ in self.bands:
+            if band.name in self.new_variants:
+                self.new_variants[band.name].store(folder, band, mapper)
+
+    def recipes_in_order(self, config: Config) -> dict[str, BandRecipe]:
+        """Put guides first; and then the band with most photons, as the others take its axis."""
+
+        def place(each: tuple[CalibratedBand, BandRecipe]) -> tuple[int, int]:
+            return len(config.guides_of(each[0].name)), -each[0].observation.counts.sum()
+
+        return {band.name: recipe for band, recipe in sorted(self.bands, key=place)}
+
+
+def with_guides(config: Config, wanted: Bands) -> list[str]:
+    """Return the names of these bands, by default all, and of their guides."""
+    asked = chosen_bands(list(config.bands), wanted)
+    return list(dict.fromkeys([*asked, *chain(*map(config.guides_of, asked))]))
 
 
 def open_bands(folder: SweepFolder, config: Config, names: Sequence[str]) -> Opened:

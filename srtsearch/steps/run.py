@@ -1,7 +1,9 @@
 """`run`: search, select and fit."""
 
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from itertools import chain
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from srtsearch.cluster.address import cluster_address
 from srtsearch.config.loading import (
@@ -9,24 +11,26 @@ from srtsearch.config.loading import (
     ConfigLike,
     Overrides,
     PathLike,
-    chosen_bands,
     load_config,
     with_options,
 )
 from srtsearch.config.schema import Config
-from srtsearch.loading.guidance import guided
-from srtsearch.loading.notes import announce, tell_of_given_mu
-from srtsearch.loading.recipes import chosen_model, output_folder
-from srtsearch.report.console import warn_of_flags
-from srtsearch.report.overview import summarise
-from srtsearch.steps.conclude import conclude
+from srtsearch.kernels.backend import Backend
+from srtsearch.loading.recipes import output_folder
+from srtsearch.messages import log
+from srtsearch.report.console import Count, progress_display, warn_of_flags
+from srtsearch.search.evaluator import Effort
 from srtsearch.steps.result import Result
-from srtsearch.steps.resume import Opened, open_bands
-from srtsearch.steps.sweep import check_sampler, sweep
-from srtsearch.store.atomic import write_files
+from srtsearch.steps.resume import Opened, open_bands, with_guides
+from srtsearch.steps.searches import check_sampler, workload
+from srtsearch.steps.sweep import Sweeper
+from srtsearch.steps.variants import in_turn
+from srtsearch.steps.workers import connected
 from srtsearch.store.folder import SweepFolder
-from srtsearch.store.observation import band_bytes
 from srtsearch.tracking.tracker import tracking
+
+if TYPE_CHECKING:
+    from srtsearch.cluster.workers import Workers
 
 
 def run(
@@ -59,8 +63,7 @@ def run(
     settings = load_config(config, with_options(overrides, {"search.method": method}))
     search = settings.search
     folder = output_folder(out, name, f"{settings.name}-{search.label}")
-    asked = chosen_bands(list(settings.bands), band)
-    names = list(dict.fromkeys([*asked, *chain(*map(settings.guides_of, asked))]))
+    names = with_guides(settings, band)
     # Refused before anything is written.
     cluster_address(settings.compute.address)
     check_sampler(search)
@@ -74,31 +77,47 @@ def run(
             if folder.manifest_path.exists():
                 opened = open_bands(folder, settings, names)
         opened.record_in(folder)
+        opened.announce(settings)
         with tracking(folder.path, settings.tracking.uri):
-            results = _in_turn(folder, settings, opened)
-            summarise(folder, settings.analysis.report)
+            sweeper = Sweeper(folder, opened.recipes_in_order(settings), is_alone=True)
+            if sweeper.lacks_trials:
+                results = _on_workers(folder, settings, opened, sweeper)
+            else:
+                opened.store_variants(folder, in_turn)
+                log.info("All %d trials are done already", _count(sweeper).done)
+                results = sweeper.finish(None)
+            sweeper.summarise()
+    results = {name: results[name] for name in names}
     warn_of_flags(results)
     return results
 
 
-def _in_turn(folder: SweepFolder, config: Config, opened: Opened) -> dict[str, Result]:
-    """Sweep and conclude the bands, guides first. A sweep keeps the guide that it began with."""
-    results: dict[str, Result] = {}
-    bands, recipes = opened.bands, {band.name: recipe for band, recipe in opened.bands}
-    while len(results) < len(bands):
-        ready = []
-        for band, recipe in bands:
-            if band.name in results or (recipe.guide and recipe.guide not in results):
-                continue
-            if recipe.guide and band.observation.guide is None:
-                guide, _ = chosen_model(folder, recipe.guide, recipes[recipe.guide])
-                band = guided(band, guide, results[recipe.guide])
-                write_files({folder.observation_path(band.name): band_bytes(band)})
-            ready.append((announce(band), recipe))
-            if not recipe.search.lattice.is_automatic:
-                tell_of_given_mu(config, band.name, recipe)
-        with sweep(folder, config, ready, opened.new_variants) as (failures, runner):
-            # The band with most photons comes first, as the others take its axis.
-            for band, recipe in sorted(ready, key=lambda each: -each[0].observation.counts.sum()):
-                results[band.name] = conclude(folder, band, recipe, failures, runner=runner)
-    return {name: results[name] for name in recipes}
+def _on_workers(
+    folder: SweepFolder, config: Config, opened: Opened, sweeper: Sweeper
+) -> dict[str, Result]:
+    search, (done, planned, _) = config.search, _count(sweeper)
+    work, lacking = workload(opened.bands, search), planned - done
+    variants = max(len(recipe.space) for _, recipe in opened.bands)
+    address = cluster_address(config.compute.address)
+    with connected(address, config.compute, work.shared_bytes(variants), lacking) as workers:
+        layout = workers.layout_for(work, Effort.of(work, lacking, variants))
+        opened.store_variants(folder, partial(_on_cores, workers, work.worker_bytes))
+        about = "about " if search.races or variants > 1 else ""
+        log.info("Running %s%d of %d trials on %s", about, lacking, planned, layout)
+        with progress_display("trials", partial(_count, sweeper)) as on_progress:
+            return sweeper.finish(workers, on_progress)
+
+
+def _count(sweeper: Sweeper) -> Count:
+    return Count.of_trials(sweeper.queues.values())
+
+
+def _on_cores(
+    workers: "Workers", data_bytes: int, work: Callable[[Any], Any], items: Sequence[Any]
+) -> list[Any]:
+    done = dict(workers.map(partial(_without_backend, work), items, workers.core(data_bytes)))
+    return [done[place] for place in range(len(items))]
+
+
+def _without_backend(work: Callable[[Any], Any], _: Backend, item: Any) -> Any:
+    return work(item)

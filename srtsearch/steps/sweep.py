@@ -1,171 +1,165 @@
-"""Running the trials that a sweep's folder still lacks."""
+"""Taking a sweep's bands from their stored observations to their results, side by side."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from srtsearch.analysis.band import CalibratedBand
-from srtsearch.cluster.address import LOCAL, cluster_address
-from srtsearch.cluster.session import ray_session
-from srtsearch.config.recipe import BandRecipe, SearchConfig
-from srtsearch.config.schema import ComputeConfig, Config
-from srtsearch.errors import InputError, SrtsearchError
+from srtsearch.config.recipe import BandRecipe
+from srtsearch.errors import SrtsearchError
 from srtsearch.kernels.backend import Backend, Runner, here
 from srtsearch.messages import log
-from srtsearch.report.console import progress_display
-from srtsearch.search.closing import Goal
+from srtsearch.report.overview import summarise
 from srtsearch.search.evaluator import Workload
-from srtsearch.search.grid import GridOpening, Opening
-from srtsearch.search.queue import TrialQueue
-from srtsearch.search.samplers import SAMPLERS
-from srtsearch.search.search import Search
-from srtsearch.search.trial import CONFIGURED, Task, Trial, by_variant, model_name
-from srtsearch.search.variants import Variants
-from srtsearch.steps.variants import Mapper, NewVariants, in_turn, stored_variants
-from srtsearch.store.folder import SweepFolder
-from srtsearch.store.trials import append_trial, reopen_trials
+from srtsearch.search.trial import CONFIGURED, Task, model_name
+from srtsearch.steps.conclude import conclude
+from srtsearch.steps.result import Result
+from srtsearch.steps.searches import open_queue, workload
+from srtsearch.steps.variants import stored_variants
+from srtsearch.store.errand import Errand
+from srtsearch.store.folder import GROUNDWORK, SweepFolder
+from srtsearch.store.observation import read_band
+from srtsearch.store.results import read_analysis
 
 if TYPE_CHECKING:
     from srtsearch.cluster.resources import Layout
+    from srtsearch.cluster.workers import Workers
 
 
-@contextmanager
-def sweep(
-    folder: SweepFolder,
-    config: Config,
-    bands: Sequence[tuple[CalibratedBand, BandRecipe]],
-    new: Mapping[str, NewVariants],
-) -> Iterator[tuple[Mapping[Task, str], Runner]]:
-    """Run all bands on one Ray start. Yield the trials that kept failing, and where to fit next.
+class Sweeper:
+    """A band's search waits for its guide's result, and its result for the axis of another band.
 
-    `new` has, by band, the variants that are yet to be calibrated.
+    Args:
+        recipes: By band, in the order in which they may give their axis to the later ones.
+        is_alone: Whether this process has no other sweep to look after. It then does what would
+            hold up no trial itself, on all its cores, and keeps the results.
     """
-    search, address = config.search, cluster_address(config.compute.address)
-    stored, searches = {}, {}
-    for band, recipe in bands:
-        stored[band.name] = reopen_trials(folder.trials_path(band.name), len(recipe.variants) > 1)
-        searches[band.name] = make_search(recipe.search, stored[band.name], recipe.space)
-    queue = TrialQueue(
-        searches,
-        search.folds,
-        stored,
-        lambda band, trial: append_trial(folder.trials_path(band), trial),
-        search.score,
-    )
 
-    def store_new_variants(mapper: Mapper) -> None:
-        for band, _ in bands:
-            if band.name in new:
-                log.info("%s: calibrating %d variant(s)", band.name, len(new[band.name].bands))
-                new[band.name].store(folder, band, mapper)
+    def __init__(
+        self, folder: SweepFolder, recipes: Mapping[str, BandRecipe], is_alone: bool
+    ) -> None:
+        self._folder, self._recipes, self._is_alone = folder, recipes, is_alone
+        self.queues = {name: open_queue(folder, name, recipe) for name, recipe in recipes.items()}
+        self._results: dict[str, Future[Any]] = {name: Future() for name in recipes}
+        self._data_bytes = 0
+        # Astropy's filters of warnings and matplotlib's caches are not for two threads at once.
+        self._desk = threading.Lock()
 
-    if queue.is_finished:
-        store_new_variants(in_turn)
-        log.info("All %d trials are done already", queue.done)
-        yield {}, here
-        return
-    lacking, variants = queue.planned - queue.done, max(len(recipe.space) for _, recipe in bands)
-    with workers(address, config.compute, workload(bands, search), lacking, variants) as cluster:
-        # These import Ray, which the session has to set up first.
-        from srtsearch.cluster.mapping import on_cores
-        from srtsearch.cluster.tuning import run_trials
+    @property
+    def lacks_trials(self) -> bool:
+        return not all(queue.is_finished for queue in self.queues.values())
 
-        layout, scratch = cluster
-        store_new_variants(partial(on_cores, layout=layout, what="calibration"))
-        models = {band.name: stored_variants(folder, band, recipe) for band, recipe in bands}
+    def finish(
+        self, workers: "Workers | None", on_progress: Callable[[], None] = lambda: None
+    ) -> dict[str, Result]:
+        """Search and conclude every band. There need be no workers if no trial is lacking."""
+        *others, last = self._recipes
+        with ThreadPoolExecutor(max(len(others), 1)) as threads:
+            try:
+                for name in others:
+                    work = partial(self._finish_band, name, workers, on_progress)
+                    if workers:
+                        threads.submit(copy_context().run, work)
+                    else:
+                        work()
+                self._finish_band(last, workers, on_progress)
+                return {name: result.result() for name, result in self._results.items()}
+            except KeyboardInterrupt:
+                if workers:
+                    workers.stop()
+                raise
+
+    def summarise(self, workers: "Workers | None" = None) -> None:
+        report = any(recipe.analysis.report for recipe in self._recipes.values())
+        self._do(self._errand(partial(summarise, report=report), unread=[GROUNDWORK]), workers)
+
+    def _finish_band(
+        self, name: str, workers: "Workers | None", on_progress: Callable[[], None]
+    ) -> None:
+        """Whatever happens is put where the bands that wait for this one will find it."""
+        try:
+            layout = self._search(name, workers, on_progress)
+            self._await_axis(name)
+            self._results[name].set_result(self._conclude(name, workers, layout))
+        except BaseException as error:
+            self._results[name].set_exception(error)
+            raise
+
+    def _search(
+        self, name: str, workers: "Workers | None", on_progress: Callable[[], None]
+    ) -> "Layout | None":
+        recipe, queue = self._recipes[name], self.queues[name]
+        if recipe.guide:
+            self._results[recipe.guide].result()
+        if queue.is_finished:
+            return None
+        assert workers
+        errand = self._errand(partial(_workload, name, self._recipes), unread=[GROUNDWORK])
+        work = self._do(errand, None if self._is_alone else workers)
+        self._data_bytes = max(self._data_bytes, work.worker_bytes)
         groundwork = {
-            model_name(name, variant): folder.groundwork(name, variant)
-            for name in models
-            for variant in models[name]
+            model_name(name, variant): self._folder.groundwork(name, variant)
+            for variant in recipe.variants or [CONFIGURED]
         }
-        about = "about " if search.races or variants > 1 else ""
-        log.info("Running %s%d of %d trials on %s", about, lacking, queue.planned, layout)
-        with progress_display(queue) as on_progress:
-            work = workload(bands, search, models)
-            run_trials(queue, work, layout, scratch, on_progress, groundwork=groundwork)
-        if layout.gpu:
-            yield queue.failures, _on_a_gpu
+        return workers.search(queue, work, groundwork, on_progress)
+
+    def _await_axis(self, name: str) -> None:
+        if self._recipes[name].analysis.axis_angle is not None:
             return
-    yield queue.failures, here
+        for earlier in self._recipes:
+            if earlier == name:
+                return
+            self._results[earlier].result()
+            if read_analysis(self._folder.path / earlier).get("axis_is_shared"):
+                return
+
+    def _conclude(self, name: str, workers: "Workers | None", layout: "Layout | None") -> Any:
+        recipe, failures = self._recipes[name], self.queues[name].failures
+        work = partial(_conclude, name, recipe, failures, self._is_alone)
+        is_last = name == list(self._recipes)[-1]
+        if workers and self._is_alone and is_last and not self.lacks_trials:
+            if layout and layout.gpu:
+                work = partial(work, runner=partial(_on_a_gpu, workers, layout))
+            workers = None
+        # The verdict's advice is checked against the configuration.
+        record = self._folder.manifest().bands[name]
+        inputs = [Path(record.invocation["config"])] if record.invocation else []
+        return self._do(self._errand(work, inputs=inputs, hashes=record.inputs), workers)
+
+    def _errand(self, work: Callable[[SweepFolder], Any], **needs: Any) -> Errand:
+        return Errand(work, self._folder, data_bytes=self._data_bytes, **needs)
+
+    def _do(self, errand: Errand, workers: "Workers | None") -> Any:
+        if workers:
+            return workers.errand(errand)
+        with self._desk:
+            return errand.here()
 
 
-def is_finished(recipe: BandRecipe, stored: Sequence[Trial]) -> bool:
-    """Tell whether a band's search would ask for no trial beyond these."""
-    searches = {"": make_search(recipe.search, stored, recipe.space)}
-    return TrialQueue(searches, recipe.search.folds, {"": stored}, lambda *_: None).is_finished
+def _workload(name: str, recipes: Mapping[str, BandRecipe], folder: SweepFolder) -> Workload:
+    recipe, variants = recipes[name], stored_variants(folder, name, recipes)
+    return workload([(variants[CONFIGURED], recipe)], recipe.search, {name: variants})
 
 
-def workload(
-    bands: Sequence[tuple[CalibratedBand, BandRecipe]],
-    search: SearchConfig,
-    variants: Mapping[str, Mapping[str, CalibratedBand]] | None = None,
-) -> Workload:
-    """`variants` has all of each band's. Without it, the bands are only as configured."""
-    observations, methods, calibrations = {}, {}, {}
-    for band, recipe in bands:
-        for variant, own in (variants[band.name] if variants else {CONFIGURED: band}).items():
-            name = model_name(band.name, variant)
-            observations[name], calibrations[name] = own.observation, own.calibration
-            methods[name] = recipe.of_variant(variant).method if variants else recipe.method
-    return Workload(observations, search.folds, search.seed, methods, calibrations)
+def _conclude(
+    name: str,
+    recipe: BandRecipe,
+    failures: Mapping[Task, str],
+    keeps_result: bool,
+    folder: SweepFolder,
+    runner: Runner = here,
+) -> Result | None:
+    band = read_band(folder.observation_path(name))
+    result = conclude(folder, band, recipe, failures, runner=runner)
+    return result if keeps_result else None
 
 
-@contextmanager
-def workers(
-    address: str, compute: ComputeConfig, work: Workload, tasks: int, variants: int = 1
-) -> Iterator[tuple["Layout", Path]]:
-    """Yield the cluster's layout and a scratch folder, while Ray is connected."""
-    # Variants share their counts.
-    size = sum(
-        variants * each.nbytes - (variants - 1) * each.counts.nbytes
-        for each in work.observations.values()
-    )
-    with ray_session(address, size, compute.wait if compute.nodes else 0) as scratch:
-        from srtsearch.cluster.preflight import Wishes, reserved
-
-        wishes = Wishes(**compute.model_dump(exclude={"address"}))
-        with reserved(wishes, work, tasks, address == LOCAL) as layout:
-            yield layout, scratch
-
-
-def _on_a_gpu(work: Callable[[Backend], Any]) -> Any:
-    from srtsearch.cluster.mapping import on_a_gpu
-
+def _on_a_gpu(workers: "Workers", layout: "Layout", work: Callable[[Backend], Any]) -> Any:
     try:
-        return on_a_gpu(work)
+        return workers.on_a_whole_gpu(work, layout)
     except SrtsearchError as error:
         log.warning("The final fit moves to the CPU: %s", error)
         return here(work)
-
-
-def make_search(
-    config: SearchConfig, stored: Sequence[Trial], variants: Variants | None = None
-) -> Search:
-    lattice, races, variants = config.lattice, config.races, variants or Variants()
-    opening: Opening
-    if config.method == "grid":
-        opening, budget = GridOpening(lattice, races, variants), None
-    else:
-        # Optuna takes a while to import, and the grid has no need of it.
-        from srtsearch.search.bayes import BayesOpening
-
-        # A race retraces its opening, as does a search among variants.
-        is_retraced = races or len(variants) > 1
-        started = [] if is_retraced else [trial.pair for trial in stored if not trial.variant]
-        budget = config.budget * (len(lattice.coupling) if races else 1)
-        opening = BayesOpening(
-            lattice, config.budget, config.seed, started, config.sampler, races, variants
-        )
-    goal = Goal(lattice, config.folds, config.rule if races else None, budget, variants)
-    return Search(opening, goal, by_variant(stored, config.folds))
-
-
-def check_sampler(config: SearchConfig) -> None:
-    name, module = config.sampler, SAMPLERS[config.sampler].needs
-    if config.method == "bayes" and module and not find_spec(module):
-        raise InputError(
-            f"search.sampler: {name} needs {module}; install srtsearch with the extra [{name}]"
-        )

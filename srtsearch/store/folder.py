@@ -24,6 +24,7 @@ from srtsearch.version import __version__
 
 FORMAT_VERSION = 4
 SWEEP_KINDS = ("grid", "bayes")
+GROUNDWORK = "groundwork"
 # The files, by stem, that belong to one selection and would mislead beside another.
 OF_THE_PAIR = (
     "systematics",
@@ -95,7 +96,7 @@ class SweepFolder:
         return self._of_variant(band, variant) / "observation.npz"
 
     def groundwork(self, band: str, variant: str = CONFIGURED) -> StoredGroundwork:
-        return StoredGroundwork(self._of_variant(band, variant) / "groundwork")
+        return StoredGroundwork(self._of_variant(band, variant) / GROUNDWORK)
 
     def _of_variant(self, band: str, variant: str) -> Path:
         if variant == CONFIGURED:

@@ -53,6 +53,12 @@ def read_result(folder: Path, selection: dict[str, Any]) -> Deconvolution:
     return replace(result, uncertainty=read_uncertainty(folder / "uncertainty.npz", result))
 
 
+def read_sky(folder: Path) -> np.ndarray:
+    """Return the deconvolved nebula with its margin."""
+    with (folder / "result.fits").open("rb") as file, fits.open(file, memmap=False) as hdus:
+        return np.array(hdus["SKY"].data, float)
+
+
 def _result(folder: Path, hdus: fits.HDUList, selection: dict[str, Any]) -> Deconvolution:
     def image(name: str) -> np.ndarray:
         return np.array(hdus[name].data, float)

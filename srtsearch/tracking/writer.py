@@ -1,22 +1,17 @@
-"""The writer process: follows a sweep's folder until its parent finishes or dies."""
+"""The writer process: follows sweeps' folders until its parent ends or dies."""
 
 import gc
 import json
 import os
 import sys
 import threading
-from pathlib import Path
-from queue import SimpleQueue
+import time
+from queue import Empty, SimpleQueue
 
-from srtsearch.credentials import scrubbed
 from srtsearch.environment import RARE_COLLECTIONS
-from srtsearch.locks import held
-from srtsearch.tracking.tracker import FINISH, NO_DRIVER, NOT_ALLOWED, NOT_SIGNED_IN, REJECTED
+from srtsearch.tracking.tracker import END, FINISH
 
-PREDECESSOR_SECONDS = 60
 FOLLOW_SECONDS = 1.0
-RETRY_SECONDS = 10.0
-MISTAKES = ("INVALID_PARAMETER_VALUE", "RESOURCE_ALREADY_EXISTS", "ENDPOINT_NOT_FOUND")
 
 
 def main() -> None:
@@ -25,60 +20,41 @@ def main() -> None:
     # MLflow prints links, with any password in them. Only this module speaks to the parent.
     parent, sys.stdout = sys.stdout, sys.stderr
     gc.set_threshold(RARE_COLLECTIONS)
-    order, finishing = SimpleQueue[list[str]](), threading.Event()
-    threading.Thread(target=_await_parent, args=(order, finishing), daemon=True).start()
+    orders = SimpleQueue[list[str]]()
+    threading.Thread(target=_listen, args=(orders,), daemon=True).start()
     # Imported only now, so that the slow import is polite too, and ends with the parent.
-    from srtsearch.store.folder import SweepFolder
-    from srtsearch.tracking.connection import connect
-    from srtsearch.tracking.mirror import Mirror
+    from srtsearch.tracking.follower import Follower
 
-    path, uri = order.get()
-    # Artifacts on a server are reached through this.
-    os.environ["MLFLOW_TRACKING_URI"] = uri
-    folder = SweepFolder(Path(path))
-    # A dying predecessor must be gone before this one looks at what is missing.
-    with held(folder.path / ".tracking.lock", PREDECESSOR_SECONDS):
-        mirror, notes = None, set[str]()
-        while True:
-            last = finishing.is_set()
-            try:
-                mirror = mirror or Mirror(connect(uri, folder, notes.add), folder, notes.add)
-                mirror.update(finished=last)
-            except Exception as error:
-                if last:
-                    print(
-                        " ".join(scrubbed(f"{type(error).__name__}: {error}", uri).split()),
-                        file=parent,
-                        flush=True,
-                    )
-                    _exit(_status(error))
-                # A failed request may still have been carried out, so look afresh next time.
-                mirror = None
-            if last:
-                print(*sorted(notes), sep="\n", file=parent, flush=True)
-                _exit(0)
-            finishing.wait(FOLLOW_SECONDS if mirror else RETRY_SECONDS)
+    followers: dict[str, Follower] = {}
+    reports: dict[str, tuple[int, list[str]]] = {}
+    due = 0.0
+    while True:
+        try:
+            verb, *sweep = orders.get(timeout=max(due - time.monotonic(), 0))
+        except Empty:
+            for follower in followers.values():
+                follower.keep_up()
+            due = time.monotonic() + FOLLOW_SECONDS
+            continue
+        if verb == END:
+            print(json.dumps(reports), file=parent, flush=True)
+            _exit(0)
+        path, uri = sweep
+        if path not in followers:
+            followers[path] = Follower(path, uri)
+        if verb == FINISH:
+            reports[path] = followers.pop(path).finish()
 
 
-def _status(error: Exception) -> int:
-    code, text = getattr(error, "error_code", ""), str(error)
-    if code in ("UNAUTHENTICATED", "CUSTOMER_UNAUTHORIZED") or "authentication failed" in text:
-        return NOT_SIGNED_IN
-    if code == "PERMISSION_DENIED" or "permission denied" in text.lower():
-        return NOT_ALLOWED
-    if isinstance(error, ImportError):
-        return NO_DRIVER
-    return REJECTED if code in MISTAKES else 1
-
-
-def _await_parent(order: SimpleQueue[list[str]], finishing: threading.Event) -> None:
-    """It sends the folder and the store's URI in one line, and at the end a second line."""
-    if not (line := sys.stdin.buffer.readline()):
-        _exit(1)
-    order.put(json.loads(line))
-    if sys.stdin.buffer.readline() != FINISH:
-        _exit(1)
-    finishing.set()
+def _listen(orders: SimpleQueue[list[str]]) -> None:
+    """Each line is an order. If they stop before the last, the parent has died."""
+    for line in sys.stdin.buffer:
+        if not line.endswith(b"\n"):
+            break
+        orders.put(order := json.loads(line))
+        if order == [END]:
+            return
+    _exit(1)
 
 
 def _exit(status: int) -> None:

@@ -12,7 +12,7 @@ from references import drive, selection_flags, trial
 from srtsearch.config.recipe import SearchConfig
 from srtsearch.search.rules import RULES
 from srtsearch.search.selection import select
-from srtsearch.steps.sweep import make_search
+from srtsearch.steps.searches import make_search
 
 KINDS = {
     "grid": {},

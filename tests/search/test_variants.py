@@ -14,7 +14,7 @@ from srtsearch.config.recipe import SearchConfig
 from srtsearch.search.choice import Choice, Difference
 from srtsearch.search.trial import CONFIGURED, by_variant
 from srtsearch.search.variants import Variants
-from srtsearch.steps.sweep import make_search
+from srtsearch.steps.searches import make_search
 
 KINDS = {
     "grid": {"racing": False},

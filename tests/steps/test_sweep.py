@@ -15,7 +15,7 @@ import srtsearch
 from srtsearch.analysis.comparison import relative_distance
 from srtsearch.config.loading import load_config
 from srtsearch.search.queue import TrialQueue
-from srtsearch.steps.sweep import make_search
+from srtsearch.steps.searches import make_search
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, read_trials, reopen_trials
 
@@ -140,7 +140,7 @@ def test_a_raced_sweep_shows_its_dropped_pairs_until_they_are_finished(swept, co
 
 
 def test_a_sampler_that_is_not_installed_is_refused_first(swept, tmp_path, monkeypatch):
-    monkeypatch.setattr("srtsearch.steps.sweep.find_spec", lambda _: None)
+    monkeypatch.setattr("srtsearch.steps.searches.find_spec", lambda _: None)
     with pytest.raises(srtsearch.InputError, match=r"extra \[gp\]"):
         srtsearch.run(
             swept.config, out=tmp_path, method="bayes", overrides={"search.sampler": "gp"}

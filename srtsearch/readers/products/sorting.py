@@ -45,9 +45,9 @@ def listed(paths: Sequence[Path]) -> dict[Path, bool]:
     return {path: key in named for key, path in (inside | named).items()}
 
 
-def sort_files(files: Mapping[Path, bool]) -> Sorted:
+def sort_files(given: Mapping[Path, bool]) -> Sorted:
     """Give each of the `listed` files its role."""
-    found = _in_order(_in_context(list(_examined(files))))
+    found = _in_order(_in_context(list(_examined(given))))
     if not any(each.role in PHOTONS for each in found):
         raise _no_photons(found)
     with_photons = [each for each in found if each.role in PHOTONS]

@@ -1,0 +1,123 @@
+"""A band's search as a source of jobs, each (variant, mu, gamma, fold) being one Tune trial."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ray
+
+from srtsearch.cluster.jobs import Job, Source, Urgency
+from srtsearch.cluster.resources import Layout
+from srtsearch.kernels.backend import Backend
+from srtsearch.search.evaluator import Evaluator, Workload
+from srtsearch.search.groundwork import Groundwork
+from srtsearch.search.queue import TrialQueue
+from srtsearch.search.trial import Task, Trial
+from srtsearch.store.groundwork import StoredGroundwork
+
+# As CuPy's pool, the CUDA runtime, cuFFT and cuBLAS say it; and a card that admits one process.
+CROWDED = re.compile("OutOfMemory|MemoryAllocation|ALLOC_FAILED|DevicesUnavailable|DEVICE_UNAVAIL")
+
+
+class Crowded(Exception):
+    """A trial finds no room on a GPU that it shares."""
+
+
+class Trials(Source):
+    """The first worker to meet a fold prepares it for all the others, and for later runs.
+
+    `groundwork` is where each model keeps that between runs.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        queue: TrialQueue,
+        work: Any,
+        groundwork: Mapping[str, StoredGroundwork],
+        on_progress: Callable[[], None],
+    ) -> None:
+        super().__init__(layout)
+        self._queue, self._work, self._stored = queue, work, groundwork
+        self._on_progress = on_progress
+        self._references: dict[tuple[str, int], Any] = {}
+        self._urgency: Urgency | None = None
+
+    @property
+    def urgency(self) -> Urgency:
+        # This is asked far more often than it changes.
+        if self._urgency is None:
+            # A search whose trials keep failing must not hold up the others.
+            if self._queue.has_ready_work and not self._queue.failures_in_a_row:
+                self._urgency = Urgency.READY
+            elif self._queue.has_waiting_work:
+                self._urgency = Urgency.EARLY
+            else:
+                self._urgency = Urgency.GUESS if self._queue.has_work else Urgency.NONE
+        return self._urgency
+
+    @property
+    def demand(self) -> int:
+        return max(self._queue.planned - self._queue.done, 1)
+
+    def take(self, previous: Job | None) -> Job:
+        self._urgency = None
+        is_ours = previous is not None and previous.source is self
+        task, start = self._queue.take(previous.key.fold if previous and is_ours else None)
+        labels = {**task.pair._asdict(), "fold": task.fold, "variant": task.variant}
+        return Job(self, task, self._work, (task, start, self._groundwork_for(task)), labels)
+
+    def finish(self, job: Job, value: Any) -> None:
+        task, (record, unknowns, groundwork) = job.key, value
+        if groundwork and (task.model, task.fold) not in self._references:
+            if task.model in self._stored:
+                self._stored[task.model].add(task.fold, groundwork)
+            self._references[task.model, task.fold] = ray.put(groundwork)
+        self._queue.finish(task, record, unknowns)
+        self._advance()
+
+    def fail(self, job: Job, reason: str) -> None:
+        if 0 < self.layout.gpu < 1 and CROWDED.search(reason):
+            raise Crowded
+        self._queue.fail(job.key, reason)
+        self._advance()
+
+    def recall(self, job: Job) -> None:
+        self._urgency = None
+        self._queue.recall(job.key)
+
+    def _advance(self) -> None:
+        self._urgency = None
+        self._on_progress()
+        if self._queue.is_finished:
+            self.end()
+
+    def _groundwork_for(self, task: Task) -> Any:
+        """Return what a worker can fetch it by; None if that worker must find it."""
+        key = task.model, task.fold
+        is_unread = key not in self._references and task.model in self._stored
+        if is_unread and (known := self._stored[task.model].get(task.fold)):
+            self._references[key] = ray.put(known)
+        return self._references.get(key)
+
+
+class TrialWork:
+    """What a worker does with a trial. It keeps its folds while it stays with one search."""
+
+    def __init__(self, workload: Workload) -> None:
+        self._workload = workload
+        self._evaluator: Evaluator | None = None
+
+    def __call__(
+        self, backend: Backend, task: Task, start: np.ndarray | None, groundwork: Any
+    ) -> tuple[Trial, np.ndarray, Groundwork | None]:
+        """Return the trial, its solution, and the fold's groundwork unless that was sent."""
+        if self._evaluator is None:
+            device = f"gpu:{ray.get_gpu_ids()[0]}" if ray.get_gpu_ids() else "cpu"
+            self._evaluator = Evaluator(self._workload, backend, device)
+        known, key = self._evaluator.groundwork, (task.model, task.fold)
+        if groundwork and key not in known:
+            known[key] = ray.get(groundwork)
+        trial, unknowns = self._evaluator.run(task, start)
+        return trial, unknowns, None if groundwork else known[key]

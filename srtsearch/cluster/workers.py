@@ -1,0 +1,123 @@
+"""What the steps ask of a cluster: searches, errands and plain calls, on fitting workers."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import ray
+
+from srtsearch.cluster.errands import Outcome, Trip
+from srtsearch.cluster.jobs import Calls, Urgency
+from srtsearch.cluster.pool import Pool
+from srtsearch.cluster.preflight import Wishes, choose_layout, within_memory
+from srtsearch.cluster.resources import Layout
+from srtsearch.cluster.trials import Crowded, Trials, TrialWork
+from srtsearch.errors import SrtsearchError
+from srtsearch.kernels.backend import Backend
+from srtsearch.search.evaluator import Effort, Workload
+from srtsearch.search.queue import TrialQueue
+from srtsearch.store.errand import Errand
+from srtsearch.store.groundwork import StoredGroundwork
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Workers:
+    """Several threads may use it at once. `cores` is the layout of all work that needs no GPU."""
+
+    def __init__(self, pool: Pool, wishes: Wishes, cores: Layout, is_embedded: bool) -> None:
+        self.pool, self._wishes, self._cores, self._is_embedded = pool, wishes, cores, is_embedded
+        self._choosing = threading.Lock()
+        self._chosen: Layout | None = None
+        self._sized: dict[tuple[Layout, int], Layout] = {}
+
+    @property
+    def size(self) -> int:
+        """How many workers the cluster has room for."""
+        return (self._chosen or self._cores).room_on(self.pool.nodes)
+
+    def layout_for(self, work: Workload, effort: Effort) -> Layout:
+        """Return the layout for such fits. The first work decides between GPUs and cores."""
+        with self._choosing:
+            if self._chosen is None:
+                self._chosen = self._choose(work, effort)
+        return self._within_memory(self._chosen, work.worker_bytes)
+
+    def core(self, data_bytes: int = 0) -> Layout:
+        return self._within_memory(self._cores, data_bytes)
+
+    def search(
+        self,
+        queue: TrialQueue,
+        work: Workload,
+        groundwork: Mapping[str, StoredGroundwork],
+        on_progress: Callable[[], None],
+    ) -> Layout:
+        """Run the queue to its end, and return the layout that it has ended with."""
+        layout = self.layout_for(work, Effort.of(work, queue.planned - queue.done))
+        stored = ray.put(TrialWork(work))
+        while not queue.is_finished:
+            queue.make_room(layout.slots)
+            try:
+                list(self.pool.run(Trials(layout, queue, stored, groundwork, on_progress)))
+            except Crowded:
+                queue.recall()
+                layout = layout.roomier(self.pool.nodes)
+                message = "A GPU ran out of room; going on with %s"
+                log.warning(message, layout, extra={"label": "note"})
+        return layout
+
+    def errand(self, errand: Errand) -> Any:
+        """Have a core do it, and make its changes to the folder."""
+        trip, layout = Trip.of(errand), self.core(errand.data_bytes)
+        outcome: Outcome = self.call(trip, layout)
+        while outcome.lacking:
+            trip = trip.with_files(outcome.lacking)
+            outcome = self.call(trip, layout, Urgency.LOADED)
+        return outcome.brought_home()
+
+    def call(
+        self, work: Callable[[Backend], T], layout: Layout, urgency: Urgency = Urgency.BLOCKING
+    ) -> T:
+        ((_, value),) = self.pool.run(Calls(layout, work, [()], urgency))
+        return value
+
+    def on_a_whole_gpu(self, work: Callable[[Backend], T], layout: Layout) -> T:
+        return self.call(work, replace(layout, gpu=1.0))
+
+    def map(
+        self, work: Callable[[Backend, Any], T], items: Sequence[Any], layout: Layout
+    ) -> Iterator[tuple[int, T]]:
+        """Yield each item's place and `work(backend, item)` as they come. The work travels once."""
+        if items:
+            arguments = [(item,) for item in items]
+            yield from self.pool.run(Calls(layout, ray.put(work), arguments, Urgency.READY))
+
+    def stop(self) -> None:
+        """End the waits of all threads, so that they can be joined."""
+        self.pool.close()
+
+    def check(self) -> None:
+        """Raise the reason why no more work can be done, if there is one."""
+        if self.pool.error:
+            raise self.pool.error
+
+    def _choose(self, work: Workload, effort: Effort) -> Layout:
+        self.check()
+        gpus = 0 if self._wishes.device == "cpu" else sum(node.gpus for node in self.pool.nodes)
+        try:
+            with self.pool.claiming(GPU=gpus):
+                return choose_layout(self._wishes, work, effort, self._is_embedded)
+        except SrtsearchError as error:
+            # No other sweep would fare better.
+            self.pool.close(error)
+            raise
+
+    def _within_memory(self, layout: Layout, data_bytes: int) -> Layout:
+        """A note on too little memory is given once."""
+        if (layout, data_bytes) not in self._sized:
+            self._sized[layout, data_bytes] = within_memory(layout, self.pool.nodes, data_bytes)
+        return self._sized[layout, data_bytes]

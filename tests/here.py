@@ -1,0 +1,45 @@
+"""Stands in for a cluster's workers, where a test is about what they are asked to do."""
+
+import threading
+from types import SimpleNamespace
+
+from srtsearch.kernels.backend import CPU
+from srtsearch.search.evaluator import Evaluator
+
+
+class Here:
+    """Does one job at a time, in the thread that asks."""
+
+    size = 1
+
+    def __init__(self):
+        self._turn = threading.Lock()
+
+    def layout_for(self, *_):
+        return SimpleNamespace(gpu=0)
+
+    core = layout_for
+
+    def search(self, queue, work, stored, on_progress):
+        with self._turn:
+            evaluator = Evaluator(work, CPU)
+            had = {(model, fold): each for model in stored for fold, each in stored[model].items()}
+            evaluator.groundwork = dict(had)
+            while not queue.is_finished:
+                task, start = queue.take()
+                queue.finish(task, *evaluator.run(task, start))
+                on_progress()
+            for model, fold in evaluator.groundwork.keys() - had.keys():
+                stored[model].add(fold, evaluator.groundwork[model, fold])
+
+    def errand(self, errand):
+        with self._turn:
+            return errand.here()
+
+    def map(self, work, items, _):
+        return enumerate([work(CPU, item) for item in items])
+
+    def stop(self):
+        pass
+
+    check = stop
