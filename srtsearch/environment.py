@@ -1,5 +1,6 @@
 """Settings and limits of the process as a whole."""
 
+import gc
 import os
 import resource
 from collections.abc import Iterator, Mapping
@@ -27,6 +28,17 @@ def variables(values: Mapping[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """The libraries' objects are here to stay, so no collection needs to visit them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def keep_to_one_core() -> None:

@@ -4,7 +4,7 @@ import signal
 import sys
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -23,6 +23,7 @@ from srtsearch.cli.options import (
     Sweep,
 )
 from srtsearch.cluster.address import UNSET
+from srtsearch.environment import importing
 from srtsearch.tracking.tracker import standing_by
 
 # Plain help: importing rich would double the time that --help takes.
@@ -51,8 +52,8 @@ def demo(
     out: Out = RUNS, name: Name = None, band: Band = None, method: Method = None, set_: Set = None
 ) -> None:
     """Simulate a Crab-like observation and sweep its soft band."""
-    changes = options.overrides(set_)
     with standing_by():
+        changes = _ready_for("demo", set_)
         results = srtsearch.demo(out=out, name=name, band=band, method=method, overrides=changes)
     summary.print_results(results)
     summary.print_ui_hint(out)
@@ -71,7 +72,7 @@ def init(
     set_: Set = None,
 ) -> None:
     """Write a commented configuration for your FITS files."""
-    changes = options.overrides(set_)
+    changes = _ready_for("init", set_)
     summary.print_next_step(srtsearch.init(*files, output=output, overrides=changes))
 
 
@@ -80,7 +81,7 @@ def prepare(
     config: ConfigFile, out: Out = RUNS, name: Name = None, band: Band = None, set_: Set = None
 ) -> None:
     """Write the cubes, the PSFs and a quick look."""
-    changes = options.overrides(set_)
+    changes = _ready_for("prepare", set_)
     summary.print_counts(
         srtsearch.prepare(config, out=out, name=name, band=band, overrides=changes)
     )
@@ -97,8 +98,8 @@ def run(
     set_: Set = None,
 ) -> None:
     """Search, select and fit. Run again, it resumes."""
-    changes = options.overrides(set_) | ({"solver": solver} if solver else {})
     with standing_by():
+        changes = _ready_for("run", set_) | ({"solver": solver} if solver else {})
         results = srtsearch.run(
             config, out=out, name=name, band=band, method=method, overrides=changes
         )
@@ -124,8 +125,8 @@ def batch(
     set_: Set = None,
 ) -> None:
     """Sweep many targets as one job, into one table. Run again, it resumes or adds."""
-    changes = options.overrides(set_)
     with standing_by():
+        changes = _ready_for("batch", set_)
         table = srtsearch.batch(
             *targets, name=name, out=out, band=band, method=method, overrides=changes
         )
@@ -148,7 +149,7 @@ def fit(
     set_: Set = None,
 ) -> None:
     """Fit all photons once, at the given weights."""
-    changes = options.overrides(set_)
+    changes = _ready_for("fit", set_)
     summary.print_results(
         srtsearch.fit(
             config, mu, gamma, solver=solver, out=out, name=name, band=band, overrides=changes
@@ -283,6 +284,13 @@ def simulate(
 ) -> None:
     """Write simulated event lists, cubes and PSFs to practise on."""
     summary.print_next_step(srtsearch.simulate(folder, seed=seed))
+
+
+def _ready_for(step: str, assignments: list[str] | None) -> dict[str, Any]:
+    """Import the step in the quickest way, and return the overrides that `--set` has made."""
+    with importing():
+        getattr(srtsearch, step)
+    return options.overrides(assignments)
 
 
 def _serve(what: str, server: AbstractContextManager[str]) -> None:

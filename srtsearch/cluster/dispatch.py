@@ -5,6 +5,7 @@ another job. Tune then gives that actor to the trial that is made in the same st
 """
 
 import re
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from threading import Condition
@@ -13,15 +14,16 @@ from typing import Any
 from ray import tune
 from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler
-from ray.tune.search import Searcher
+from ray.tune.search import SearchAlgorithm
 
 from srtsearch.cluster import private
 from srtsearch.cluster.resources import cause_of
 from srtsearch.cluster.team import Member, Team
-from srtsearch.cluster.trainable import Order, Parcel, leave
+from srtsearch.cluster.trainable import Order, Parcel, Worker, leave
 
 # With nothing to do, Tune's loop would spin, or sleep for a whole second.
 REST_SECONDS = 0.1
+FOLDER = "trial"
 
 
 class Dispatcher(tune.Callback):
@@ -128,19 +130,43 @@ def _death_of(trial: Trial) -> str:
     return cause_of(re.split(r"Failure # .*\n", report)[-1] or "its worker or node died")
 
 
-class Feeder(Searcher):
+class _LightTrial(Trial):
+    """Spares each trial the calls to Ray that only feed Tune's own tables."""
+
+    def get_trainable_cls(self) -> type[Worker]:
+        return Worker
+
+    def init_local_path(self) -> None:
+        """No trial writes files, so they all share one folder."""
+        self.relative_logdir = self.storage.trial_dir_name = FOLDER
+
+    def set_ray_actor(self, ray_actor: Any) -> None:
+        self.temporary_state.ray_actor = ray_actor
+
+
+class Feeder(SearchAlgorithm):
+    """Makes the trials itself, as Tune would copy and parse all its settings again for each."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
-        super().__init__()
         self._dispatcher = dispatcher
 
-    def suggest(self, trial_id: str) -> Any:
-        return self._dispatcher.suggest(trial_id)
+    def add_configurations(self, experiments: Any) -> None:
+        self._settings = experiments[0].spec
+        Path(self._settings["storage"].experiment_driver_staging_path, FOLDER).mkdir(parents=True)
 
-    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """The dispatcher has told the job's source already."""
-
-    def save(self, checkpoint_path: str) -> None:
-        """A sweep resumes from its own folder."""
+    def next_trial(self) -> Trial | None:
+        name, settings = uuid.uuid4().hex, self._settings
+        if (config := self._dispatcher.suggest(name)) is None:
+            return None
+        return _LightTrial(
+            settings["run"],
+            config=config,
+            trial_id=name,
+            storage=settings["storage"],
+            placement_group_factory=settings["resources_per_trial"],
+            checkpoint_config=settings["checkpoint_config"],
+            stub=True,
+        )
 
 
 class Scheduler(FIFOScheduler):

@@ -79,6 +79,15 @@ def lean_tune() -> Iterator[None]:
 
 
 @contextmanager
+def without_monitors() -> Iterator[None]:
+    """An embedded Ray never grows, and nothing reads the logs that it would pass on."""
+    with ExitStack() as stack:
+        for name in ("start_monitor", "start_log_monitor") if is_tested() else ():
+            _replace(stack, NODE, name, _nothing)
+        yield
+
+
+@contextmanager
 def killing_at_once() -> Iterator[None]:
     """Ray would give each of its processes a second to answer a SIGTERM, to which they are deaf."""
 

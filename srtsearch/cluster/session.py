@@ -124,6 +124,10 @@ def _settings(address: str, scratch: Path) -> dict[str, str]:
         "RAY_TMPDIR": str(scratch),
         # After Ctrl-C, Ray would report its lost objects below our own last line.
         "RAY_BACKEND_LOG_LEVEL": "fatal",
+        # These feed Ray's dashboard, which is off.
+        "RAY_task_events_report_interval_ms": "0",
+        "RAY_enable_metrics_collection": "0",
+        "RAY_enable_timeline": "0",
     }
 
 
@@ -145,7 +149,7 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
         **{"num_cpus": available_cores(), **resources},
     )
     try:
-        with _without_notice():
+        with _without_notice(), private.without_monitors():
             private.call_with(start, extras)
     except Exception as error:
         # Ray raises plain exceptions here, for a full /tmp among other things.

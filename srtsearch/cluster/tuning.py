@@ -61,12 +61,9 @@ def run_experiment(dispatcher: Dispatcher, layout: Layout, scratch: Path) -> Non
         search_alg=Feeder(dispatcher),
         scheduler=Scheduler(dispatcher),
         callbacks=[dispatcher],
-        num_samples=-1,
         resources_per_trial=_Request([layout.request]),
         reuse_actors=True,
         storage_path=str(scratch / "tune"),
         checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
-        # No trial writes files, so they can all share one folder.
-        trial_dirname_creator=lambda trial: "trial",
         verbose=0,
     )

@@ -14,7 +14,7 @@ from srtsearch.report import diagnostics
 from srtsearch.report.bands import guidance
 from srtsearch.report.images import before_and_after, nebula_top, thumbnail
 from srtsearch.report.scores import score_map
-from srtsearch.report.style import figure_bytes
+from srtsearch.report.style import figure_in
 from srtsearch.search.selection import Selection
 from srtsearch.search.trial import Pair
 from srtsearch.solvers.method import Method
@@ -73,8 +73,8 @@ def diagnostic_files(
 def figure_files(
     folder: Path, figures: Mapping[str, Figure], pdf: bool = True
 ) -> dict[Path, bytes]:
-    return {
-        folder / f"{name}.{kind}": figure_bytes(figure, kind)
-        for name, figure in figures.items()
-        for kind in ("png", "pdf")[: 1 + pdf]
-    }
+    files = {}
+    for name, figure in figures.items():
+        for kind, content in figure_in(figure, ("png", "pdf")[: 1 + pdf]).items():
+            files[folder / f"{name}.{kind}"] = content
+    return files

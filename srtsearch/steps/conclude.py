@@ -32,6 +32,7 @@ from srtsearch.search.trial import Pair, Task, Trial, by_variant
 from srtsearch.steps.result import Result, public
 from srtsearch.store.atomic import json_bytes, write_files
 from srtsearch.store.folder import OF_THE_PAIR, SweepFolder, open_sweep, stored_pair, stored_variant
+from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.store.observation import read_band
 from srtsearch.store.results import (
     read_findings,
@@ -127,7 +128,7 @@ def conclude(
     }
     # New errors change nothing that the verdict rests on.
     judged = stored_findings(folder, name) if estimate and is_same_variant else {}
-    groundwork = folder.groundwork(name, variant)
+    groundwork = StoredGroundwork(folder.groundwork_path(name, variant))
     known = partial(decide, assumptions=assumptions, groundwork=groundwork, judged=judged)
     with fit_progress(name):
         selection, mosaic, result = runner(partial(known, band, recipe, trials, failed))

@@ -21,6 +21,7 @@ from srtsearch.steps.searches import is_finished
 from srtsearch.steps.variants import Mapper, NewVariants
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder, check_unchanged, earlier_manifest, set_aside
+from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.store.observation import band_bytes, read_band
 from srtsearch.store.trials import read_trials
 
@@ -128,5 +129,6 @@ def _must_start_over(
     # Variants would be calibrated by this release, and their rival by the earlier one.
     if stored is None or len(recipe.variants) > 1:
         return True
-    has_groundwork = all(fold in folder.groundwork(name) for fold in range(recipe.search.folds))
+    groundwork = StoredGroundwork(folder.groundwork_path(name))
+    has_groundwork = all(fold in groundwork for fold in range(recipe.search.folds))
     return stored.calibration.differs_by_fold and not has_groundwork

@@ -21,6 +21,7 @@ from srtsearch.steps.searches import open_queue, workload
 from srtsearch.steps.variants import stored_variants
 from srtsearch.store.errand import Errand
 from srtsearch.store.folder import GROUNDWORK, SweepFolder
+from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.store.observation import read_band
 from srtsearch.store.results import read_analysis
 
@@ -101,7 +102,7 @@ class Sweeper:
         work = self._do(errand, None if self._is_alone else workers)
         self._data_bytes = max(self._data_bytes, work.worker_bytes)
         groundwork = {
-            model_name(name, variant): self._folder.groundwork(name, variant)
+            model_name(name, variant): StoredGroundwork(self._folder.groundwork_path(name, variant))
             for variant in recipe.variants or [CONFIGURED]
         }
         return workers.search(queue, work, groundwork, on_progress)

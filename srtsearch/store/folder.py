@@ -19,7 +19,6 @@ from srtsearch.errors import InputError
 from srtsearch.locks import held
 from srtsearch.search.trial import CONFIGURED, Pair
 from srtsearch.store.atomic import json_bytes, writing
-from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.version import __version__
 
 FORMAT_VERSION = 4
@@ -95,8 +94,8 @@ class SweepFolder:
     def observation_path(self, band: str, variant: str = CONFIGURED) -> Path:
         return self._of_variant(band, variant) / "observation.npz"
 
-    def groundwork(self, band: str, variant: str = CONFIGURED) -> StoredGroundwork:
-        return StoredGroundwork(self._of_variant(band, variant) / GROUNDWORK)
+    def groundwork_path(self, band: str, variant: str = CONFIGURED) -> Path:
+        return self._of_variant(band, variant) / GROUNDWORK
 
     def _of_variant(self, band: str, variant: str) -> Path:
         if variant == CONFIGURED:

@@ -8,6 +8,7 @@ from pathlib import Path
 from srtsearch.credentials import scrubbed
 from srtsearch.locks import held
 from srtsearch.store.folder import SweepFolder
+from srtsearch.store.trials import read_trials
 from srtsearch.tracking.connection import connect
 from srtsearch.tracking.mirror import Mirror
 from srtsearch.tracking.tracker import NO_DRIVER, NOT_ALLOWED, NOT_SIGNED_IN, REJECTED
@@ -26,13 +27,15 @@ class Follower:
         self._logged_bytes, self._retry = -1, 0.0
 
     def keep_up(self) -> None:
-        """Log the trials that are new. The store is left alone while there are none."""
-        if time.monotonic() > self._retry:
-            with suppress(Exception):
-                size = sum(path.stat().st_size for path in self._folder.path.glob("*/trials.csv"))
-                if size != self._logged_bytes:
-                    self._update(finished=False)
-                    self._logged_bytes = size
+        """Log the trials that are new. Until the first, starting workers need the cores more."""
+        if time.monotonic() < self._retry:
+            return
+        with suppress(Exception):
+            tables = list(self._folder.path.glob("*/trials.csv"))
+            size = sum(path.stat().st_size for path in tables)
+            if size != self._logged_bytes and (self._mirror or any(map(read_trials, tables))):
+                self._update(finished=False)
+                self._logged_bytes = size
 
     def finish(self) -> tuple[int, list[str]]:
         """Log all that is left. Return 0 and any notes, or else a status and its reason."""

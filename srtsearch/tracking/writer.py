@@ -6,9 +6,11 @@ import os
 import sys
 import threading
 import time
+from contextlib import suppress
+from importlib import import_module
 from queue import Empty, SimpleQueue
 
-from srtsearch.environment import RARE_COLLECTIONS
+from srtsearch.environment import RARE_COLLECTIONS, importing
 from srtsearch.tracking.tracker import END, FINISH
 
 FOLLOW_SECONDS = 1.0
@@ -23,7 +25,12 @@ def main() -> None:
     orders = SimpleQueue[list[str]]()
     threading.Thread(target=_listen, args=(orders,), daemon=True).start()
     # Imported only now, so that the slow import is polite too, and ends with the parent.
-    from srtsearch.tracking.follower import Follower
+    with importing():
+        from srtsearch.tracking.follower import Follower
+
+        # MLflow would import this with its first client, when no core is idle any more.
+        with suppress(ImportError):
+            import_module("mlflow.store.tracking.sqlalchemy_store")
 
     followers: dict[str, Follower] = {}
     reports: dict[str, tuple[int, list[str]]] = {}

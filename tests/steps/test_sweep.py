@@ -17,6 +17,7 @@ from srtsearch.config.loading import load_config
 from srtsearch.search.queue import TrialQueue
 from srtsearch.steps.searches import make_search
 from srtsearch.store.folder import SweepFolder
+from srtsearch.store.groundwork import StoredGroundwork
 from srtsearch.store.trials import append_trial, read_trials, reopen_trials
 
 
@@ -29,7 +30,7 @@ def test_the_folder_holds_every_trial_and_the_result(swept):
         trials = read_trials(swept.sweep / band / "trials.csv")
         assert len({(trial.pair, trial.fold) for trial in trials}) == len(trials) == 42
         assert all(trial.converged and trial.device == "cpu" for trial in trials)
-        assert sorted(SweepFolder(swept.sweep).groundwork(band)) == [0, 1, 2]
+        assert sorted(StoredGroundwork(SweepFolder(swept.sweep).groundwork_path(band))) == [0, 1, 2]
         chosen = selection(swept.sweep, band)
         assert list(chosen["rules"]) == ["one-se", "one-sd", "paired-se", "min"]
         nebula, header = fits.getdata(swept.sweep / band / "result.fits", header=True)
