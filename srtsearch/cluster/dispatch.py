@@ -44,7 +44,6 @@ class Dispatcher(tune.Callback):
         self._next: tuple[Member | None, dict[str, Any]] | None = None
         self._members: dict[str, Member | None] = {}
         self._trials: dict[Member, Trial] = {}
-        self._begun: set[Trial] = set()
         self._ended: list[tuple[Trial, dict[str, Any] | None]] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,9 +69,6 @@ class Dispatcher(tune.Callback):
                 self._turn.wait(REST_SECONDS)
                 self._review()
 
-    def on_trial_start(self, iteration: int, trials: Any, trial: Trial, **info: Any) -> None:
-        self._begun.add(trial)
-
     def on_trial_result(
         self, iteration: int, trials: Any, trial: Trial, result: dict[str, Any], **info: Any
     ) -> None:
@@ -97,11 +93,15 @@ class Dispatcher(tune.Callback):
                 self._next = None, {"job": Parcel(Order(layout, leave))}
                 return True
         if member := team.assign():
-            assert member.job
             self._stop_trial_of(member)
-            order = Order(layout, member.job.work, member.job.arguments)
-            self._next = member, {**member.job.labels, "job": Parcel(order)}
-        elif member := team.hire():
+        else:
+            member = team.hire()
+        if member and (job := member.job):
+            self._next = (
+                member,
+                {**job.labels, "job": Parcel(Order(layout, job.work, job.arguments))},
+            )
+        elif member:
             self._next = member, {"job": Parcel(Order(layout))}
         return member is not None
 
@@ -112,8 +112,6 @@ class Dispatcher(tune.Callback):
         private.forget_trial(self.controller, trial)
 
     def _settle(self, trial: Trial, result: dict[str, Any] | None) -> None:
-        had_begun = trial in self._begun
-        self._begun.discard(trial)
         trial.config["job"].take()
         if not (member := self._members.pop(trial.trial_id, None)):
             return
@@ -121,7 +119,7 @@ class Dispatcher(tune.Callback):
             self._team.answered(member, result)
         else:
             del self._trials[member]
-            self._team.lost(member, _death_of(trial), had_begun)
+            self._team.lost(member, _death_of(trial))
 
 
 def _death_of(trial: Trial) -> str:

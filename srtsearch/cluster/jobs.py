@@ -65,10 +65,6 @@ class Source:
     def fail(self, job: Job, reason: str) -> None:
         raise NotImplementedError
 
-    def recall(self, job: Job) -> None:
-        """Take back a job that has not reached a worker."""
-        raise NotImplementedError
-
     def end(self, error: BaseException | None = None) -> None:
         self.is_over = True
         self._results.put(error)
@@ -113,7 +109,4 @@ class Calls(Source):
         self._attempts[job.key] += 1
         if self._attempts[job.key] >= ATTEMPTS:
             raise SrtsearchError(f"its work failed {ATTEMPTS} times, the last with: {reason}")
-        self.recall(job)
-
-    def recall(self, job: Job) -> None:
         self._waiting.appendleft(job.key)

@@ -2,8 +2,10 @@
 
 import logging
 import pkgutil
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
@@ -13,6 +15,7 @@ log = logging.getLogger(__name__)
 
 TESTED = ("2.56", "2.61")
 NODE = "ray._private.node:Node"
+CONTROLLER = "ray.tune.execution.tune_controller:TuneController"
 CONSTANTS = "ray._private.ray_constants"
 KEY_VALUES, NOTES = "ray.experimental.internal_kv", "srtsearch.claims"
 MISFIT = (ImportError, AttributeError, TypeError)
@@ -48,16 +51,55 @@ def _emptied(collection: Any) -> Any:
     return type(collection)()
 
 
-# Patches for speed alone, by name. Each must save 3% of a sweep: see benchmarks/shortcuts.py.
-SHORTCUTS: dict[str, tuple[str, list[str], Callable[[Any], Any]]] = {
+def _without_reset(_: Any) -> Any:
+    def take_over(controller: Any, trial: Any, *_: Any) -> None:
+        controller._resetting_trials.add(trial)
+        controller._on_trial_reset(trial, True)
+
+    return take_over
+
+
+def _with_config(_: Any) -> Any:
+    def train(controller: Any, trial: Any) -> None:
+        controller._schedule_trial_task(
+            trial=trial,
+            method_name="train_on",
+            args=(trial.config,),
+            on_result=controller._on_training_result,
+            on_error=controller._trial_task_failure,
+        )
+
+    return train
+
+
+def _then_importing(start: Any) -> Any:
+    def started(*arguments: Any, **options: Any) -> None:
+        start(*arguments, **options)
+        import_module("ray.tune")
+
+    return started
+
+
+# Patches for speed alone, by name: what each replaces, and how. See benchmarks/shortcuts.py.
+SHORTCUTS: dict[str, dict[str, Callable[[Any], Any]]] = {
     # With a runtime environment, Ray discards the workers it has started and boots others.
-    "no environment": (
-        "ray.tune.execution.class_cache",
-        ["DEFAULT_ENV_VARS", "ENV_VARS_TO_PROPAGATE"],
-        _emptied,
-    ),
+    "no environment": {
+        "ray.tune.execution.class_cache:DEFAULT_ENV_VARS": _emptied,
+        "ray.tune.execution.class_cache:ENV_VARS_TO_PROPAGATE": _emptied,
+    },
     # To name the callbacks in usage statistics, which are off, Tune would import MLflow.
-    "no statistics": ("ray.air._internal.usage", ["tag_callbacks"], _nothing),
+    "no statistics": {"ray.air._internal.usage:tag_callbacks": _nothing},
+    # Tune would call a worker twice for each trial: to hand it over, and then to run it.
+    "one call": {
+        f"{CONTROLLER}._schedule_trial_reset": _without_reset,
+        f"{CONTROLLER}._schedule_trial_train": _with_config,
+    },
+}
+OF_THE_START: dict[str, dict[str, Callable[[Any], Any]]] = {
+    # An embedded Ray never grows, and nothing reads the logs that it would pass on.
+    "no monitors": {f"{NODE}.start_monitor": _nothing, f"{NODE}.start_log_monitor": _nothing},
+    # The node takes a second to answer, which is also what this import takes.
+    "early import": {f"{NODE}.start_ray_processes": _then_importing},
 }
 
 
@@ -69,21 +111,14 @@ def is_tested() -> bool:
 
 
 @contextmanager
-def lean_tune() -> Iterator[None]:
-    """Spare short sweeps the costs of Tune that no setting removes."""
+def taking(shortcuts: Mapping[str, Mapping[str, Callable[[Any], Any]]]) -> Iterator[None]:
+    """Spare short sweeps the costs that no setting removes. A shortcut is taken whole or not."""
     with ExitStack() as stack:
-        for owner, names, make in SHORTCUTS.values() if is_tested() else ():
-            for name in names:
-                _replace(stack, owner, name, make)
-        yield
-
-
-@contextmanager
-def without_monitors() -> Iterator[None]:
-    """An embedded Ray never grows, and nothing reads the logs that it would pass on."""
-    with ExitStack() as stack:
-        for name in ("start_monitor", "start_log_monitor") if is_tested() else ():
-            _replace(stack, NODE, name, _nothing)
+        for patches in shortcuts.values() if is_tested() else ():
+            with ExitStack() as own:
+                places = {tuple(re.split(r"[.:](?=\w+$)", key)): patches[key] for key in patches}
+                if all(_replace(own, owner, name, make) for (owner, name), make in places.items()):
+                    stack.push(own.pop_all())
         yield
 
 

@@ -149,7 +149,7 @@ def _start(scratch: Path, data_bytes: int, resources: dict[str, Any]) -> None:
         **{"num_cpus": available_cores(), **resources},
     )
     try:
-        with _without_notice(), private.without_monitors():
+        with _without_notice(), private.taking(private.OF_THE_START):
             private.call_with(start, extras)
     except Exception as error:
         # Ray raises plain exceptions here, for a full /tmp among other things.

@@ -3,6 +3,7 @@
 import logging
 import pickle
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +40,7 @@ class Team:
         self._sources: list[Source] = []
         self.starting: list[Member] = []
         self.idle: list[Member] = []
+        self._doubted: list[Member] = []
         self.busy: set[Member] = set()
         self._false_starts, self._paused_until = 0, 0.0
 
@@ -50,7 +52,7 @@ class Team:
 
     @property
     def size(self) -> int:
-        return len(self.starting) + len(self.idle) + len(self.busy)
+        return len(self.starting) + len(self.idle) + len(self._doubted) + len(self.busy)
 
     @property
     def need(self) -> Need:
@@ -73,7 +75,15 @@ class Team:
         return spare.pop() if spare and self.size > self.goal else None
 
     def assign(self) -> Member | None:
-        """Return an idle worker that now has a job. It stays with a search that it has set up."""
+        """Return an idle worker that now has a job; or none, if it is to show that it is alive.
+
+        A worker stays with a search that it has set up.
+        """
+        if self._doubted:
+            member = self._doubted.pop()
+            member.job = None
+            self.busy.add(member)
+            return member
         if not self.idle:
             return None
         source = max(self.sources, key=lambda each: each.urgency, default=None)
@@ -100,32 +110,30 @@ class Team:
             self.starting.remove(member)
             self._false_starts = 0
         elif "value" in result:
-            self._close(member, "finish", pickle.loads(result["value"].take()))
+            value = pickle.loads(result["value"].take())
+            self._close(member, lambda job: job.source.finish(job, value))
         else:
-            self._close(member, "fail", result["failure"])
+            self._close(member, lambda job: job.source.fail(job, result["failure"]))
 
-    def lost(self, member: Member, reason: str, had_begun: bool) -> None:
+    def lost(self, member: Member, reason: str) -> None:
         if member in self.starting:
             self.starting.remove(member)
             self._false_start(reason)
-        elif had_begun:
-            self._close(member, "fail", reason)
-        else:
-            # It died while it was idle, which is no fault of the job's.
-            self._close(member, "recall")
+            return
+        # Idle workers may have died with it, and would use up its job's attempts.
+        self._doubted, self.idle = self._doubted + self.idle, []
+        self._close(member, lambda job: job.source.fail(job, reason))
 
     def end(self, error: BaseException) -> None:
         for source in self.sources:
             source.end(error)
 
-    def _close(self, member: Member, how: str, *outcome: Any) -> None:
+    def _close(self, member: Member, tell: Callable[[Job], None]) -> None:
         """What goes wrong with one source ends that alone."""
         self.busy.remove(member)
-        job = member.job
-        assert job
-        if not job.source.is_over:
+        if (job := member.job) and not job.source.is_over:
             try:
-                getattr(job.source, how)(job, *outcome)
+                tell(job)
             except Exception as error:
                 job.source.end(error)
 

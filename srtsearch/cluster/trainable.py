@@ -66,6 +66,11 @@ class Worker(tune.Trainable):
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         return True
 
+    def train_on(self, config: dict[str, Any]) -> dict[str, Any]:
+        """Reset and train in one call, where Tune has been patched to ask for that."""
+        self.config = config
+        return dict(self.train())
+
     def step(self) -> dict[str, Any]:
         order: Order = self.config["job"].take()
         if order.work is leave:

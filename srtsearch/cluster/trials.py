@@ -83,10 +83,6 @@ class Trials(Source):
         self._queue.fail(job.key, reason)
         self._advance()
 
-    def recall(self, job: Job) -> None:
-        self._urgency = None
-        self._queue.recall(job.key)
-
     def _advance(self) -> None:
         self._urgency = None
         self._on_progress()

@@ -9,8 +9,8 @@ from typing import Any
 
 from ray import tune
 
+from srtsearch.cluster import private
 from srtsearch.cluster.dispatch import Dispatcher, Feeder, Scheduler
-from srtsearch.cluster.private import lean_tune
 from srtsearch.cluster.resources import Layout
 from srtsearch.cluster.trainable import Worker
 from srtsearch.environment import variables
@@ -47,7 +47,7 @@ def tune_settings() -> Iterator[None]:
     level = tune_log.level
     tune_log.setLevel(logging.CRITICAL)
     try:
-        with variables(LEAN | UNLIMITED), lean_tune():
+        with variables(LEAN | UNLIMITED), private.taking(private.SHORTCUTS):
             yield
     finally:
         tune_log.setLevel(level)

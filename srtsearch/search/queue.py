@@ -117,12 +117,10 @@ class TrialQueue:
         del self._running[task]
         self._refill()
 
-    def recall(self, *tasks: Task) -> None:
-        """Take back these trials, or else all that are running, as their workers are gone."""
-        for task in tasks or [*self._running, *self._guessing]:
-            self._guessing.discard(task)
-            if task in self._running:
-                self._waiting = {task: self._running.pop(task), **self._waiting}
+    def recall(self) -> None:
+        """Take back all that is running, because its workers have been dismissed."""
+        self._waiting, self._running = self._running | self._waiting, {}
+        self._guessing.clear()
 
     def fail(self, task: Task, reason: str) -> None:
         """Queue the trial again, or after `ATTEMPTS` give up on it and so on its pair."""

@@ -1,9 +1,7 @@
 """Connecting a step to its workers. Ray is only imported once its settings are in place."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from srtsearch.cluster.address import LOCAL
@@ -13,14 +11,6 @@ from srtsearch.config.schema import ComputeConfig
 if TYPE_CHECKING:
     from srtsearch.cluster.workers import Workers
 
-# Tune and the figures will need these, and Ray's start leaves a core idle for a second.
-NEEDED_LATER = (
-    "pandas",
-    "pyarrow.dataset",
-    "astropy.visualization.wcsaxes",
-    "matplotlib.backends.backend_pdf",
-)
-
 
 @contextmanager
 def connected(
@@ -28,10 +18,7 @@ def connected(
 ) -> Iterator["Workers"]:
     """Yield the workers for about so many tasks, which share data of about this size."""
     is_ours = not is_connected()
-    meanwhile = threading.Thread(target=_import_ahead, daemon=True)
-    meanwhile.start()
     with ray_session(address, data_bytes, compute.wait if compute.nodes else 0) as scratch:
-        meanwhile.join()
         from srtsearch.cluster.pool import Pool
         from srtsearch.cluster.preflight import Wishes, reserved
         from srtsearch.cluster.workers import Workers
@@ -42,9 +29,3 @@ def connected(
             Pool(scratch, ends_with_ray=is_ours).opened() as pool,
         ):
             yield Workers(pool, wishes, cores, is_embedded)
-
-
-def _import_ahead() -> None:
-    for name in NEEDED_LATER:
-        with suppress(ImportError):
-            import_module(name)

@@ -10,10 +10,14 @@ from contextlib import suppress
 from importlib import import_module
 from queue import Empty, SimpleQueue
 
+import psutil
+
 from srtsearch.environment import RARE_COLLECTIONS, importing
 from srtsearch.tracking.tracker import END, FINISH
 
-FOLLOW_SECONDS = 1.0
+# Trials are logged so often while a core is idle, and otherwise so seldom.
+FOLLOW_SECONDS, LAG_SECONDS = 0.5, 20.0
+IDLE_CORES = 0.7
 
 
 def main() -> None:
@@ -34,14 +38,16 @@ def main() -> None:
 
     followers: dict[str, Follower] = {}
     reports: dict[str, tuple[int, list[str]]] = {}
-    due = 0.0
+    looked = logged = time.monotonic()
     while True:
         try:
-            verb, *sweep = orders.get(timeout=max(due - time.monotonic(), 0))
+            verb, *sweep = orders.get(timeout=max(looked + FOLLOW_SECONDS - time.monotonic(), 0))
         except Empty:
-            for follower in followers.values():
-                follower.keep_up()
-            due = time.monotonic() + FOLLOW_SECONDS
+            if _has_idle_core() or time.monotonic() - logged > LAG_SECONDS:
+                for follower in followers.values():
+                    follower.keep_up()
+                logged = time.monotonic()
+            looked = time.monotonic()
             continue
         if verb == END:
             print(json.dumps(reports), file=parent, flush=True)
@@ -51,6 +57,11 @@ def main() -> None:
             followers[path] = Follower(path, uri)
         if verb == FINISH:
             reports[path] = followers.pop(path).finish()
+
+
+def _has_idle_core() -> bool:
+    """Tell whether one has been idle for most of the time since the last call."""
+    return bool((1 - psutil.cpu_percent() / 100) * (os.cpu_count() or 1) > IDLE_CORES)
 
 
 def _listen(orders: SimpleQueue[list[str]]) -> None:
