@@ -4,3 +4,5 @@
 DATABASE, ARTIFACTS = "mlflow.db", "mlartifacts"
 # The files that compare a sweep's bands. They lie beside the bands' folders.
 ACROSS_BANDS = ("hardness.fits", "bands.json", "colour.png", "colour.pdf")
+# A Bayesian sweep's studies, which lie there too.
+STUDIES = "optuna.db"

@@ -46,7 +46,7 @@ def main() -> NoReturn:
         _fail(2, f"{error.format_message()} See --help.")
     # Typer turns Ctrl-C into this status.
     if status == 130:
-        _fail(1, "interrupted; finished work is kept, and the same command resumes a sweep")
+        _fail(1, "interrupted; finished work is kept, and the same command resumes it")
     # Collecting the libraries' objects one by one would add a second to every command.
     gc.freeze()
     sys.exit(status or 0)

@@ -8,6 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import ray
+
+from srtsearch.cluster.address import host_and_port, own_address_towards
 from srtsearch.cluster.dispatch import Dispatcher
 from srtsearch.cluster.jobs import Source
 from srtsearch.cluster.patience import waiting_for
@@ -22,9 +25,11 @@ log = logging.getLogger(__name__)
 
 # How often the nodes and the other jobs are counted, and how often the teams' sizes are set.
 CENSUS_SECONDS, REVIEW_SECONDS = 1.0, 0.2
-# How long work waits when no node is left that could do it.
+# The least that work waits when no node is left that could do it.
 NO_ROOM_SECONDS = 60
-# The longest wait for a thread, which a lost head may have left stuck within Ray.
+# A head that is silent for so long is lost. After a minute, Ray would end this process.
+HEAD_SECONDS = 20
+# The longest wait for Tune to stop its actors.
 PARTING_SECONDS = 15
 
 
@@ -39,10 +44,12 @@ class _Abandoned(BaseException):
 class Pool:
     """Has a team of workers for each layout that its work asks for.
 
-    A worker does one job at a time, and is kept for the next, of whichever sweep that is.
+    A worker does one job at a time, and is kept for the next, of whichever sweep that is. Work
+    has `patience` seconds for a node to come back, if none is left.
     """
 
-    def __init__(self, scratch: Path, ends_with_ray: bool) -> None:
+    def __init__(self, scratch: Path, ends_with_ray: bool, patience: float = 0) -> None:
+        self._patience, self.has_lost_head = max(patience, NO_ROOM_SECONDS), False
         self._scratch, self._ends_with_ray = scratch, ends_with_ray
         self._turn, self._roster = threading.Condition(), Roster()
         self._teams: dict[Layout, Team] = {}
@@ -60,12 +67,14 @@ class Pool:
         with tune_settings(), waiting_for(self._awaited) as self._on_event:
             self._count()
             self._start(self._keep_counting)
+            self._start(self._watch_head, ray.get_runtime_context().gcs_address)
             try:
                 yield self
             finally:
                 self.close()
                 deadline = time.monotonic() + PARTING_SECONDS
-                for thread in self._threads:
+                # A lost head leaves them stuck within Ray.
+                for thread in () if self.has_lost_head else self._threads:
                     thread.join(max(deadline - time.monotonic(), 0))
 
     def run(self, source: Source) -> Iterator[Any]:
@@ -141,6 +150,15 @@ class Pool:
             self._count()
         self._roster.withdraw()
 
+    def _watch_head(self, address: str) -> None:
+        place = host_and_port(address)
+        while place and not self._closed.wait(CENSUS_SECONDS):
+            try:
+                own_address_towards(*place, HEAD_SECONDS)
+            except OSError:
+                self.has_lost_head = True
+                self.close(_stopped(f"the cluster's head at {address} is gone; start it again"))
+
     def _count(self) -> None:
         """Ray is asked outside the lock, as it does not answer while its head is away."""
         nodes = live_nodes()
@@ -164,7 +182,7 @@ class Pool:
             for team in at_work
             if not team.layout.room_on(self.nodes)
         }
-        if any(now - since > NO_ROOM_SECONDS for since in self._had_room.values()):
+        if any(now - since > self._patience for since in self._had_room.values()):
             self.close(_stopped("the Ray cluster has no node left for a trial; restore one"))
 
     def _awaited(self) -> str:

@@ -1,6 +1,7 @@
 """The checks and choices between connecting to Ray and the first trial."""
 
 import logging
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 # One driver cannot keep more busy, so an autoscaler is not asked for more.
 MOST_WORKERS = 64
+ANSWER_SECONDS = 3
 # A worker with its libraries, before any data. With CuPy it takes 490 MB, and the host's side of
 # a CUDA context is a guess.
 PROCESS_BYTES, GPU_PROCESS_BYTES = 300 * 2**20, 750 * 2**20
@@ -53,7 +55,10 @@ def reserved(wishes: Wishes, tasks: int, embedded: bool) -> Iterator[Layout]:
         _await_nodes(wishes.nodes or 1, wishes.wait)
         yield _checked_cores(wishes, embedded)
     finally:
-        _ask_autoscaler([])
+        # A head that is gone would never answer.
+        withdrawal = threading.Thread(target=_ask_autoscaler, args=([],), daemon=True)
+        withdrawal.start()
+        withdrawal.join(ANSWER_SECONDS)
 
 
 def _ask_autoscaler(bundles: list[dict[str, int]]) -> None:

@@ -43,6 +43,14 @@ def quiet_nodes() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_reports() -> Iterator[None]:
+    """A driver that connects within this block is not shown Ray's dump of each node that dies."""
+    with ExitStack() as stack:
+        _replace(stack, "ray._private.worker", "listen_error_messages", _nothing)
+        yield
+
+
 def _nothing(_: Any) -> Any:
     return lambda *_, **__: None
 

@@ -49,6 +49,7 @@ OF_A_NODE = {
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
     **ONE_THREAD,
 }
+LOG_LEVEL = "RAY_BACKEND_LOG_LEVEL"
 # Counting TPUs asks a cloud metadata address.
 NO_TPU = {"TPU": 0}
 # For Ray's own processes, its object store and the MLflow writer.
@@ -76,7 +77,7 @@ def ray_session(
         raise cannot_join(address, error) from error
     with ExitStack() as stack:
         scratch = stack.enter_context(scratch_folder())
-        stack.enter_context(variables(QUIET | _settings(address, scratch)))
+        stack.enter_context(variables(QUIET | _log_level() | _settings(address, scratch)))
         handler = signal.getsignal(signal.SIGTERM)
         import ray
 
@@ -86,7 +87,11 @@ def ray_session(
             if address == LOCAL:
                 stack.enter_context(private.quiet_nodes())
             stack.callback(_shut_down, scratch)
-            with _deaf_to_sigterm(handler), waiting_for(lambda: f"Ray ({address}) to answer"):
+            with (
+                _deaf_to_sigterm(handler),
+                waiting_for(lambda: f"Ray ({address}) to answer"),
+                private.without_reports(),
+            ):
                 if address == LOCAL:
                     _start(scratch, data_bytes, resources)
                 else:
@@ -115,6 +120,11 @@ def _deaf_to_sigterm(handler: Any) -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+def _log_level() -> dict[str, str]:
+    """Ray's core would report every lost object and connection, around our own last line."""
+    return {LOG_LEVEL: os.environ.get(LOG_LEVEL, "fatal")}
+
+
 def _settings(address: str, scratch: Path) -> dict[str, str]:
     if address != LOCAL:
         token = {"RAY_AUTH_MODE": os.environ.get("RAY_AUTH_MODE", "token")} if has_token() else {}
@@ -122,8 +132,6 @@ def _settings(address: str, scratch: Path) -> dict[str, str]:
     return OF_A_NODE | {
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
         "RAY_TMPDIR": str(scratch),
-        # After Ctrl-C, Ray would report its lost objects below our own last line.
-        "RAY_BACKEND_LOG_LEVEL": "fatal",
         # These feed Ray's dashboard, which is off.
         "RAY_task_events_report_interval_ms": "0",
         "RAY_enable_metrics_collection": "0",
@@ -168,14 +176,15 @@ def _without_notice() -> Iterator[None]:
             os.dup2(usual, 2)
             os.close(usual)
             said.seek(0)
-            os.write(2, b"".join(line for line in said if b"RAY_BACKEND_LOG_LEVEL" not in line))
+            os.write(2, b"".join(line for line in said if LOG_LEVEL.encode() not in line))
 
 
 def _join(address: str) -> None:
     import ray
 
     try:
-        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        with _without_notice():
+            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise cannot_join(address, error) from error
 

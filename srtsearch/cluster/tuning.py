@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ray import tune
+from ray.tune.progress_reporter import TrialProgressCallback
 
 from srtsearch.cluster import private
 from srtsearch.cluster.dispatch import Dispatcher, Feeder, Scheduler
@@ -40,6 +41,15 @@ class _Request(tune.PlacementGroupFactory):
     __hash__ = tune.PlacementGroupFactory.__hash__
 
 
+class _Silence(TrialProgressCallback):
+    """Stands in for Tune's own, which keeps every trial, and prints one that has no result."""
+
+    def on_trial_complete(self, *_: Any, **__: Any) -> None:
+        pass
+
+    on_trial_result = on_trial_error = on_trial_complete
+
+
 @contextmanager
 def tune_settings() -> Iterator[None]:
     """These hold for the whole process, so all experiments run within one such block."""
@@ -60,7 +70,7 @@ def run_experiment(dispatcher: Dispatcher, layout: Layout, scratch: Path) -> Non
         name=f"team-{uuid.uuid4().hex[:8]}",
         search_alg=Feeder(dispatcher),
         scheduler=Scheduler(dispatcher),
-        callbacks=[dispatcher],
+        callbacks=[dispatcher, _Silence()],
         resources_per_trial=_Request([layout.request]),
         reuse_actors=True,
         storage_path=str(scratch / "tune"),

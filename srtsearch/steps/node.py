@@ -38,7 +38,7 @@ def node(
         head: Whether this machine is the head. It writes a token if there is none.
         cores: The CPU cores to offer; by default all that this process may use.
         gpus: The GPUs to offer; by default all that are visible.
-        wait: How many seconds to wait for the head to come up.
+        wait: How many seconds to wait for the head to come up, or to be within reach again.
     """
     address = reachable(address)
     place = host_and_port(address)
@@ -46,8 +46,25 @@ def node(
         raise InputError(f"{address}: expected the head's HOST:PORT, with a port from 1024")
     if min(cores or 0, gpus or 0) < 0:
         raise InputError("--cores and --gpus cannot be negative")
-    own, role = _as_head(*place) if head else _as_member(*place, wait)
     cores = available_cores() if cores is None else cores
+    if head:
+        _serve(address, *_as_head(*place), cores, gpus, head=True)
+        raise SrtsearchError("this node has stopped")
+    membership = _as_member(*place, wait)
+    while True:
+        _serve(address, *membership, cores, gpus, head=False)
+        # Ray ends a node that has been cut off, and would never take that one back.
+        log.warning("this node has lost its head, and waits %g s to join it again", wait)
+        try:
+            membership = _as_member(*place, wait)
+        except SrtsearchError:
+            raise SrtsearchError("this node has stopped; its head is gone") from None
+
+
+def _serve(
+    address: str, own: str, role: dict[str, object], cores: int, gpus: int | None, head: bool
+) -> None:
+    """Run Ray's processes until one of them ends."""
     with ExitStack() as stack:
         scratch = stack.enter_context(scratch_folder())
         stack.enter_context(variables(session.QUIET | session.OF_A_NODE))
@@ -76,7 +93,6 @@ def node(
             raise failure if head else session.cannot_join(address, error) from error
         log.info("%s %s with %d core(s), until Ctrl-C", ("Joined", "Head at")[head], address, cores)
         _watch(session.processes_using(scratch))
-    raise SrtsearchError("this node has stopped" + ("" if head else "; its head is gone"))
 
 
 def _as_head(host: str, port: int) -> tuple[str, dict[str, object]]:

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 from srtsearch.config.recipe import BandRecipe
 from srtsearch.errors import SrtsearchError
 from srtsearch.kernels.backend import Backend, Runner, here
+from srtsearch.loading.recipes import stored_recipe
 from srtsearch.messages import log
+from srtsearch.names import STUDIES
 from srtsearch.report.overview import summarise
 from srtsearch.search.evaluator import Workload
 from srtsearch.search.trial import CONFIGURED, Task, model_name
@@ -19,6 +21,7 @@ from srtsearch.steps.conclude import conclude
 from srtsearch.steps.result import Result
 from srtsearch.steps.searches import open_queue, workload
 from srtsearch.steps.variants import stored_variants
+from srtsearch.store.atomic import write_files
 from srtsearch.store.errand import Errand
 from srtsearch.store.folder import GROUNDWORK, SweepFolder
 from srtsearch.store.groundwork import StoredGroundwork
@@ -75,7 +78,7 @@ class Sweeper:
 
     def summarise(self, workers: "Workers | None" = None) -> None:
         report = any(recipe.analysis.report for recipe in self._recipes.values())
-        self._do(self._errand(partial(summarise, report=report), unread=[GROUNDWORK]), workers)
+        self._do(self._errand(partial(_summarise, report), unread=[GROUNDWORK]), workers)
 
     def _finish_band(
         self, name: str, workers: "Workers | None", on_progress: Callable[[], None]
@@ -156,6 +159,18 @@ def _conclude(
     band = read_band(folder.observation_path(name))
     result = conclude(folder, band, recipe, failures, runner=runner)
     return result if keeps_result else None
+
+
+def _summarise(report: bool, folder: SweepFolder) -> None:
+    summarise(folder, report)
+    manifest = folder.manifest()
+    # An earlier release let a band take that name.
+    if manifest.kind == "bayes" and STUDIES not in manifest.bands:
+        # Optuna takes a while to import, and the grid has no need of it.
+        from srtsearch.loading.study import study_files
+
+        recipes = {name: stored_recipe(record) for name, record in manifest.bands.items()}
+        write_files(study_files(folder, recipes))
 
 
 def _on_a_gpu(workers: "Workers", layout: "Layout", work: Callable[[Backend], Any]) -> Any:

@@ -26,6 +26,6 @@ def connected(
         wishes, is_embedded = Wishes(**compute.model_dump(exclude={"address"})), address == LOCAL
         with (
             reserved(wishes, tasks, is_embedded) as cores,
-            Pool(scratch, ends_with_ray=is_ours).opened() as pool,
+            Pool(scratch, is_ours, compute.wait).opened() as pool,
         ):
             yield Workers(pool, wishes, cores, is_embedded)

@@ -37,27 +37,34 @@ def band_id(sweep_id: str, band: str) -> str:
     return hashlib.sha256(f"{sweep_id}/{band}".encode()).hexdigest()[:32]
 
 
+def read_only_uri(out: Path) -> str:
+    return f"{(out.resolve() / DATABASE).as_uri()}?mode=ro"
+
+
 def run_page(out: Path, sweep_id: str, band: str) -> str | None:
     """The UI's route to a band's run, if the store has it."""
     query = (
         "SELECT experiment_id, run_uuid FROM runs JOIN tags USING (run_uuid) "
         "WHERE key = ? AND value = ? AND lifecycle_stage = 'active'"
     )
-    read_only = f"{(out.resolve() / DATABASE).as_uri()}?mode=ro"
-    with suppress(sqlite3.Error), closing(sqlite3.connect(read_only, uri=True)) as database:
+    with (
+        suppress(sqlite3.Error),
+        closing(sqlite3.connect(read_only_uri(out), uri=True)) as database,
+    ):
         if row := database.execute(query, (BAND_KEY, band_id(sweep_id, band))).fetchone():
             return f"#/experiments/{row[0]}/runs/{row[1]}"
     return None
 
 
-def relocate(out: Path) -> str | None:
+def relocate(out: Path, store: Path | None = None) -> str | None:
     """Point the artifacts at where the folder now is. Returns the experiment last logged to.
 
     MLflow stores absolute locations and has no call to change them. Its relative scheme,
     `mlflow-artifacts:`, would hide the artifacts from scripts that open the store directly.
+    `store` is a folder with a copy of the database, which is then changed in its place.
     """
     new = artifact_root(out)
-    with closing(sqlite3.connect(out / DATABASE, timeout=60)) as database, database:
+    with closing(sqlite3.connect((store or out) / DATABASE, timeout=60)) as database, database:
         query = "SELECT experiment_id, artifact_location FROM experiments"
         for experiment, old in database.execute(query).fetchall():
             if old != new and old.endswith(f"/{ARTIFACTS}"):

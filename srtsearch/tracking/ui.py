@@ -1,13 +1,16 @@
 """Serving MLflow's UI for an output folder, on loopback."""
 
+import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
 from srtsearch.errors import InputError, SrtsearchError
 from srtsearch.locks import held
+from srtsearch.messages import tell_notes
 from srtsearch.names import DATABASE
 from srtsearch.servers import HOST, free_port, running_server
 from srtsearch.tracking.store import (
@@ -16,6 +19,7 @@ from srtsearch.tracking.store import (
     STORE_LOCK,
     child_environment,
     python_module,
+    read_only_uri,
     relocate,
 )
 from srtsearch.tracking.upgrade import OUTDATED, upgrade_store
@@ -28,20 +32,37 @@ def serve_ui(out: Path, port: int | None) -> Iterator[str]:
         raise InputError(
             f"{out}: has no {DATABASE}; run a sweep first, or name its folder with --out"
         )
-    try:
-        experiment = relocate(out)
-    except sqlite3.Error as error:
-        raise InputError(f"{out / DATABASE}: cannot be opened ({error})") from error
-    port = free_port(port, 5000)
     with ExitStack() as stack:
-        failure = stack.enter_context(_mlflow_server(out, port))
+        store = out
+        try:
+            if not (os.access(out, os.W_OK) and os.access(out / DATABASE, os.W_OK)):
+                store = stack.enter_context(_copy_of_store(out))
+            experiment = relocate(out, store)
+        except (sqlite3.Error, OSError) as error:
+            raise InputError(f"{out / DATABASE}: cannot be opened ({error})") from error
+        port = free_port(port, 5000)
+        failure = stack.enter_context(_mlflow_server(store, port))
         if failure and OUTDATED in failure:
-            with held(out / STORE_LOCK, LOCK_SECONDS):
-                upgrade_store(out)
-            failure = stack.enter_context(_mlflow_server(out, port))
+            with held(store / STORE_LOCK, LOCK_SECONDS):
+                upgrade_store(store)
+            failure = stack.enter_context(_mlflow_server(store, port))
         if failure:
             raise SrtsearchError(f"the MLflow UI did not start: {failure.splitlines()[-1]}")
         yield f"http://{HOST}:{port}/{sweeps_page(experiment)}"
+
+
+@contextmanager
+def _copy_of_store(out: Path) -> Iterator[Path]:
+    """MLflow writes to a store even to open it."""
+    note = "it cannot be written, so a copy of its store is shown, and edits there are not kept"
+    tell_notes(str(out), [note])
+    with tempfile.TemporaryDirectory(prefix="srtsearch-") as folder:
+        with (
+            closing(sqlite3.connect(read_only_uri(out), uri=True, timeout=60)) as original,
+            closing(sqlite3.connect(Path(folder, DATABASE))) as copy,
+        ):
+            original.backup(copy)
+        yield Path(folder)
 
 
 def _mlflow_server(out: Path, port: int) -> AbstractContextManager[str | None]:
