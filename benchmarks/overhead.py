@@ -1,23 +1,25 @@
 """The cost per trial of everything but the fit. Import this inside a Ray session."""
 
+import sys
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ray
 from common import grid_search
-from ray import tune
+from ray import cloudpickle, tune
 
-from srtsearch.cluster.resources import Layout
-from srtsearch.cluster.trainable import FoldTrial, Parcel
-from srtsearch.cluster.tuning import LEAN, run_trials
-from srtsearch.config.schema import Config
+from srtsearch.cluster.trials import Trials
+from srtsearch.cluster.tuning import LEAN
+from srtsearch.config.schema import ComputeConfig, Config
 from srtsearch.environment import variables
+from srtsearch.kernels.backend import Backend
 from srtsearch.loading.recipes import manifest_bytes
-from srtsearch.search.evaluator import Workload
 from srtsearch.search.lattice import Lattice
 from srtsearch.search.queue import TrialQueue
-from srtsearch.search.trial import Trial
+from srtsearch.search.trial import Task, Trial
+from srtsearch.steps.workers import connected
 from srtsearch.store.atomic import write_files
 from srtsearch.store.folder import SweepFolder
 from srtsearch.store.trials import append_trial, reopen_trials
@@ -55,16 +57,13 @@ def empty_tune_trial(scratch: Path, count: int) -> float:
     return (ends[-1] - ends[0]) / (count - 1)
 
 
+def no_fit(_: Backend, task: Task, *others: Any) -> tuple[Trial, np.ndarray, None]:
+    trial = Trial(*task.pair[:2], task.fold, 1.0, 1.0, 1.0, True, 0.0, "w", "cpu", 0, time.time())
+    return trial, np.zeros(10_010), None
+
+
 def our_trial(scratch: Path, config: Config, count: int) -> float:
     """The same through the queue, warm starts, trials.csv and MLflow, until all is logged."""
-
-    class NoFit(FoldTrial):
-        def step(self) -> dict[str, Any]:
-            task, *_ = self.config["job"].take()
-            trial = Trial(
-                *task.pair[:2], task.fold, 1.0, 1.0, 1.0, True, 0.0, "w", "cpu", 0, time.time()
-            )
-            return {"outcome": Parcel((trial, np.zeros(10_010), None))}
 
     folder, ends = SweepFolder(scratch / "runs" / str(count)), []
     write_files({folder.manifest_path: manifest_bytes("grid", config, {"soft": []}, None)})
@@ -73,8 +72,9 @@ def our_trial(scratch: Path, config: Config, count: int) -> float:
     queue = TrialQueue(
         {"soft": grid_search(lattice)}, 5, {}, lambda _, done: append_trial(record, done)
     )
-    with tracking(folder.path, None):
+    with tracking(folder.path, None), connected("local", ComputeConfig(), 0, count) as workers:
         time.sleep(WRITER_START_SECONDS)
-        layout, work = Layout(2, 1, 0, 2), Workload({}, 5, 0)
-        run_trials(queue, work, layout, scratch, lambda: ends.append(time.perf_counter()), NoFit)
+        cloudpickle.register_pickle_by_value(sys.modules[__name__])
+        work, on_progress = ray.put(no_fit), lambda: ends.append(time.perf_counter())
+        list(workers.pool.run(Trials(workers.core(), queue, work, {}, on_progress)))
     return (time.perf_counter() - ends[0]) / (count - 1)

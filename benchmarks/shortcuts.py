@@ -10,7 +10,7 @@ import time
 
 from common import print_table
 
-from srtsearch.cluster.private import SHORTCUTS
+from srtsearch.cluster.private import OF_THE_START, SHORTCUTS
 
 TURNS = 2
 PROGRAM = """
@@ -22,6 +22,7 @@ main()
 CHANGES = {
     "nothing": "",
     **{name: f"del private.SHORTCUTS[{name!r}]" for name in SHORTCUTS},
+    **{name: f"del private.OF_THE_START[{name!r}]" for name in OF_THE_START},
     "preloading": "private.preloading = dict",
     "killing at once": "import contextlib; private.killing_at_once = contextlib.nullcontext",
     "any, as on an untested Ray": "private.TESTED = ()",

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from dataclasses import replace
 from pkgutil import resolve_name
+from unittest.mock import patch
 
 import numpy as np
 import scenes
@@ -19,7 +20,7 @@ from srtsearch.search.trial import Pair, Task
 from srtsearch.solvers import em, newton
 from srtsearch.solvers.method import Method
 from srtsearch.solvers.preconditioner import Preconditioner
-from srtsearch.solvers.proof import prove
+from srtsearch.solvers.proof import PLAIN, prove
 from srtsearch.solvers.smoothers import STEERED
 
 SHARP = Method(smoother=STEERED)
@@ -92,10 +93,29 @@ def resampled(backend):
     return [draw.nebula for draw in resampler([0, 1], backend)]
 
 
-def preflight(backend, has_drift=False):
+def limits(_):
+    """The pool's limit for a small and a large share, under the user's own of a quarter."""
+    import cupy
+
+    pool, found = cupy.get_default_memory_pool(), []
+    pool.set_limit(fraction=0.25)
+    with patch.dict("srtsearch.kernels.backend._USERS_LIMITS", clear=True):
+        for share in (0.125, 1):
+            gpu_backend(share)
+            found.append(pool.get_limit() / CARD.memory)
+    pool.set_limit(0)
+    return found
+
+
+def busy(_):
+    with patch.object(CARD, "is_busy", True):
+        gpu_backend()
+
+
+def preflight(backend, has_drift=False, method=PLAIN):
     CARD.has_drift = has_drift
     try:
-        return [fit.solution.cost for fit in prove(scenes.band().observation, backend)]
+        return [fit.solution.cost for fit in prove(scenes.band().observation, backend, method)]
     finally:
         CARD.has_drift = False
 

@@ -147,3 +147,11 @@ def explicit_matrix(response):
         if 0 <= row < image.shape[0] and 0 <= column < image.shape[1]:
             matrix[c, sky_y, sky_x, y, x] = image[row, column]
     return matrix * response.mask[:, None, None] * response.exposure[..., None, None]
+
+
+def write_folder(folder, seed=0):
+    """The scene as the files of a folder for `init`."""
+    folder.mkdir(parents=True)
+    fits.writeto(folder / "counts.fits", counts(seed).sum(axis=0).astype(np.int32), header())
+    fits.writeto(folder / "psf.fits", psf())
+    return folder

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -112,8 +113,6 @@ def catalogue_files(
     folder: CatalogueFolder, rows: Sequence[Row], waiting: int
 ) -> dict[Path, bytes]:
     """So many more targets are `waiting`."""
-    text = io.StringIO()
-    catalogue_table(rows).write(text, format="ascii.ecsv")
     page = rendered(
         "catalogue.html.jinja",
         name=folder.path.name,
@@ -125,9 +124,17 @@ def catalogue_files(
         needs_pixels=any("minor_fwhm_pixels" in row and "minor_fwhm" not in row for row in rows),
     )
     return {
-        folder.table_path: text.getvalue().encode(errors="replace"),
+        folder.table_path: _ecsv(catalogue_table(rows)).encode(errors="replace"),
         folder.page_path: page.encode(errors="replace"),
     }
+
+
+def _ecsv(table: Table) -> str:
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    header, titles, body = text.getvalue().partition(f"\n{' '.join(table.colnames)}\n")
+    # Astropy leaves a name such as #1 unquoted, and would then read its row as a comment.
+    return header + titles + re.sub(r"(?m)^#[^ ]*", r'"\g<0>"', body)
 
 
 def _shown(folder: CatalogueFolder, row: Row) -> Row:

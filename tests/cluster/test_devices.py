@@ -3,15 +3,22 @@
 import json
 import logging
 import os
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import emulated_gpu
 import pytest
 import scenes
+from common import grid_search
 
 import srtsearch
 from srtsearch.cluster.session import ray_session
+from srtsearch.config.schema import ComputeConfig
 from srtsearch.environment import variables
+from srtsearch.search.evaluator import Effort, Workload
+from srtsearch.search.lattice import Lattice
+from srtsearch.search.queue import TrialQueue
+from srtsearch.steps.workers import connected
 from srtsearch.store.trials import read_trials
 
 pytestmark = [pytest.mark.ray, pytest.mark.filterwarnings("ignore::ResourceWarning")]
@@ -37,11 +44,17 @@ def behave(file, **card):
     file.write_text(json.dumps({"memory": MEMORY} | card))
 
 
-def layout_for(device):
-    from srtsearch.cluster.preflight import Wishes, choose_layout
-    from srtsearch.search.evaluator import Workload
+@contextmanager
+def workers_for(device, **compute):
+    """The workers, a band's work, and the layout that they choose for that."""
+    work = Workload({"b": scenes.band().observation}, 3, 0)
+    with connected("local", ComputeConfig(device=device, **compute), 0, 1) as workers:
+        yield workers, work, workers.layout_for(work, Effort(30, 3))
 
-    return choose_layout(Wishes(device), Workload({"b": scenes.band().observation}, 5, 0), True)
+
+def layout_for(device):
+    with workers_for(device) as (_, _, layout):
+        return layout
 
 
 @pytest.mark.long
@@ -54,6 +67,9 @@ def test_a_gpu_that_fails_is_one_line_or_a_fall_back(gpu, caplog):
     behave(gpu, work_area=2 * MEMORY)
     assert layout_for("auto").gpu == 0
     assert "fails with OutOfMemoryError" in caplog.text
+    behave(gpu, is_busy=True)
+    assert layout_for("auto").gpu == 0
+    assert "Running on CPU cores: on node" in caplog.messages[-1]
 
 
 @pytest.mark.long
@@ -61,27 +77,41 @@ def test_auto_counts_free_memory_and_leaves_a_slow_gpu_alone(gpu, caplog):
     behave(gpu, memory=10 * MEMORY, taken=9 * MEMORY)
     with caplog.at_level(logging.INFO, "srtsearch"):
         assert layout_for("auto").gpu == 0
-    assert "Choosing CPU cores: on this data, 2 GPU slot(s) make" in caplog.text
+    assert "Choosing CPU cores: 2 GPU slot(s) would take" in caplog.text
+
+
+@pytest.mark.long
+def test_a_worker_that_a_fault_has_broken_is_replaced_and_costs_no_trial(gpu, tmp_path):
+    # The card holds eight, but there are only two cores to feed them.
+    behave(gpu, memory=10 * MEMORY)
+    lattice, trials = Lattice((1e-3, 1e-2, 1e-1), (1e-3,)), []
+    queue = TrialQueue({"b": grid_search(lattice, 3)}, 3, {}, lambda _, done: trials.append(done))
+    with workers_for("gpu") as (workers, work, layout):
+        assert (layout.slots, layout.cpu, layout.gpu) == (2, 1, 0.5)
+        (fault := tmp_path / "fault").touch()
+        behave(gpu, memory=10 * MEMORY, fault=str(fault), fault_after=40)
+        workers.search(queue, work, {}, list)
+        # Work for the host gets a core, and no part of the card.
+        assert workers.call(lambda on: on.name, workers.core()) == "cpu"
+    assert not fault.exists()
+    assert (len(trials), queue.failures) == (9, {})
+    assert sum(queue._attempts.values()) == 1
 
 
 @pytest.mark.long
 def test_an_exclusive_card_gets_one_process_for_all_batches(gpu, caplog):
-    from srtsearch.cluster.mapping import spread
-
     behave(gpu, is_exclusive=True)
-    layout = layout_for("gpu")
+    with workers_for("gpu") as (workers, _, layout):
+        found = dict(workers.map(lambda on, n: (n, on.name, os.getpid()), range(20), layout))
     assert (layout.slots, layout.gpu) == (1, 1)
     assert "exclusive mode" in caplog.text
-    found = spread(lambda batch, on: [(n, on.name, os.getpid()) for n in batch], 20, layout)
-    assert found == [(n, "emulated", found[0][2]) for n in range(20)]
+    assert found == {n: (n, "emulated", found[0][2]) for n in range(20)}
 
 
 @pytest.mark.long
 def test_a_crowded_gpu_gives_larger_shares_and_then_makes_the_final_fit(
     gpu, swept, tmp_path, caplog, monkeypatch
 ):
-    from contextlib import nullcontext
-
     monkeypatch.setattr("srtsearch.steps.run.tracking", lambda *_: nullcontext())
     behave(gpu, work_area=int(0.6 * MEMORY))
     stored = read_trials(swept.sweep / "soft/trials.csv")

@@ -5,6 +5,7 @@ import os
 import tempfile
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -20,6 +21,9 @@ class Card:
         taken: The bytes of its memory that other programs hold.
         work_area: The bytes that cuFFT wants for its first plan.
         has_drift: Whether its FFTs are wrong by a percent.
+        fault: A file. The process that removes it, at its `fault_after`th FFT, has a launch fail.
+        is_broken: Whether that has happened here, so that every later call fails.
+        is_busy: Whether it refuses a context.
         submissions: All that would be queued on a device: kernels, copies, FFTs and so on.
     """
 
@@ -28,6 +32,10 @@ class Card:
     is_exclusive: bool = False
     work_area: int = 0
     has_drift: bool = False
+    fault: str | None = None
+    fault_after: int = 0
+    is_broken: bool = False
+    is_busy: bool = False
     submissions: Counter = field(default_factory=Counter)
     _tape: list | None = None
     _is_replaying: bool = False
@@ -42,6 +50,13 @@ class Card:
                 ctypes.memmove(target, self._tape.pop(0), size)
             else:
                 self._tape.append(ctypes.string_at(target, size))
+
+    def fails_now(self):
+        if self.fault and self.submissions["FFT"] == self.fault_after:
+            with suppress(FileNotFoundError):
+                os.unlink(self.fault)
+                self.is_broken = True
+        return self.is_broken
 
     def host_seconds(self, work, turns=3):
         """The median time of `work()` with a device that takes none.

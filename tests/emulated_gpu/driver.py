@@ -10,6 +10,7 @@ from emulated_gpu.card import CARD
 ATTRIBUTES = {1: 1024, 16: 2, 75: 7, 76: 5}
 COMPUTE_MODE, EXCLUSIVE_PROCESS = 20, 3
 COPIES = {1: "upload", 2: "download"}
+DEVICES_UNAVAILABLE, LAUNCH_FAILURE = 46, 719
 VERSION = 12090
 ALIGNMENT = 512
 
@@ -54,6 +55,18 @@ def install():
     ):
         for name in names:
             _redirect(runtime, name, function)
+
+    # An exception cannot cross C, so only Python's callers get these.
+    def synchronize():
+        if CARD.is_broken:
+            raise runtime.CUDARuntimeError(LAUNCH_FAILURE)
+
+    def memory():
+        if CARD.is_busy:
+            raise runtime.CUDARuntimeError(DEVICES_UNAVAILABLE)
+        return CARD.memory - CARD.taken, CARD.memory
+
+    runtime.deviceSynchronize, runtime.memGetInfo = synchronize, memory
 
 
 def _nothing(*_):

@@ -66,6 +66,8 @@ def _install_cufft():
 @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.c_long * ARGUMENTS))
 def _cufft(name, given):
     name, arguments = name.decode().removeprefix("cufft"), given.contents
+    if name.startswith("Exec") and CARD.fails_now():
+        return FAILED
     try:
         if name.startswith("Exec"):
             CARD.submit("FFT", _transform, TRANSFORMS[name.removeprefix("Exec")], *arguments[:3])

@@ -54,6 +54,21 @@ def test_the_preflight_passes(on_gpu):
     assert ours == pytest.approx(theirs, abs=0.1)
 
 
+def test_the_preflight_runs_the_sweeps_own_smoothing(on_gpu):
+    ours, theirs = on_gpu(cases.preflight, False, Method(smoother=STEERED))
+    assert ours == pytest.approx(theirs, abs=0.5)
+    assert ours != pytest.approx(on_gpu(cases.preflight)[0], abs=5)
+
+
+def test_the_smaller_of_two_memory_limits_holds(emulated):
+    assert emulated(cases.limits) == [0.125, 0.25]
+
+
+def test_a_busy_card_is_one_line(emulated):
+    with pytest.raises(srtsearch.SrtsearchError, match=r"no usable GPU .*Unavailable"):
+        emulated(cases.busy)
+
+
 def test_the_preflight_notices_a_wrong_card(emulated):
     with pytest.raises(srtsearch.SrtsearchError, match="differs from the CPU's"):
         emulated(cases.preflight, True)
