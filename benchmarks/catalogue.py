@@ -28,6 +28,8 @@ from srtsearch.steps import batch
 Rows = Iterator[list[str]]
 SMALL_TARGETS, SIDE = 20, 64
 WORKERS, FEW, MANY = 64, 20, 200
+# Stands for a larger target, whose jobs are no more in number.
+SLOWER = 3
 
 
 def small_targets(folder: Path, count: int) -> list[Path]:
@@ -80,20 +82,26 @@ def record(target: Path, scratch: Path) -> None:
         srtsearch.batch(target, again, out=scratch / "recorded")
 
 
-def replay(target: Path, count: int, scratch: Path) -> tuple[float, float, float]:
+def replay(target: Path, count: int, slower: int, scratch: Path) -> tuple[float, float, float]:
     """Return the seconds with all workers up, those that MLflow needs after, and the peak bytes.
 
-    The object store is the node's, and is not counted as the driver's memory.
+    MLflow's writer is held until the end, as the sleepers leave it no core of its own. The object
+    store is the node's, and is not counted as the driver's memory.
     """
-    (links := scratch / f"links-{count}").mkdir()
+    (links := Path(tempfile.mkdtemp(dir=scratch)) / "links").mkdir()
     for number in range(count):
         (links / f"target-{number}").symlink_to(target)
     sweep_all, times, peak = batch._sweep_all, [], 0
 
     def timed(lacking, total, catalogue, workers, logger) -> None:
         sleepers.all_up(workers)
+        writer = psutil.Process(logger._process.pid)
+        writer.suspend()
         times.append(time.perf_counter())
-        sweep_all(lacking, total, catalogue, workers, logger)
+        try:
+            sweep_all(lacking, total, catalogue, workers, logger)
+        finally:
+            writer.resume()
         times.append(time.perf_counter())
 
     def watch() -> None:
@@ -105,10 +113,10 @@ def replay(target: Path, count: int, scratch: Path) -> tuple[float, float, float
     threading.Thread(target=watch, daemon=True).start()
     with (
         sleepers.logical_cores(WORKERS),
-        sleepers.replaying(scratch / "tape"),
+        sleepers.replaying(scratch / "tape", slower),
         patch.object(batch, "_sweep_all", timed),
     ):
-        table = srtsearch.batch(*links.iterdir(), out=scratch / f"out-{count}")
+        table = srtsearch.batch(*links.iterdir(), out=links.with_name("runs"))
         times.append(time.perf_counter())
     if "failed" in table["status"]:
         raise RuntimeError(table["summary"][table["status"] == "failed"][0])
@@ -129,12 +137,12 @@ def on_many_workers(data: Path | None, scratch: Path) -> Rows:
         f"The recorded target, {target.name}",
         f"{each:.1f} s, of which {sum(trials):.1f} s in {len(trials)} trials",
     ]
-    for count in (FEW, MANY):
-        seconds, logging, peak = in_a_new_process(replay, target, count, scratch)
+    for count, slower in ((FEW, 1), (MANY, 1), (MANY, SLOWER)):
+        seconds, logging, peak = in_a_new_process(replay, target, count, slower, scratch)
         yield [
-            f"{count} such targets on {WORKERS} sleeping workers",
-            f"{seconds:.0f} s, busy for {count * each / WORKERS / seconds:.0%}; the driver takes "
-            f"{peak / 1e6:.0f} MB; MLflow ends {logging:.0f} s later",
+            f"{count} such targets on {WORKERS} workers that sleep {slower} times as long",
+            f"{seconds:.0f} s, busy for {count * slower * each / WORKERS / seconds:.0%}; the driver takes "
+            f"{peak / 1e6:.0f} MB; MLflow needs {logging:.0f} s of a core",
         ]
 
 

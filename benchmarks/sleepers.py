@@ -55,8 +55,9 @@ def recording(tape: Path) -> Iterator[None]:
 
 
 @contextmanager
-def replaying(tape: Path) -> Iterator[None]:
-    with _rewriting(lambda work, name, folder: partial(_replay, tape / name, folder)):
+def replaying(tape: Path, slower: float) -> Iterator[None]:
+    """Each job takes so many times as long as it did."""
+    with _rewriting(lambda work, name, folder: partial(_replay, tape / name, folder, slower)):
         yield
 
 
@@ -88,7 +89,7 @@ def _record(path: Path, work: Any, *arguments: Any) -> Any:
     value = (work if callable(work) else _fetched(work))(*arguments)
     seconds = time.perf_counter() - began
     if path.name.startswith("trial"):
-        kept = pickle.dumps(value)
+        kept = (*value[:2], value[2] and _fetched(value[2]))
     else:
         written = {each.relative_to(work.folder): value.written[each] for each in value.written}
         kept = value._replace(value=pickle.dumps(value.value), written=written)
@@ -107,7 +108,9 @@ def _recorded(path: Path) -> tuple[float, Any]:
     return pickle.loads(path.read_bytes())
 
 
-def _replay(path: Path, folder: Path | None, _: Any, *arguments: Any) -> Any:
+def _replay(path: Path, folder: Path | None, slower: float, _: Any, *arguments: Any) -> Any:
+    import ray
+
     began = time.perf_counter()
     if path.exists():
         seconds, value = _recorded(path)
@@ -118,8 +121,8 @@ def _replay(path: Path, folder: Path | None, _: Any, *arguments: Any) -> Any:
         written = {folder / name: _as_another(name, each) for name, each in value.written.items()}
         value = value._replace(value=_Packed(value.value), written=written)
     else:
-        value = _Packed(value)
-    time.sleep(max(seconds - (time.perf_counter() - began), 0))
+        value = (*value[:2], value[2] and ray.put(value[2]))
+    time.sleep(max(slower * seconds - (time.perf_counter() - began), 0))
     return value
 
 
@@ -131,7 +134,7 @@ def _as_another(name: Path, content: bytes) -> bytes:
 
 
 class _Packed:
-    """Is unpacked by the driver alone, so that no sleeper imports what a value needs."""
+    """Is unpacked by the driver alone, so that no sleeper imports what an errand's value needs."""
 
     def __init__(self, content: bytes) -> None:
         self.content = content

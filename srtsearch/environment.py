@@ -1,5 +1,6 @@
 """Settings and limits of the process as a whole."""
 
+import ctypes
 import gc
 import os
 import resource
@@ -39,6 +40,12 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def release_memory() -> None:
+    """Hand back what has been freed. Glibc would keep each thread's peak."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def keep_to_one_core() -> None:

@@ -1,6 +1,7 @@
 """Stands in for a cluster's workers, where a test is about what they are asked to do."""
 
 import threading
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 from srtsearch.kernels.backend import CPU
@@ -19,6 +20,8 @@ class Here:
         return SimpleNamespace(gpu=0)
 
     core = layout_for
+
+    turn_to_search = nullcontext
 
     def search(self, queue, work, stored, on_progress):
         with self._turn:

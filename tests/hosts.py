@@ -13,6 +13,13 @@ from processes import command, wait_until
 
 from srtsearch.servers import end_processes
 
+# Ray would take a minute to give up on a silent node.
+IMPATIENT = {
+    "RAY_health_check_period_ms": "500",
+    "RAY_health_check_timeout_ms": "2000",
+    "RAY_health_check_failure_threshold": "2",
+}
+
 
 class Host:
     def __init__(self, number, home, switch=None):
@@ -40,18 +47,27 @@ class Host:
         (names := Path(self.temp) / "hosts").write_text(f"127.0.0.1 localhost\n{address} {name}\n")
         subprocess.run([*self.prefix, "mount", "--bind", names, "/etc/hosts"], check=True)
 
+    def hides(self, folder):
+        """As a host that does not share this disk."""
+        subprocess.run(
+            [*self.prefix, "mount", "-t", "tmpfs", "-o", "ro", "none", folder], check=True
+        )
+
     def ip(self, words):
         subprocess.run([*self.prefix, "ip", *words.split()], check=True)
 
-    def start(self, *arguments, prefix=(), **variables):
+    def start(self, *arguments, prefix=(), stdout=None, **variables):
         line = [*self.prefix, *prefix, *command(*arguments)]
         options = {"env": self.environment | variables, "stderr": subprocess.PIPE, "text": True}
-        self._started.append(psutil.Popen(line, **options))
+        self._started.append(psutil.Popen(line, stdout=stdout, **options))
         return self._started[-1]
 
     def cut_off(self):
         """Packets vanish, with no farewell."""
         self._switch.ip(f"link set {self.link} nomaster")
+
+    def reconnect(self):
+        self._switch.ip(f"link set {self.link} master lan")
 
     def close(self):
         for process in self._started:

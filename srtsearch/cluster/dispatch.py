@@ -1,12 +1,13 @@
 """The driver's side of Tune: a team is one experiment, and each of its jobs is one trial.
 
 Tune drops an actor that has no trial, so here a finished trial keeps its actor until there is
-another job. Tune then gives that actor to the trial that is made in the same step.
+another job. That job's trial then stops it, just before Tune looks for an actor to reuse.
 """
 
 import re
-import uuid
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from threading import Condition
 from typing import Any
@@ -40,9 +41,9 @@ class Dispatcher(tune.Callback):
     ) -> None:
         self._team, self._turn, self._review, self._on_event = team, turn, review, on_event
         self.controller: Any = None
-        self.newest: Trial | None = None
-        self._next: tuple[Member | None, dict[str, Any]] | None = None
-        self._members: dict[str, Member | None] = {}
+        self._planned: deque[Trial] = deque()
+        self.settings: Mapping[str, Any] = {}
+        self._members: dict[Trial, Member | None] = {}
         self._trials: dict[Member, Trial] = {}
         self._ended: list[tuple[Trial, dict[str, Any] | None]] = []
 
@@ -50,24 +51,15 @@ class Dispatcher(tune.Callback):
         """Tune pickles its helpers into a snapshot that nothing reads."""
         return {}
 
-    def suggest(self, trial_id: str) -> dict[str, Any] | None:
-        if self._next is None:
-            return None
-        (self._members[trial_id], config), self._next = self._next, None
-        return config
-
-    def add(self, trial: Trial) -> None:
-        self.newest = trial
-        if member := self._members[trial.trial_id]:
-            self._trials[member] = trial
+    def next_trial(self) -> Trial | None:
+        return self._planned.popleft() if self._planned else None
 
     def on_step_begin(self, iteration: int, trials: Any, **info: Any) -> None:
-        """Make one trial at most: Tune keeps no more than one actor without a trial."""
         with self._turn:
-            self._review()
-            while not (self._plan_trial() or self._members):
+            self._plan_trials()
+            while not self._members:
                 self._turn.wait(REST_SECONDS)
-                self._review()
+                self._plan_trials()
 
     def on_trial_result(
         self, iteration: int, trials: Any, trial: Trial, result: dict[str, Any], **info: Any
@@ -78,42 +70,53 @@ class Dispatcher(tune.Callback):
         self._ended.append((trial, None))
 
     def on_step_end(self, iteration: int, trials: Any, **info: Any) -> None:
-        self.newest = None
         with self._turn:
             while self._ended:
                 self._settle(*self._ended.pop(0))
                 self._on_event()
 
-    def _plan_trial(self) -> bool:
-        team, layout = self._team, self._team.layout
-        has_actor = set(team.idle)
+    def _plan_trials(self) -> None:
+        self._review()
+        team = self._team
+        has_actor = set(team.idle) if team.size > team.goal else ()
         while member := team.dismiss():
-            self._stop_trial_of(member)
+            trial = self._trials.pop(member)
             if member in has_actor:
-                self._next = None, {"job": Parcel(Order(layout, leave))}
-                return True
-        if member := team.assign():
-            self._stop_trial_of(member)
-        else:
-            member = team.hire()
-        if member and (job := member.job):
-            self._next = (
-                member,
-                {**job.labels, "job": Parcel(Order(layout, job.work, job.arguments))},
-            )
-        elif member:
-            self._next = member, {"job": Parcel(Order(layout))}
-        return member is not None
+                self._plan(None, Order(team.layout, leave), {}, trial)
+            else:
+                del self._members[trial]
+                self._stop(trial)
+        while member := team.assign() or team.hire():
+            order, labels = Order(team.layout), {}
+            if job := member.job:
+                order, labels = Order(team.layout, job.work, job.arguments), dict(job.labels)
+            self._trials[member] = self._plan(member, order, labels, self._trials.get(member))
 
-    def _stop_trial_of(self, member: Member) -> None:
-        trial = self._trials.pop(member)
-        self._members.pop(trial.trial_id, None)
+    def _plan(
+        self, member: Member | None, order: Order, labels: dict[str, Any], previous: Trial | None
+    ) -> Trial:
+        """Trials are made here, as Tune would copy and parse all its settings again for each."""
+        settings = self.settings
+        trial = _LightTrial(
+            settings["run"],
+            config=labels | {"job": Parcel(order)},
+            storage=settings["storage"],
+            placement_group_factory=settings["resources_per_trial"],
+            checkpoint_config=settings["checkpoint_config"],
+            stub=True,
+        )
+        trial.temporary_state.make_room = previous and partial(self._stop, previous)
+        self._members[trial] = member
+        self._planned.append(trial)
+        return trial
+
+    def _stop(self, trial: Trial) -> None:
         self.controller.stop_trial(trial)
         private.forget_trial(self.controller, trial)
 
     def _settle(self, trial: Trial, result: dict[str, Any] | None) -> None:
         trial.config["job"].take()
-        if not (member := self._members.pop(trial.trial_id, None)):
+        if not (member := self._members.pop(trial, None)):
             return
         if result:
             self._team.answered(member, result)
@@ -135,7 +138,9 @@ class _LightTrial(Trial):
         return Worker
 
     def init_local_path(self) -> None:
-        """No trial writes files, so they all share one folder."""
+        """Tune calls this before it looks for an actor. No trial writes to its folder."""
+        if make_room := vars(self.temporary_state).pop("make_room", None):
+            make_room()
         self.relative_logdir = self.storage.trial_dir_name = FOLDER
 
     def set_ray_actor(self, ray_actor: Any) -> None:
@@ -143,28 +148,15 @@ class _LightTrial(Trial):
 
 
 class Feeder(SearchAlgorithm):
-    """Makes the trials itself, as Tune would copy and parse all its settings again for each."""
-
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
 
     def add_configurations(self, experiments: Any) -> None:
-        self._settings = experiments[0].spec
-        Path(self._settings["storage"].experiment_driver_staging_path, FOLDER).mkdir(parents=True)
+        settings = self._dispatcher.settings = experiments[0].spec
+        Path(settings["storage"].experiment_driver_staging_path, FOLDER).mkdir(parents=True)
 
     def next_trial(self) -> Trial | None:
-        name, settings = uuid.uuid4().hex, self._settings
-        if (config := self._dispatcher.suggest(name)) is None:
-            return None
-        return _LightTrial(
-            settings["run"],
-            config=config,
-            trial_id=name,
-            storage=settings["storage"],
-            placement_group_factory=settings["resources_per_trial"],
-            checkpoint_config=settings["checkpoint_config"],
-            stub=True,
-        )
+        return self._dispatcher.next_trial()
 
 
 class Scheduler(FIFOScheduler):
@@ -174,10 +166,9 @@ class Scheduler(FIFOScheduler):
 
     def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
         self._dispatcher.controller = tune_controller
-        self._dispatcher.add(trial)
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: Any) -> str:
         return self.NOOP
 
-    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
-        return self._dispatcher.newest
+    def choose_trial_to_run(self, tune_controller: Any) -> None:
+        """Tune then starts all pending trials in their order."""

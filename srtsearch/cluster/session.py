@@ -47,6 +47,8 @@ OF_A_NODE = {
     # Keeps glibc from handing each freed cube back to the system, only to fault it in again.
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
+    # A small image then travels within its call, and not by way of the object store.
+    "RAY_max_direct_call_object_size": str(2**19),
     **ONE_THREAD,
 }
 LOG_LEVEL = "RAY_BACKEND_LOG_LEVEL"

@@ -1,7 +1,6 @@
 """The workers that share one layout, and which job each of them gets next."""
 
 import logging
-import pickle
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +17,8 @@ log = logging.getLogger(__name__)
 STUCK_SECONDS = 15
 # While other workers are at work, one that could not start is not replaced for so long.
 PAUSE_SECONDS = 60
+# With more, work that is sure to be needed soon comes, and a guess would only delay it.
+GUESSING_SOURCES = 4
 
 
 @dataclass(eq=False)
@@ -86,8 +87,9 @@ class Team:
             return member
         if not self.idle:
             return None
+        least = Urgency.GUESS if len(self.sources) <= GUESSING_SOURCES else Urgency.EARLY
         source = max(self.sources, key=lambda each: each.urgency, default=None)
-        if source is None or not source.urgency:
+        if source is None or source.urgency < least:
             return None
         member = self.idle[-1]
         for each in reversed(self.idle):
@@ -110,7 +112,7 @@ class Team:
             self.starting.remove(member)
             self._false_starts = 0
         elif "value" in result:
-            value = pickle.loads(result["value"].take())
+            value = result["value"].take()
             self._close(member, lambda job: job.source.finish(job, value))
         else:
             self._close(member, lambda job: job.source.fail(job, result["failure"]))

@@ -1,6 +1,5 @@
 """The worker's side: each job, be it a trial or other work, is one step of one Tune trial."""
 
-import pickle
 from collections.abc import Callable
 from socket import gethostname
 from typing import Any, NamedTuple
@@ -86,8 +85,7 @@ class Worker(tune.Trainable):
                 raise SrtsearchError(failure) from None
             return {"failure": failure}
         self._has_just_failed = False
-        # Arrays would otherwise arrive as views of the object store, which ends with Ray.
-        return {"value": Parcel(pickle.dumps(value))}
+        return {"value": Parcel(value)}
 
     def _seems_broken(self, error: Exception) -> bool:
         if self._backend is CPU and isinstance(error, FloatingPointError):

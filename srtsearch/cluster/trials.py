@@ -14,7 +14,6 @@ from srtsearch.search.evaluator import Evaluator, Workload
 from srtsearch.search.groundwork import Groundwork
 from srtsearch.search.queue import TrialQueue
 from srtsearch.search.trial import Task, Trial
-from srtsearch.store.groundwork import StoredGroundwork
 
 # As CuPy's pool, the CUDA runtime, cuFFT and cuBLAS say it; and a card that admits one process.
 CROWDED = re.compile("OutOfMemory|MemoryAllocation|ALLOC_FAILED|DevicesUnavailable|DEVICE_UNAVAIL")
@@ -25,9 +24,10 @@ class Crowded(Exception):
 
 
 class Trials(Source):
-    """The first worker to meet a fold prepares it for all the others, and for later runs.
+    """The first worker to meet a fold prepares it for all the others.
 
-    `groundwork` is where each model keeps that between runs.
+    Its results are each such task, with its groundwork in Ray's object store. `stored` has what
+    earlier runs have found, by model.
     """
 
     def __init__(
@@ -35,11 +35,11 @@ class Trials(Source):
         layout: Layout,
         queue: TrialQueue,
         work: Any,
-        groundwork: Mapping[str, StoredGroundwork],
+        stored: Mapping[str, Mapping[int, Groundwork]],
         on_progress: Callable[[], None],
     ) -> None:
         super().__init__(layout)
-        self._queue, self._work, self._stored = queue, work, groundwork
+        self._queue, self._work, self._stored = queue, work, stored
         self._on_progress = on_progress
         self._references: dict[tuple[str, int], Any] = {}
         self._urgency: Urgency | None = None
@@ -70,11 +70,11 @@ class Trials(Source):
 
     def finish(self, job: Job, value: Any) -> None:
         task, (record, unknowns, groundwork) = job.key, value
-        if groundwork and (task.model, task.fold) not in self._references:
-            if task.model in self._stored:
-                self._stored[task.model].add(task.fold, groundwork)
-            self._references[task.model, task.fold] = ray.put(groundwork)
-        self._queue.finish(task, record, unknowns)
+        if groundwork:
+            self._references[task.model, task.fold] = groundwork
+            self._results.put((task, groundwork))
+        # A large array arrives as a view of the object store, which it would pin.
+        self._queue.finish(task, record, unknowns.copy())
         self._advance()
 
     def fail(self, job: Job, reason: str) -> None:
@@ -107,13 +107,22 @@ class TrialWork:
 
     def __call__(
         self, backend: Backend, task: Task, start: np.ndarray | None, groundwork: Any
-    ) -> tuple[Trial, np.ndarray, Groundwork | None]:
-        """Return the trial, its solution, and the fold's groundwork unless that was sent."""
+    ) -> tuple[Trial, np.ndarray, Any]:
+        """Return the trial, its solution, and the fold's groundwork if it had to find that."""
         if self._evaluator is None:
             device = f"gpu:{ray.get_gpu_ids()[0]}" if ray.get_gpu_ids() else "cpu"
             self._evaluator = Evaluator(self._workload, backend, device)
         known, key = self._evaluator.groundwork, (task.model, task.fold)
-        if groundwork and key not in known:
-            known[key] = ray.get(groundwork)
+        if groundwork and key not in known and (fetched := still_there(groundwork)):
+            known[key] = fetched
+        is_shared = groundwork and key in known
         trial, unknowns = self._evaluator.run(task, start)
-        return trial, unknowns, None if groundwork else known[key]
+        return trial, unknowns, None if is_shared else ray.put(known[key])
+
+
+def still_there(groundwork: Any) -> Groundwork | None:
+    """Fetch it, unless it has gone with the worker that found it."""
+    try:
+        return ray.get(groundwork)
+    except ray.exceptions.ObjectLostError:
+        return None

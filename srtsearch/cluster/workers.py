@@ -3,6 +3,8 @@
 import logging
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -13,7 +15,7 @@ from srtsearch.cluster.jobs import Calls, Urgency
 from srtsearch.cluster.pool import Pool
 from srtsearch.cluster.preflight import Wishes, choose_layout, within_memory
 from srtsearch.cluster.resources import Layout
-from srtsearch.cluster.trials import Crowded, Trials, TrialWork
+from srtsearch.cluster.trials import Crowded, Trials, TrialWork, still_there
 from srtsearch.errors import SrtsearchError
 from srtsearch.kernels.backend import Backend
 from srtsearch.search.evaluator import Effort, Workload
@@ -24,6 +26,9 @@ from srtsearch.store.groundwork import StoredGroundwork
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+# Even a race keeps so many busy.
+WORKERS_PER_SEARCH = 3
+
 
 class Workers:
     """Several threads may use it at once. `cores` is the layout of all work that needs no GPU."""
@@ -31,6 +36,7 @@ class Workers:
     def __init__(self, pool: Pool, wishes: Wishes, cores: Layout, is_embedded: bool) -> None:
         self.pool, self._wishes, self._cores, self._is_embedded = pool, wishes, cores, is_embedded
         self._choosing = threading.Lock()
+        self._turns, self._searches = threading.Condition(), 0
         self._chosen: Layout | None = None
         self._sized: dict[tuple[Layout, int], Layout] = {}
 
@@ -49,6 +55,19 @@ class Workers:
     def core(self, data_bytes: int = 0) -> Layout:
         return self._within_memory(self._cores, data_bytes)
 
+    @contextmanager
+    def turn_to_search(self) -> Iterator[None]:
+        """Wait until more searches are needed to fill the workers. Each costs the driver memory."""
+        with self._turns:
+            self._turns.wait_for(lambda: self._searches < max(self.size / WORKERS_PER_SEARCH, 3))
+            self._searches += 1
+        try:
+            yield
+        finally:
+            with self._turns:
+                self._searches -= 1
+                self._turns.notify(2)
+
     def search(
         self,
         queue: TrialQueue,
@@ -56,13 +75,19 @@ class Workers:
         groundwork: Mapping[str, StoredGroundwork],
         on_progress: Callable[[], None],
     ) -> Layout:
-        """Run the queue to its end, and return the layout that it has ended with."""
+        """Run the queue to its end, and return the layout that it has ended with.
+
+        `groundwork` is where each model keeps that of its folds, between runs.
+        """
         layout = self.layout_for(work, Effort.of(work, queue.planned - queue.done))
         stored = ray.put(TrialWork(work))
         while not queue.is_finished:
             queue.make_room(layout.slots)
             try:
-                list(self.pool.run(Trials(layout, queue, stored, groundwork, on_progress)))
+                trials = Trials(layout, queue, stored, groundwork, on_progress)
+                for task, reference in self.pool.run(trials):
+                    if task.model in groundwork and (found := still_there(reference)):
+                        groundwork[task.model].add(task.fold, found)
             except Crowded:
                 queue.recall()
                 layout = layout.roomier(self.pool.nodes)
@@ -82,7 +107,7 @@ class Workers:
     def call(
         self, work: Callable[[Backend], T], layout: Layout, urgency: Urgency = Urgency.BLOCKING
     ) -> T:
-        ((_, value),) = self.pool.run(Calls(layout, work, [()], urgency))
+        ((_, value),) = self._own(Calls(layout, work, [()], urgency))
         return value
 
     def on_a_whole_gpu(self, work: Callable[[Backend], T], layout: Layout) -> T:
@@ -94,7 +119,7 @@ class Workers:
         """Yield each item's place and `work(backend, item)` as they come. The work travels once."""
         if items:
             arguments = [(item,) for item in items]
-            yield from self.pool.run(Calls(layout, ray.put(work), arguments, Urgency.READY))
+            yield from self._own(Calls(layout, ray.put(work), arguments, Urgency.READY))
 
     def stop(self) -> None:
         """End the waits of all threads, so that they can be joined."""
@@ -104,6 +129,11 @@ class Workers:
         """Raise the reason why no more work can be done, if there is one."""
         if self.pool.error:
             raise self.pool.error
+
+    def _own(self, calls: Calls) -> Iterator[tuple[int, Any]]:
+        """Arrays arrive as read-only views of the object store, which ends with Ray."""
+        for place, value in self.pool.run(calls):
+            yield place, deepcopy(value)
 
     def _choose(self, work: Workload, effort: Effort) -> Layout:
         self.check()

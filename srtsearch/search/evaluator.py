@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Workload:
         """The model that takes the most memory."""
         return max(self.observations, key=lambda model: self._bytes(self.observations[model]))
 
-    @property
+    @cached_property
     def worker_bytes(self) -> int:
         """About the most that a worker holds on its back end, erring on the high side."""
         return max(map(self._bytes, self.observations.values()), default=0)

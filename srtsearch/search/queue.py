@@ -116,6 +116,8 @@ class TrialQueue:
         self._keep(task, trial)
         del self._running[task]
         self._refill()
+        if self.is_finished:
+            self._starts = WarmStarts()
 
     def recall(self) -> None:
         """Take back all that is running, because its workers have been dismissed."""

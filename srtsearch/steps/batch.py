@@ -21,7 +21,7 @@ from srtsearch.config.loading import (
     with_options,
 )
 from srtsearch.config.schema import ComputeConfig
-from srtsearch.environment import available_memory
+from srtsearch.environment import available_memory, release_memory
 from srtsearch.errors import InputError
 from srtsearch.loading.recipes import output_folder
 from srtsearch.messages import log
@@ -174,6 +174,7 @@ def _sweep_all(
                     ended.result()
                     _tell_of(opened.pop(ended), catalogue, on_progress)
                 catalogue.write_if_due()
+                release_memory()
         except BaseException:
             workers.stop()
             raise

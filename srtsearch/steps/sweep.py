@@ -102,13 +102,14 @@ class Sweeper:
             return None
         assert workers
         errand = self._errand(partial(_workload, name, self._recipes), unread=[GROUNDWORK])
-        work = self._do(errand, None if self._is_alone else workers)
-        self._data_bytes = max(self._data_bytes, work.worker_bytes)
         groundwork = {
-            model_name(name, variant): StoredGroundwork(self._folder.groundwork_path(name, variant))
-            for variant in recipe.variants or [CONFIGURED]
+            model_name(name, each): StoredGroundwork(self._folder.groundwork_path(name, each))
+            for each in recipe.space
         }
-        return workers.search(queue, work, groundwork, on_progress)
+        with workers.turn_to_search():
+            work, data_bytes = self._do(errand, None if self._is_alone else workers)
+            self._data_bytes = max(self._data_bytes, data_bytes)
+            return workers.search(queue, work, groundwork, on_progress)
 
     def _await_axis(self, name: str) -> None:
         if self._recipes[name].analysis.axis_angle is not None:
@@ -143,9 +144,13 @@ class Sweeper:
             return errand.here()
 
 
-def _workload(name: str, recipes: Mapping[str, BandRecipe], folder: SweepFolder) -> Workload:
+def _workload(
+    name: str, recipes: Mapping[str, BandRecipe], folder: SweepFolder
+) -> tuple[Workload, int]:
+    """Its size takes a convolution to find, so that too is done here."""
     recipe, variants = recipes[name], stored_variants(folder, name, recipes)
-    return workload([(variants[CONFIGURED], recipe)], recipe.search, {name: variants})
+    work = workload([(variants[CONFIGURED], recipe)], recipe.search, {name: variants})
+    return work, work.worker_bytes
 
 
 def _conclude(

@@ -1,7 +1,5 @@
 """Which job a worker gets next, and what a worker's death costs."""
 
-import pickle
-
 import pytest
 
 from srtsearch import SrtsearchError
@@ -14,7 +12,7 @@ LAYOUT = Layout(0, 1, 0)
 
 
 def answer(team, member, value=None):
-    team.answered(member, {"value": Parcel(pickle.dumps(value))})
+    team.answered(member, {"value": Parcel(value)})
 
 
 def team_of(size, *sources):

@@ -1,6 +1,7 @@
 """The report, the dashboard and MLflow's UI, in a real browser."""
 
 import shutil
+import subprocess
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
@@ -8,6 +9,9 @@ import pytest
 from processes import selection
 
 import srtsearch
+from srtsearch.report.catalogue import catalogue_files, failed_row, rows_of
+from srtsearch.store.atomic import write_files
+from srtsearch.store.catalogue import CatalogueFolder
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -57,6 +61,45 @@ def test_the_report(browser, swept, tmp_path):
         expect(page.locator("body")).to_contain_text("SHA-256")
     for name in ("image", "cv_curve", "score_map", "mosaic", "pulse", "residuals", "profile"):
         assert (swept.sweep / f"soft/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_catalogue_sorts_by_any_column(browser, swept, tmp_path):
+    folder = CatalogueFolder(tmp_path / "all #1")
+    shutil.copytree(swept.sweep, (sweep := folder.sweep("<i>x")).path)
+    rows = [failed_row("a", folder.sweep("a"), "<script>no</script>"), *rows_of("<i>x", sweep)]
+    # As texts, these would sort the other way round.
+    rows[1]["nebula_flux"], rows[2]["nebula_flux"] = 10_000.0, 9.5
+    write_files(catalogue_files(folder, rows, 0))
+    with visit(browser, folder.page_path.as_uri()) as page:
+        assert page.locator("tbody :is(b, i, script)").count() == 0
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth)") == [24, 24]
+        for column, order in (
+            ("Nebula's flux", ["<b>", "soft", ""]),
+            ("Nebula's flux", ["soft", "<b>", ""]),
+            ("Band", ["<b>", "soft", ""]),
+        ):
+            page.get_by_role("button", name=column).click()
+            assert page.locator("tbody td:nth-child(3)").all_text_contents() == order
+        page.get_by_role("link", name="<i>x").first.click()
+        expect(page.locator("h1")).to_have_text("scene-grid")
+
+
+@pytest.mark.slow
+def test_a_folder_that_cannot_be_written_is_browsed_all_the_same(browser, copy, tmp_path):
+    (frozen := tmp_path / "frozen").mkdir()
+    mount = ["mount", "--bind", "-o", "ro", copy, frozen]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("needs the right to mount a folder")
+    try:
+        with srtsearch.dashboard(frozen) as link:
+            with visit(browser, link) as page:
+                expect(page.get_by_text("scene-grid, band soft: 42 trials")).to_be_visible()
+                run = page.get_by_role("link", name="Open in MLflow").get_attribute("href")
+            with visit(browser, run, ours=False) as page:
+                page.get_by_role("tab", name="Artifacts").click()
+                expect(page.get_by_text("image.png", exact=True)).to_be_visible()
+    finally:
+        subprocess.run(["umount", "--lazy", frozen], check=True)
 
 
 @pytest.mark.slow
