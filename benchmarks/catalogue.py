@@ -139,9 +139,10 @@ def on_many_workers(data: Path | None, scratch: Path) -> Rows:
     ]
     for count, slower in ((FEW, 1), (MANY, 1), (MANY, SLOWER)):
         seconds, logging, peak = in_a_new_process(replay, target, count, slower, scratch)
+        busy = count * slower * each / WORKERS / seconds
         yield [
             f"{count} such targets on {WORKERS} workers that sleep {slower} times as long",
-            f"{seconds:.0f} s, busy for {count * slower * each / WORKERS / seconds:.0%}; the driver takes "
+            f"{seconds:.0f} s, busy for {busy:.0%}; the driver takes "
             f"{peak / 1e6:.0f} MB; MLflow needs {logging:.0f} s of a core",
         ]
 

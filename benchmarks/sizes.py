@@ -116,6 +116,25 @@ def in_turns(*commands: Callable[[int], object]) -> np.ndarray:
     return np.median([[command(turn) for command in commands] for turn in range(TURNS)], axis=0)
 
 
+def paper_rows(config: Path, release: Path, scratch: Path) -> Rows:
+    """The paper's grid, and one small fit, in turns with a release's. Its first turn compiles."""
+    small = written(field(64), scratch / "small")
+    commands = {
+        "The 605-trial sweep": ("run", config, "--band=soft", "--set=compute.device=cpu"),
+        "One `fit` of 64 x 64 pixels": ("fit", small, "--mu=3", "--gamma=0"),
+    }
+    for label, words in commands.items():
+        turns = [
+            [
+                timed(*words, f"--out={tempfile.mkdtemp(dir=scratch)}", code=e)
+                for e in (None, release)
+            ]
+            for _ in range(2 * TURNS)
+        ]
+        ours, theirs = np.median(turns[1:], axis=0)
+        yield [label, f"{ours:.1f} s", f"the release's {theirs:.1f} s", f"{ours / theirs:.2f}x", ""]
+
+
 def sharp_rows(data: Path, release: Path, scratch: Path) -> Rows:
     crab = data / "crab-sim"
     cases = {

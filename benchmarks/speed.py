@@ -228,6 +228,7 @@ PARTS = {
     "gpu": gpu_rows,
     "many": lambda config, scratch: sizes.many_rows(scratch),
     "limits": lambda config, scratch: sizes.limit_rows(scratch),
+    "paper": lambda config, scratch: sizes.paper_rows(config, arguments.release, scratch),
     "wide": lambda config, scratch: sizes.wide_rows(arguments.release, scratch),
     "uncertainty": lambda config, scratch: sizes.uncertainty_rows(arguments.release, scratch),
     "sharp": lambda config, scratch: sizes.sharp_rows(arguments.data, arguments.release, scratch),
@@ -239,7 +240,7 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     lacking = set() if arguments.data else {"sharp"}
     if not arguments.release:
-        lacking = {"wide", "sharp", "uncertainty"}
+        lacking = {"paper", "wide", "sharp", "uncertainty"}
     arguments.only = [part for part in arguments.only if part not in lacking]
     if hasattr(os, "sched_setaffinity") and arguments.only != ["gpu"]:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])

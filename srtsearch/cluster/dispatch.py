@@ -33,7 +33,7 @@ class Dispatcher(tune.Callback):
     Args:
         turn: Is held while the team is touched, and is notified when there is new work.
         review: Is called before each step. It updates the team's goal, or raises to end the loop.
-        on_event: Is called whenever a job starts or ends.
+        on_event: Is called whenever a job ends.
     """
 
     def __init__(
@@ -61,6 +61,10 @@ class Dispatcher(tune.Callback):
                 self._turn.wait(REST_SECONDS)
                 self._plan_trials()
 
+    def on_trial_start(self, iteration: int, trials: Any, trial: Trial, **info: Any) -> None:
+        if member := self._members.get(trial):
+            member.has_process = True
+
     def on_trial_result(
         self, iteration: int, trials: Any, trial: Trial, result: dict[str, Any], **info: Any
     ) -> None:
@@ -78,10 +82,9 @@ class Dispatcher(tune.Callback):
     def _plan_trials(self) -> None:
         self._review()
         team = self._team
-        has_actor = set(team.idle) if team.size > team.goal else ()
         while member := team.dismiss():
             trial = self._trials.pop(member)
-            if member in has_actor:
+            if member.has_process:
                 self._plan(None, Order(team.layout, leave), {}, trial)
             else:
                 del self._members[trial]
@@ -148,6 +151,8 @@ class _LightTrial(Trial):
 
 
 class Feeder(SearchAlgorithm):
+    """Hands Tune the dispatcher's trials."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
 
@@ -160,6 +165,8 @@ class Feeder(SearchAlgorithm):
 
 
 class Scheduler(FIFOScheduler):
+    """Leaves a trial that has its result standing, so that it keeps its actor."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
         super().__init__()
         self._dispatcher = dispatcher

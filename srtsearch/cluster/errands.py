@@ -149,7 +149,7 @@ def _files_in(folder: Path, unread: Iterable[str] = ()) -> Iterator[Path]:
 
 def _stamp(path: Path) -> tuple[int, int] | None:
     with suppress(OSError):
-        if os.access(path, os.R_OK):
+        if path.is_file() and os.access(path, os.R_OK):
             status = path.stat()
             return status.st_size, status.st_mtime_ns
     return None

@@ -49,12 +49,12 @@ class Pool:
     """
 
     def __init__(self, scratch: Path, ends_with_ray: bool, patience: float = 0) -> None:
-        self._patience, self.has_lost_head = max(patience, NO_ROOM_SECONDS), False
+        self._patience, self._has_lost_head = max(patience, NO_ROOM_SECONDS), False
         self._scratch, self._ends_with_ray = scratch, ends_with_ray
         self._turn, self._roster = threading.Condition(), Roster()
         self._teams: dict[Layout, Team] = {}
         self._threads: list[threading.Thread] = []
-        self._had_room: dict[Layout, float] = {}
+        self._homeless_since: dict[Layout, float] = {}
         self.nodes, self._rivals = live_nodes(), self._roster.alone
         self._reviewed = 0.0
         self._extra_claim: dict[str, float] = {}
@@ -74,7 +74,7 @@ class Pool:
                 self.close()
                 deadline = time.monotonic() + PARTING_SECONDS
                 # A lost head leaves them stuck within Ray.
-                for thread in () if self.has_lost_head else self._threads:
+                for thread in () if self._has_lost_head else self._threads:
                     thread.join(max(deadline - time.monotonic(), 0))
 
     def run(self, source: Source) -> Iterator[Any]:
@@ -156,7 +156,7 @@ class Pool:
             try:
                 own_address_towards(*place, HEAD_SECONDS)
             except OSError:
-                self.has_lost_head = True
+                self._has_lost_head = True
                 self.close(_stopped(f"the cluster's head at {address} is gone; start it again"))
 
     def _count(self) -> None:
@@ -177,12 +177,12 @@ class Pool:
         now, at_work = time.monotonic(), [team for team in self._teams.values() if team.sources]
         if not at_work:
             self._on_event()
-        self._had_room = {
-            team.layout: self._had_room.get(team.layout, now)
+        self._homeless_since = {
+            team.layout: self._homeless_since.get(team.layout, now)
             for team in at_work
             if not team.layout.room_on(self.nodes)
         }
-        if any(now - since > self._patience for since in self._had_room.values()):
+        if any(now - since > self._patience for since in self._homeless_since.values()):
             self.close(_stopped("the Ray cluster has no node left for a trial; restore one"))
 
     def _awaited(self) -> str:

@@ -26,6 +26,7 @@ class Member:
     """A worker as the driver knows it. `job` is its present one, or if it is idle its last."""
 
     hired: float
+    has_process: bool = False
     job: Job | None = None
 
 
@@ -72,8 +73,13 @@ class Team:
 
     def dismiss(self) -> Member | None:
         """Return a worker that is one too many. One that is busy ends its job first."""
-        spare = self.starting or self.idle
-        return spare.pop() if spare and self.size > self.goal else None
+        if self.size <= self.goal:
+            return None
+        for member in reversed(self.starting):
+            if not member.has_process:
+                self.starting.remove(member)
+                return member
+        return self.idle.pop() if self.idle else None
 
     def assign(self) -> Member | None:
         """Return an idle worker that now has a job; or none, if it is to show that it is alive.

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -159,7 +160,7 @@ def _files_among(values: Iterable[Any], folder: Path) -> list[Path]:
         elif isinstance(value, Path):
             files.append(value.absolute())
         elif isinstance(value, str):
-            files.append(folder / Path(value.partition("[")[0]).expanduser())
+            files.append(folder / os.path.expanduser(value.partition("[")[0]))
     return files
 
 
