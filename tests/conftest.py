@@ -11,7 +11,7 @@ import emulated_gpu
 import gpu_cases
 import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS libraries that are limited below)
-from here import Here
+from here import Here, in_turn
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -95,6 +95,7 @@ def copy(swept, tmp_path):
 @pytest.fixture
 def in_this_process(monkeypatch):
     """`run` and `batch` without Ray or MLflow."""
+    monkeypatch.setattr("srtsearch.store.errand.Errand.here", in_turn)
     for step in ("run", "batch"):
         monkeypatch.setattr(f"srtsearch.steps.{step}.connected", lambda *_: nullcontext(Here()))
     for step in ("run", "conclude"):

@@ -7,14 +7,19 @@ from types import SimpleNamespace
 from srtsearch.kernels.backend import CPU
 from srtsearch.search.evaluator import Evaluator
 
+_TURN = threading.Lock()
+
+
+def in_turn(errand):
+    """The driver's own errands wait their turn too: matplotlib is not for two threads."""
+    with _TURN:
+        return errand.work(errand.folder)
+
 
 class Here:
     """Does one job at a time, in the thread that asks."""
 
     size = 1
-
-    def __init__(self):
-        self._turn = threading.Lock()
 
     def layout_for(self, *_):
         return SimpleNamespace(gpu=0)
@@ -24,7 +29,7 @@ class Here:
     turn_to_search = nullcontext
 
     def search(self, queue, work, stored, on_progress):
-        with self._turn:
+        with _TURN:
             evaluator = Evaluator(work, CPU)
             had = {(model, fold): each for model in stored for fold, each in stored[model].items()}
             evaluator.groundwork = dict(had)
@@ -36,8 +41,7 @@ class Here:
                 stored[model].add(fold, evaluator.groundwork[model, fold])
 
     def errand(self, errand):
-        with self._turn:
-            return errand.here()
+        return in_turn(errand)
 
     def map(self, work, items, _):
         return enumerate([work(CPU, item) for item in items])

@@ -142,7 +142,7 @@ class _LightTrial(Trial):
 
     def init_local_path(self) -> None:
         """Tune calls this before it looks for an actor. No trial writes to its folder."""
-        if make_room := vars(self.temporary_state).pop("make_room", None):
+        if make_room := self.temporary_state.__dict__.pop("make_room", None):
             make_room()
         self.relative_logdir = self.storage.trial_dir_name = FOLDER
 

@@ -112,7 +112,7 @@ def _whole(folder: Path, name: str) -> Path:
 def _listed_in(table: Path) -> Iterator[Target]:
     """Any other column that is a key of the configuration sets that key, where it has a value."""
     (_, header), *rows = _rows(table)
-    titles = [title if "." in title else title.lower() for title in header]
+    titles = list(map(_as_key, header))
     if twice := next((each for each in titles if each and titles.count(each) > 1), None):
         raise InputError(f"{table}: has two columns {twice!r}")
     path_column = next(each for each in (*PATH_COLUMNS, "target") if each in titles)
@@ -138,8 +138,17 @@ def _listed_in(table: Path) -> Iterator[Target]:
         yield Target(_whole(table.parent, row[path_column]), name, overrides)
 
 
+def _as_key(title: str) -> str:
+    """Further on in a key, the letter case may be that of a detector's name."""
+    first, dot, rest = title.partition(".")
+    return first.lower() + dot + (rest.lower() if title.isupper() else rest)
+
+
 def _value(cell: str, table: Path, place: str) -> Any:
     """A cell is YAML, as after `--set`. One that names a file beside the table means that file."""
+    if cell.startswith("#"):
+        # YAML would take a spreadsheet's #N/A for a comment, and so for no value.
+        raise InputError(f"{place}: {cell!r} is no value; mend the cell or empty it")
     value = parse_yaml(cell, place)
     is_file = isinstance(value, str) and os.path.isfile(table.parent / value)
     return table.parent / value if is_file else value

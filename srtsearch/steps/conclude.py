@@ -146,7 +146,7 @@ def conclude(
     # The next band takes its axis from this one.
     is_shared = not (has_given_axis or WITHOUT_NEBULA & result.flags.keys())
     analysis = {**result.analysis, "axis_is_shared": is_shared}
-    result = replace(result, path=SweepFolder(folder.home).result_path(name), analysis=analysis)
+    result = replace(result, path=folder.result_path(name), analysis=analysis)
     invocation = stored_invocation(folder.manifest().bands[name])
     result = with_command(result, invocation, folder.home, ["run"])
 

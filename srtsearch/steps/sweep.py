@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -132,7 +133,8 @@ class Sweeper:
         # The verdict's advice is checked against the configuration.
         record = self._folder.manifest().bands[name]
         inputs = [Path(record.invocation["config"])] if record.invocation else []
-        return self._do(self._errand(work, inputs=inputs, hashes=record.inputs), workers)
+        result = self._do(self._errand(work, inputs=inputs, hashes=record.inputs), workers)
+        return result and replace(result, path=self._folder.result_path(name))
 
     def _errand(self, work: Callable[[SweepFolder], Any], **needs: Any) -> Errand:
         return Errand(work, self._folder, data_bytes=self._data_bytes, **needs)

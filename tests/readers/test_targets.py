@@ -58,6 +58,7 @@ def test_files_and_patterns_start_from_the_tables_folder(tmp_path):
         (b"target,path\na,\n", "line 2: has nothing in the column 'path'"),
         (b"path,search.mu\na,[1, 2]\n", "line 2: has more cells"),
         (b"target,path\n../up,a\n", "line 2: .* cannot name a folder"),
+        (b"PATH,SOURCE.RA\na,#N/A\n", "line 2: '#N/A' is no value"),
         (b"path\ncaf\xe9\n", "line 2: is not UTF-8"),
         (b"# %ECSV 1.0\n# ---\npath\n", "not a whole ECSV"),
     ],
